@@ -1,0 +1,76 @@
+"""Gaussian priors over structured tensors, for PyTorch and GPyTorch."""
+
+__version__ = "0.1.0"
+
+from . import _compat  # noqa: F401  # first, to import the dependencies quietly
+
+# isort: split
+from . import datasets, diagnostics, operators, plotting
+from .estimation import complete, maximize_evidence
+from .features import PatchFourierFeatures, RandomFourierFeatures
+from .inference.factored_designs import Entries, OuterProducts
+from .inference.posterior import Posterior
+from .kernels import InvariantKernel, StructuredKernel, StructuredMean, StructuredPolynomialKernel
+from .models import StructuredClassifier, StructuredGP, load, save
+from .prior import StructuredPrior
+from .structures import (
+    Structure,
+    banded,
+    centrosymmetric,
+    circulant,
+    constrained,
+    cyclic_symmetric,
+    eigenvector,
+    fixed_entries,
+    hankel,
+    invariant,
+    known_sums,
+    kron,
+    skew_symmetric,
+    symmetric,
+    tied,
+    toeplitz,
+    triangular,
+    unstructured,
+)
+
+__all__ = [
+    "Entries",
+    "InvariantKernel",
+    "OuterProducts",
+    "PatchFourierFeatures",
+    "Posterior",
+    "RandomFourierFeatures",
+    "Structure",
+    "StructuredClassifier",
+    "StructuredGP",
+    "StructuredKernel",
+    "StructuredMean",
+    "StructuredPolynomialKernel",
+    "StructuredPrior",
+    "banded",
+    "centrosymmetric",
+    "circulant",
+    "complete",
+    "constrained",
+    "cyclic_symmetric",
+    "datasets",
+    "diagnostics",
+    "eigenvector",
+    "fixed_entries",
+    "hankel",
+    "invariant",
+    "known_sums",
+    "kron",
+    "load",
+    "maximize_evidence",
+    "operators",
+    "plotting",
+    "save",
+    "skew_symmetric",
+    "symmetric",
+    "tied",
+    "toeplitz",
+    "triangular",
+    "unstructured",
+]

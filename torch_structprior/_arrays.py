@@ -1,0 +1,178 @@
+"""Turning what users pass into tensors, and refusing what cannot be one."""
+
+import functools
+import math
+import operator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from linear_operator import LinearOperator
+from torch import Tensor
+
+from ._compat import readable
+
+Array = Any  # a tensor, a NumPy array, a pandas object or nested lists
+Shape = tuple[int, ...]
+
+
+def as_numpy(value: Array, name: str) -> np.ndarray:
+    """`value` as a real array in native byte order. Masked and missing entries become NaN."""
+    if isinstance(value, Tensor):
+        value = value.detach().cpu()
+        value = (value.float() if value.dtype == torch.bfloat16 else value).numpy()
+    elif isinstance(value, np.ma.MaskedArray):
+        value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and hasattr(value, "to_numpy"):  # pandas' nullable columns
+            array = value.to_numpy(dtype=np.float64, na_value=np.nan)
+        elif array.dtype == object and value is not None:
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a rectangular array of real numbers: {error}") from None
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} is complex, but only real values are supported")
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, but holds {array.dtype}")
+    if array.dtype.kind == "u" and array.itemsize > 1:  # torch has few kernels for these
+        return array.astype(np.int64)
+    if array.itemsize > 8:
+        return array.astype(np.float64)
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def as_tensor(value: Array, name: str) -> Tensor:
+    """`value` as a dense real tensor, sharing its memory where torch can."""
+    if isinstance(value, (list, tuple)) and value and all(torch.is_tensor(v) for v in value):
+        value = torch.stack(list(value))
+    if scipy.sparse.issparse(value):
+        value = value.toarray()
+    if isinstance(value, LinearOperator):
+        value = value.to_dense()
+    if not isinstance(value, Tensor):
+        array = as_numpy(value, name)
+        shareable = array.flags.writeable and all(
+            step >= 0 and step % array.itemsize == 0 for step in array.strides
+        )
+        return torch.from_numpy(array if shareable else array.copy())
+    if value.is_complex():
+        raise TypeError(f"{name} is complex, but only real values are supported")
+    return value if value.layout == torch.strided else value.to_dense()
+
+
+def float_dtype(*values: Array) -> torch.dtype | None:
+    """The common floating dtype of the values that have one; lists and integers have none."""
+    found = []
+    for value in values:
+        dtype = getattr(value, "dtype", None)
+        if dtype is None and hasattr(value, "to_numpy"):
+            dtype = value.to_numpy().dtype
+        if isinstance(dtype, torch.dtype):
+            if dtype.is_floating_point:
+                found.append(dtype)
+        elif getattr(dtype, "kind", None) == "f" and dtype is not None:
+            found.append(torch.float64 if dtype.itemsize > 4 else torch.float32)
+    return functools.reduce(torch.promote_types, found) if found else None
+
+
+def device_of(*values: Array) -> torch.device | None:
+    """The device of the values that are tensors; an accelerator wins over the host."""
+    devices = [v.device for v in values if isinstance(v, (Tensor, LinearOperator))]
+    return next((d for d in devices if d.type != "cpu"), devices[0] if devices else None)
+
+
+def as_float(value: Array, name: str, like: Tensor) -> Tensor:
+    """`value` as a floating tensor. `like` gives the dtype and device that it lacks."""
+    device = value.device if isinstance(value, Tensor) else like.device
+    return as_tensor(value, name).to(device, float_dtype(value) or like.dtype)
+
+
+def is_sparse(value: Array) -> bool:
+    if isinstance(value, Tensor):
+        return value.layout != torch.strided
+    return scipy.sparse.issparse(value)
+
+
+def as_coo(matrix: Array, name: str) -> Tensor:
+    """A SciPy or torch sparse matrix as a coalesced float64 COO tensor."""
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must be a matrix when sparse, but has shape {matrix.shape}")
+    if isinstance(matrix, Tensor):
+        coo = matrix.to_sparse_coo().coalesce()
+        indices, values = coo.indices(), as_tensor(coo.values(), name)
+    else:
+        coo = matrix.tocoo()
+        indices = torch.from_numpy(np.stack([coo.row, coo.col]).astype(np.int64))
+        values = as_tensor(coo.data, name)
+    require_finite(values, name)
+    return sparse_matrix(indices, values.double(), matrix.shape)
+
+
+def sparse_matrix(indices: Tensor, values: Tensor, shape: Shape) -> Tensor:
+    return torch.sparse_coo_tensor(
+        indices, values, shape, device=values.device, check_invariants=False
+    ).coalesce()
+
+
+def anywhere(mask: Tensor) -> bool:
+    """`mask.any()`, or False where values cannot be read."""
+    return readable(mask) and bool(mask.any())
+
+
+def require_finite(tensor: Tensor, name: str) -> None:
+    # A sum is one pass with no temporary; only overflow can make it cry wolf.
+    if not anywhere(~tensor.detach().sum().isfinite()):
+        return
+    bad = ~tensor.isfinite()
+    if bad.any():
+        where = tuple(bad.nonzero()[0].tolist())
+        found = "NaN" if tensor[where].isnan() else "inf"
+        place = f" at index {where}" if where else ""
+        raise ValueError(f"{name} holds {found}{place}; every value must be finite")
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, but is {value!r}") from None
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, but is {count}")
+    return count
+
+
+def as_shape(value: Any, name: str = "shape") -> Shape:
+    sizes = list(value) if np.iterable(value) else [value]
+    if not sizes:
+        raise ValueError(f"{name} must have at least one mode, but is empty")
+    return tuple(as_count(size, f"each size in {name} {tuple(sizes)}") for size in sizes)
+
+
+def as_scale(value: Any, name: str, *, zero: bool = False, infinite: bool = False) -> Tensor:
+    """A variance as a float64 scalar of its own, which stays in the autograd graph."""
+    scale = as_tensor(value, name)
+    if scale.numel() != 1:
+        raise ValueError(f"{name} must be one number, but has shape {tuple(scale.shape)}")
+    if isinstance(value, (int, float)) or readable(scale):
+        number = value if isinstance(value, (int, float)) else scale.item()
+        if not (number > 0 or (zero and number == 0)) or (number == math.inf and not infinite):
+            least = "non-negative" if zero else "positive"
+            raise ValueError(
+                f"{name} must be {least}{'' if infinite else ' and finite'}, but is {number}"
+            )
+    return scale.double().reshape(()).clone()
+
+
+def as_permutation(value: Array, name: str, size: int | None = None) -> np.ndarray:
+    """Index vectors `(..., size)` that each hold 0, ..., size - 1 once."""
+    array = as_numpy(value, name)
+    if array.dtype.kind not in "iu" or array.ndim == 0:
+        raise TypeError(f"{name} must be a vector of integer indices, but holds {array.dtype}")
+    size = array.shape[-1] if size is None else size
+    if array.shape[-1] != size:
+        raise ValueError(f"{name} has {array.shape[-1]} indices, but must permute {size} entries")
+    if not (np.sort(array, axis=-1) == np.arange(size)).all():
+        raise ValueError(f"{name} is not a permutation: it must hold each of 0..{size - 1} once")
+    return array.astype(np.int64)

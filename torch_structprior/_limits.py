@@ -1,0 +1,46 @@
+"""Refusing at once what cannot fit in memory, and cutting work into pieces that do."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+
+CHUNK = 1 << 21  # numbers in one piece of work: large for the BLAS, small for the cache
+
+
+def memory_limit() -> int:
+    """Bytes that this process may use: the machine's, or a container's or ulimit's if less."""
+    if sys.platform == "win32":
+        return 1 << 40
+    import resource
+
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    with contextlib.suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+class TooLargeError(MemoryError, ValueError):
+    """A request that was refused before anything was allocated."""
+
+
+def fits(numbers: int, itemsize: int = 8) -> bool:
+    return numbers * itemsize < 1 << 27 or numbers * itemsize <= memory_limit()
+
+
+def require_memory(numbers: int, what: str, cure: str, itemsize: int = 8) -> None:
+    if not torch.compiler.is_compiling() and not fits(numbers, itemsize):
+        raise TooLargeError(
+            f"{what} is too large: it needs {numbers * itemsize / 1e9:.3g} GB of memory, "
+            f"and the limit here is {memory_limit() / 1e9:.3g} GB; {cure}"
+        )
+
+
+def chunks(count: int, width: int, least: int = 1) -> Iterator[slice]:
+    """Slices of `count` rows with `width` numbers each. No rows give one empty slice."""
+    step = max(least, CHUNK // max(width, 1))
+    return (slice(start, min(start + step, count)) for start in range(0, max(count, 1), step))

@@ -1,0 +1,49 @@
+"""A module whose constants keep their precision when it changes dtype."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+class ExactModule(nn.Module):
+    """`.to(dtype)` sets the dtype of results and parameters, and never rounds a buffer.
+
+    So `.float().double()` loses nothing. Values derived from the buffers go in `_cache`, which
+    is emptied by a move, a copy and `load_state_dict`.
+    """
+
+    _like: Tensor
+
+    def __init__(self, dtype: torch.dtype | None = None, device: Any = None) -> None:
+        super().__init__()
+        self.register_buffer("_like", torch.empty(0, dtype=dtype, device=device), persistent=False)
+        self._cache: dict[Any, Any] = {}
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The dtype of results that have no data to follow."""
+        return self._like.dtype
+
+    @property
+    def device(self) -> torch.device:
+        """The device of results that have no data to follow."""
+        return self._like.device
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        before = dict(self._buffers)
+        super()._apply(fn, recurse)
+        for name, old in before.items():
+            new = self._buffers[name]
+            if name != "_like" and old is not None and new is not None and new.dtype != old.dtype:
+                self._buffers[name] = old.to(new.device)
+        self._cache = {}
+        return self
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        self._cache = {}
+        super()._load_from_state_dict(*args, **kwargs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_cache": {}}

@@ -1,0 +1,185 @@
+"""Large matrix products: the fastest route on this machine, and the precision that is safe."""
+
+import contextlib
+import platform
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ._compat import readable
+from ._limits import chunks
+
+
+def _is_amd() -> bool:
+    with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as file:
+        return "AuthenticAMD" in file.read(256)
+    return "AuthenticAMD" in platform.processor()
+
+
+# MKL leaves AVX-512 unused on AMD, and oneDNN's convolution does not. The choice goes by vendor,
+# not by a timing, so that two processes give identical results.
+PREFER_CONVOLUTION = torch.backends.mkldnn.is_available() and _is_amd()
+
+ROWS = 2048  # in one Gram update
+# A float32 Gram matrix is trusted while its correlation matrix has no eigenvalue below this.
+SAFE_EIGENVALUE = 1e-2
+
+
+def no_autocast(device: torch.device) -> Any:
+    return torch.autocast(device.type, enabled=False)
+
+
+def _rounds_float32(device: torch.device) -> bool:
+    """Whether float32 products are set to run in TF32 or bfloat16."""
+    backends: Any = torch.backends
+    settings = (
+        [backends.cuda.matmul]
+        if device.type == "cuda"
+        else [backends.mkldnn.matmul, backends.mkldnn.conv]
+    )
+    return any(setting.fp32_precision not in ("none", "ieee") for setting in settings)
+
+
+def _by_convolution(matrix: Tensor) -> bool:
+    return (
+        PREFER_CONVOLUTION
+        and not torch.compiler.is_compiling()
+        and matrix.device.type == "cpu"
+        and matrix.dtype == torch.float32
+        and matrix.numel() >= 1 << 16
+    )
+
+
+def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """`x @ weight.T + bias`, for x `(..., d)` and weight `(m, d)`."""
+    if not _by_convolution(x):
+        return functional.linear(x, weight, bias)
+    image = x.reshape(1, -1, 1, x.shape[-1]).permute(0, 3, 1, 2)
+    result = functional.conv2d(image, weight[:, :, None, None], bias)
+    return result.permute(0, 2, 3, 1).reshape(*x.shape[:-1], len(weight))
+
+
+def times_upper(x: Tensor, upper: Tensor) -> Tensor:
+    """`x @ upper`, skipping most zeros of the upper triangular `(m, m)` matrix."""
+    return torch.cat([linear(x[..., : s.stop], upper[: s.stop, s].mT) for s in _bands(upper)], -1)
+
+
+def _bands(matrix: Tensor) -> list[slice]:
+    size = matrix.shape[-1]
+    step = 160 if size < 2048 else 512
+    return [slice(start, min(start + step, size)) for start in range(0, max(size, 1), step)]
+
+
+def _add_upper_gram(total: Tensor, rows: Tensor, sign: int = 1) -> None:
+    """Add `rowsᵀ rows` to the blocks of `total` on and above the diagonal: half the work."""
+    columns = rows.mT.contiguous() if _by_convolution(rows) else rows.mT
+    for band in _bands(rows):
+        block = linear(columns[band], columns[band.start :])
+        total[band, band.start :].add_(block.double(), alpha=sign)
+
+
+def _mirror(total: Tensor) -> Tensor:
+    for band in _bands(total):
+        total[band.stop :, band] = total[band, band.stop :].mT
+    return total
+
+
+class CrossProducts:
+    """Sums `FᵀF` and `FᵀY` over blocks of rows, in float64.
+
+    Float32 rows are multiplied in float32 only while that is harmless, whatever the prior: they
+    are centred first, and the sum so far must be well conditioned. The test is repeated whenever
+    a diagonal entry has grown fourfold. After a failure, that block and all later ones are
+    multiplied in float64, so no row has to be read twice.
+    """
+
+    def __init__(self, width: int, device: torch.device) -> None:
+        self._scatter = torch.zeros(width, width, dtype=torch.float64, device=device)
+        self._means: list[Tensor] = []  # √rows · mean of the centred blocks, not yet in `_scatter`
+        self._tested = self._scatter.new_zeros(width)
+        self.single = not _rounds_float32(device)
+
+    @torch.no_grad()
+    def add(self, rows: Tensor, targets: Tensor) -> Tensor:
+        """Count `rows` `(N, m)` in the Gram matrix, and return `rowsᵀ targets` `(m, C)`."""
+        with no_autocast(rows.device):
+            if self.single and rows.dtype == torch.float32 and readable(rows) and rows.numel():
+                cross = self._add_single(rows, targets)
+                if cross is not None:
+                    return cross
+            rows = rows.double()
+            _add_upper_gram(self._scatter, rows)
+            return rows.mT @ targets.double()
+
+    def _add_single(self, rows: Tensor, targets: Tensor) -> Tensor | None:
+        if len(rows) <= rows.shape[1] and not self._tested.any():
+            self.single = False  # too few rows to pass the test
+            return None
+        mean = rows.mean(0)
+        centred = rows - mean
+        _add_upper_gram(self._scatter, centred)
+        if not self._trusted():
+            _add_upper_gram(self._scatter, centred, sign=-1)
+            self.single = False
+            return None
+        targets = targets.double()
+        ones = targets.new_ones(len(rows), 1)
+        sums = (torch.cat([targets, ones], 1).float().mT @ centred).mT.double()
+        # `mean` is rounded, so the centred rows keep a small sum of their own.
+        shift, rest = mean.double(), sums[:, -1] / len(rows)
+        self._means.append((shift + rest) * len(rows) ** 0.5)
+        if len(self._means) == 64:
+            self._fold_means()
+        return sums[:, :-1] + torch.outer(shift, targets.sum(0))
+
+    def _trusted(self) -> bool:
+        diagonal = self._scatter.diagonal()
+        if (diagonal <= 4 * self._tested).all():
+            return True
+        scale = torch.where(diagonal > 0, diagonal.rsqrt(), 0.0).float()
+        correlation = self._scatter.float().mul_(scale).mul_(scale[:, None])
+        correlation.diagonal().fill_(1 - SAFE_EIGENVALUE)
+        self._tested = diagonal.clone()
+        return not torch.linalg.cholesky_ex(correlation.mT).info
+
+    def _fold_means(self) -> None:
+        if self._means:
+            _add_upper_gram(self._scatter, torch.stack(self._means))
+            self._means = []
+
+    def gram(self) -> Tensor:
+        """`FᵀF` `(m, m)`. Call it once, after the last block."""
+        self._fold_means()
+        return _mirror(self._scatter)
+
+
+class _CrossProducts(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        ctx.save_for_backward(rows, targets)
+        sums = CrossProducts(rows.shape[1], rows.device)
+        parts = chunks(len(rows), rows.shape[1], ROWS)
+        cross = torch.stack([sums.add(rows[part], targets[part]) for part in parts]).sum(0)
+        return sums.gram(), cross
+
+    @staticmethod
+    def backward(ctx: Any, of_gram: Tensor, of_cross: Tensor) -> tuple[Tensor | None, ...]:
+        rows, targets = ctx.saved_tensors
+        wide = rows.double()
+        of_rows = of_targets = None
+        if ctx.needs_input_grad[0]:
+            of_rows = (wide @ (of_gram + of_gram.mT) + targets.double() @ of_cross.mT).to(rows)
+        if ctx.needs_input_grad[1]:
+            of_targets = (wide @ of_cross).to(targets)
+        return of_rows, of_targets
+
+
+def cross_products(rows: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """`rowsᵀ rows` and `rowsᵀ targets` in float64, for `(..., N, m)` and `(..., N, C)`."""
+    if rows.ndim == 2 and targets.ndim == 2:
+        return _CrossProducts.apply(rows, targets)
+    rows = rows.double()
+    return rows.mT @ rows, rows.mT @ targets.double()

@@ -1,0 +1,49 @@
+"""The paper's MNIST table: four structures, two scales, and both readings of the prior."""
+
+import argparse
+import itertools
+import json
+import math
+
+from .. import structures
+from ..features import RandomFourierFeatures
+from ..models import StructuredClassifier
+from ..prior import StructuredPrior
+from .common import chosen_data, chosen_device, progress
+
+NAMES = ("unstructured", "symmetric", "hankel", "circulant")
+OUTPUTSCALES, SLACKS, SHAPE = (1e-6, 1e-3), (math.inf, 0), (25, 25)
+WHY = (
+    "slack inf, as in the paper, shrinks only the structured part of the weights and leaves the\n"
+    "rest free; slack 0 forces the structure on them, and independent random features have none."
+)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    device = chosen_device(arguments.device)
+    data, chosen = chosen_data(arguments, 10_000)
+    features = RandomFourierFeatures(
+        data.train_x[0].numel(), SHAPE, phase=False, seed=arguments.seed
+    )
+    train, test = (features(x.to(device)) for x in (data.train_x[chosen], data.test_x))
+    accuracy = {}
+    cases = list(itertools.product(NAMES, OUTPUTSCALES, SLACKS))
+    with progress(len(cases), "models") as bar:
+        for name, outputscale, slack in cases:
+            prior = StructuredPrior(getattr(structures, name)(SHAPE), outputscale, slack)
+            model = StructuredClassifier(prior).to(device).fit(train, data.train_y[chosen])
+            hits = data.test_y.to(device) == model.predict(test)
+            accuracy[name, outputscale, slack] = int(hits.sum()) / len(hits)
+            bar.update()
+
+    if arguments.json:
+        fields = "structure", "outputscale", "slack", "accuracy"
+        rows = [(n, o, "inf" if s else 0, value) for (n, o, s), value in accuracy.items()]
+        print(json.dumps([dict(zip(fields, row, strict=True)) for row in rows], indent=1))
+        return
+    print(f"Test accuracy on {arguments.dataset}: {len(train):,} training images, 625 features\n")
+    print(f"{'outputscale':<13}{'structure':<14}{'slack inf (paper)':>17}{'slack 0 (exact)':>17}")
+    for outputscale, name in itertools.product(OUTPUTSCALES, NAMES):
+        cells = "".join(f"{accuracy[name, outputscale, slack]:>17.3f}" for slack in SLACKS)
+        print(f"{outputscale:<13.0e}{name:<14}{cells}")
+    print(f"\n{WHY}")

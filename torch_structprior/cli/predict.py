@@ -1,0 +1,69 @@
+"""Label images with a saved model: one line of CSV for each."""
+
+import argparse
+import csv
+import io
+import json
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..models import load
+from .common import chosen_device, note, progress
+from .inputs import Reader, list_files
+
+FIELDS = ("input", "label", "probability")
+_FORMULA = ("=", "+", "-", "@", "\t", "\r")  # how a cell starts that a spreadsheet would run
+
+
+def _batches(reader: Reader, files: list[str], size: int) -> Iterator[tuple[list[str], np.ndarray]]:
+    """Batches that run on across files."""
+    names: list[str] = []
+    pieces = []
+    for file in files:
+        for more, values in reader.read(file, size):
+            if len(names) + len(more) > size:
+                yield names, np.concatenate(pieces)
+                names, pieces = [], []
+            names += more
+            pieces.append(values)
+    if names:
+        yield names, np.concatenate(pieces)
+
+
+def _as_text(name: str, label: Any, probability: float) -> tuple[str, Any, str]:
+    """A row that stays text in a spreadsheet. `./` leaves a path pointing at the same file."""
+    risky = isinstance(label, str) and label.startswith(_FORMULA)
+    name = f"./{name}" if name.startswith(_FORMULA) else name
+    return name, f"'{label}" if risky else label, f"{probability:.4f}"
+
+
+def run(arguments: argparse.Namespace) -> None:
+    device, files = chosen_device(arguments.device), list_files(arguments.inputs)
+    model = load(arguments.model, device)
+    reader = Reader(model._inputs, getattr(model.feature_map, "image_shape", None))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a file name need not be valid text
+    writer, results, done = csv.writer(sys.stdout, lineterminator="\n"), [], 0
+    with progress(sum(map(reader.count, files)), "images") as bar:
+        for names, batch in _batches(reader, files, arguments.batch_size):
+            best, numbers = model.predict_proba(batch).max(1)
+            labels = [model._classes[number] for number in numbers.tolist()]
+            rows = zip(names, labels, best.tolist(), strict=True)
+            if arguments.json:  # held back, so that an error never leaves half a document
+                results += [dict(zip(FIELDS, row, strict=True)) for row in rows]
+            else:
+                with bar.external_write_mode():
+                    writer.writerows([] if done else [FIELDS])
+                    writer.writerows(_as_text(*row) for row in rows)
+            done += len(names)
+            bar.update(len(names))
+    if arguments.json:
+        print(json.dumps(results, indent=1))
+    elif not done:
+        writer.writerow(FIELDS)
+    for what, (count, first) in reader.doubts.items():
+        others = "looks" if count == 1 else f"and {count - 1} more look"
+        note(f"structprior: warning: {first} {others} {what}")

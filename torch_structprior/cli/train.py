@@ -1,0 +1,127 @@
+"""Train one classifier, report its test accuracy, and save it if asked."""
+
+import argparse
+import contextlib
+import datetime
+import json
+import os
+import time
+from collections.abc import Iterator
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .. import structures
+from .._products import ROWS
+from ..datasets import Images
+from ..features import PatchFourierFeatures, RandomFourierFeatures
+from ..models import StructuredClassifier, save
+from ..models.calibration import calibration_error
+from ..models.storage import writable
+from ..prior import StructuredPrior
+from .common import chosen_data, chosen_device, note, progress
+
+STRUCTURES = (
+    "unstructured",
+    "hankel",
+    "toeplitz",
+    "circulant",
+    "symmetric",
+    "skew_symmetric",
+    "cyclic_symmetric",
+    "centrosymmetric",
+    "triangular",
+    "tied",
+)
+# Chosen on a validation split: see benchmarks/patch_search.py.
+PATCH_SIZE, PATCH_FEATURES, CELLS, PATCH_OUTPUTSCALE = 9, 896, 3, 1e-2
+
+
+def cell_labels(rows: int, columns: int, cells: int) -> Tensor:
+    """`(rows, columns)` labels that cut a grid into `cells × cells` nearly equal blocks."""
+    down, across = (torch.arange(size) * cells // size for size in (rows, columns))
+    return down[:, None] * cells + across
+
+
+def _model(arguments: argparse.Namespace, image: torch.Size) -> StructuredClassifier:
+    def named(name: str, grid: tuple[int, ...]) -> structures.Structure:
+        if name == "tied":
+            return structures.tied(cell_labels(grid[0], grid[1], CELLS))
+        return getattr(structures, name)(grid)
+
+    features: PatchFourierFeatures | RandomFourierFeatures
+    if arguments.features == "patch":
+        features = PatchFourierFeatures(image, PATCH_FEATURES, PATCH_SIZE, seed=arguments.seed)
+        positions = named(arguments.structure or "tied", features.shape[:2])
+        structure = structures.kron(positions, structures.unstructured(features.shape[2:]))
+        default = PATCH_OUTPUTSCALE
+    else:
+        features = RandomFourierFeatures(image.numel(), (25, 25), seed=arguments.seed)
+        structure, default = named(arguments.structure or "unstructured", features.shape), 1.0
+    outputscale = default if arguments.outputscale is None else arguments.outputscale
+    prior = StructuredPrior(structure, outputscale, arguments.slack)
+    return StructuredClassifier(prior, features, arguments.noise)
+
+
+@contextlib.contextmanager
+def _ranks(device: torch.device) -> Iterator[tuple[int, int, torch.device]]:
+    """This process's rank, the number of ranks and its device; under torchrun, joined up."""
+    if int(os.environ.get("WORLD_SIZE", "1")) < 2:
+        yield 0, 1, device
+        return
+    if device.type == "cuda":
+        local = int(os.environ.get("LOCAL_RANK", "0"))
+        device = device if device.index is not None else chosen_device(f"cuda:{local}")
+        torch.cuda.set_device(device)
+    backend = "nccl" if device.type == "cuda" else "gloo"
+    dist.init_process_group(backend, timeout=datetime.timedelta(minutes=10))
+    try:
+        yield dist.get_rank(), dist.get_world_size(), device
+    finally:
+        dist.destroy_process_group()
+
+
+def _batches(data: Images, indices: Tensor, shown: bool) -> Iterator[tuple[Tensor, Tensor]]:
+    with progress(len(indices), "images", shown) as bar:
+        for batch in indices.split(ROWS):
+            yield data.train_x[batch], data.train_y[batch]
+            bar.update(len(batch))
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if arguments.output is not None:
+        writable(arguments.output)
+    _model(arguments, torch.Size((28, 28)))  # so that a bad option fails before the data load
+    with _ranks(chosen_device(arguments.device)) as (rank, size, device):
+        # One rank of each machine downloads, and the others wait for it.
+        waits = size > 1 and arguments.download and int(os.environ.get("LOCAL_RANK", "0")) > 0
+        if waits:
+            dist.barrier()
+        data, chosen = chosen_data(arguments, None, announce=rank == 0)
+        if size > 1 and arguments.download and not waits:
+            dist.barrier()
+        start = time.perf_counter()
+        model = _model(arguments, data.train_x.shape[1:]).to(device)
+        model.fit(_batches(data, chosen[rank::size], rank == 0))
+    if rank:
+        return
+    probabilities = model.predict_proba(data.test_x)
+    correct = torch.as_tensor(model.classes).cpu()[probabilities.argmax(1)] == data.test_y
+    result = {
+        "accuracy": int(correct.sum()) / len(correct),
+        "calibration_error": calibration_error(probabilities, correct),
+        "train_size": len(chosen),
+        "test_size": len(correct),
+        "seconds": round(time.perf_counter() - start, 2),
+    }
+    if arguments.output is not None:
+        save(model, arguments.output)
+        note(f"Saved the model to {arguments.output}")
+    if arguments.json:
+        print(json.dumps(result))
+        return
+    print(
+        "accuracy {accuracy:.4f} and calibration error {calibration_error:.4f} on {test_size:,} "
+        "test images, from {train_size:,} training images in {seconds:.1f} s".format(**result)
+    )

@@ -1,0 +1,105 @@
+"""The paper's comparisons (section 7.2). They are dense, and meant for small problems.
+
+As in the paper, singular covariances enter through their pseudo-inverses. So the prior leaves
+whatever is off the structure free, at slack 0 too, and exact measurements are dropped.
+`StructuredPrior.condition` does neither.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._arrays import Array, as_count
+from ._limits import require_memory
+from ._linalg import rounding
+from .inference.designs import design_device
+from .inference.gaussian import Gaussian
+from .inference.observations import observe
+from .prior import StructuredPrior, checked_prior
+from .structures import Structure, unstructured
+
+__all__ = ["Spectra", "maximum_likelihood_estimate", "precision_spectra", "truncated_svd_estimate"]
+
+
+class Spectra(NamedTuple):
+    """Singular values `(n,)` of square-root precisions, largest first and padded with zeros."""
+
+    prior: Tensor
+    likelihood: Tensor
+    posterior: Tensor
+
+
+class _Whitened:
+    """The rows `√Σ⁻¹ Φ`, and their right side `√Σ⁻¹ y`."""
+
+    def __init__(self, prior: StructuredPrior, design: Any, y: Array | None, noise: Array) -> None:
+        self.prior = checked_prior(prior)._gaussian(design_device(design, y))
+        self.shape, size = prior.structure.shape, prior.structure.size
+        require_memory(8 * size**2, f"an SVD on {size:.3g} entries", "use prior.condition")
+        if y is None:
+            y = [0] * (design.shape[0] if hasattr(design, "shape") else len(design))
+        everything = unstructured(self.shape)
+        call = observe(Gaussian(everything, self.prior.outputscale), design, y, noise)
+        ((rows, targets, covariance),) = call.data.blocks
+        self.rows, self.right = (
+            covariance.whiten(rows._reduce(everything)),
+            covariance.whiten(targets),
+        )
+        if call.count and not len(self.rows):
+            raise ValueError("noise is 0, so the likelihood has no precision; use prior.condition")
+        self.dtype, self.batched = call.dtype or prior.dtype, call.batched
+
+    def prior_rows(self) -> Tensor:
+        prior = self.prior
+        basis, rest = prior.frame()
+        along = basis.mT if prior.root is None else torch.linalg.pinv(prior.root) @ basis.mT
+        along = along / prior.outputscale.sqrt()
+        if prior.slack is None or prior.improper:
+            return along
+        return torch.cat([along, rest.mT / prior.slack.sqrt()])
+
+    def solve(self, rows: Tensor, right: Tensor, rank: int) -> Tensor:
+        left, values, directions = torch.linalg.svd(rows, full_matrices=False)
+        rank = min(rank, int((values > rounding(max(rows.shape), 0) * values[:1]).sum()))
+        w = (right.mT @ left[:, :rank] / values[:rank]) @ directions[:rank]
+        return (w if self.batched else w[0]).unflatten(-1, self.shape).to(self.dtype)
+
+
+def truncated_svd_estimate(
+    prior: StructuredPrior, design: Any, y: Array, noise: Array = 1.0, rank: int | None = None
+) -> Tensor:
+    """Solve `[√Σ⁻¹ Φ; √P₀⁻¹] w = [√Σ⁻¹ y; √P₀⁻¹ mean]` with the largest `rank` singular values.
+
+    `rank` is by default the structure's; with n it is the paper's plain stacked solve. The result
+    is `shape`, or `(C, *shape)`. The other arguments are those of `prior.condition`.
+    """
+    system = _Whitened(prior, design, y, noise)
+    rows, mean = system.prior_rows(), system.prior.mean
+    right = rows.new_zeros(len(rows)) if mean is None else rows @ mean
+    right = torch.cat([system.right, right[:, None].expand(-1, system.right.shape[1])])
+    rank = prior.structure.rank if rank is None else as_count(rank, "rank", 0)
+    return system.solve(torch.cat([system.rows, rows]), right, rank)
+
+
+def maximum_likelihood_estimate(
+    prior: StructuredPrior | Structure, design: Any, y: Array, noise: Array = 1.0
+) -> Tensor:
+    """The least-squares W of least norm, `shape` or `(C, *shape)`. `prior` gives only the shape."""
+    prior = StructuredPrior(prior) if isinstance(prior, Structure) else prior
+    system = _Whitened(prior, design, y, noise)
+    return system.solve(system.rows, system.right, prior.structure.size)
+
+
+def precision_spectra(prior: StructuredPrior, design: Any, noise: Array = 1.0) -> Spectra:
+    """The singular values `(n,)` of `√P₀⁻¹`, of `√Σ⁻¹ Φ`, and of the two stacked."""
+    system = _Whitened(prior, design, None, noise)
+    rows, size = system.prior_rows().detach(), prior.structure.size
+    # The triangular factor has the same singular values, and at most n rows.
+    data = torch.linalg.qr(system.rows.detach(), mode="r").R
+
+    def spectrum(matrix: Tensor) -> Tensor:
+        values = torch.linalg.svdvals(matrix)
+        return torch.nn.functional.pad(values, (0, size - len(values))).to(system.dtype)
+
+    return Spectra(spectrum(rows), spectrum(data), spectrum(torch.cat([data, rows])))

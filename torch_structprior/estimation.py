@@ -1,0 +1,107 @@
+"""Estimates for which the data choose the scales: `maximize_evidence` and `complete`."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from ._arrays import Array, as_tensor, device_of, float_dtype, require_finite
+from .inference.evidence import require_identifiable
+from .inference.factored_designs import Entries
+from .inference.grouping import group_entries
+from .inference.learning import maximize, restored_on_failure
+from .inference.noise import DiagonalNoise
+from .inference.observations import Call, observe
+from .inference.posterior import Posterior
+from .inference.solvers import solve
+from .prior import StructuredPrior, checked_prior
+from .structures import Structure
+
+
+def maximize_evidence(
+    prior: StructuredPrior, design: Any, y: Array, noise: Array | None = None
+) -> Posterior:
+    """Train `prior` in place to maximise log p(y), and return its posterior.
+
+    Every parameter that requires a gradient is learned: outputscale, a finite slack, K and the
+    kernel's. So is a scalar noise, if `noise` is None; it stays above 10⁻¹⁰ of the data's mean
+    square. The scales start from the data's own, and hyperpriors registered on the prior or its
+    kernel count. The N rows are read once. The arguments are those of `prior.condition`.
+    """
+    checked_prior(prior)._require_proper("evidence")
+    current, call = prior._observe(design, y, 1.0 if noise is None else noise)
+    with restored_on_failure(prior):
+        if noise is None and call.count:
+            with torch.no_grad():
+                require_identifiable(prior, current, call.data.blocks[0])
+        call = _learn(prior, call, current.device, noise is None, list(prior.parameters()))
+        return Posterior(solve(prior._gaussian(current.device), call.data), call)
+
+
+def _learn(
+    prior: StructuredPrior,
+    call: Call,
+    device: torch.device,
+    learn_noise: bool,
+    parameters: list[Any],
+) -> Call:
+    """Train `parameters`, and return the data, grouped, with their final noise."""
+    (block,) = call.data.blocks
+    space = prior._gaussian(device).space
+    data, unit = group_entries(space, call.data), None
+    if not learn_noise:
+        if call.noise.ndim == 0 and not block.noise.singular:
+            unit = data.scaled(1 / call.noise)
+        else:
+            white = DiagonalNoise(call.noise.new_ones(()), call.count)
+            unit = replace(call.data, blocks=(block._replace(noise=white),))
+    factor = maximize(prior, data, device, learn_noise, parameters, unit)
+    if not learn_noise:
+        return call._replace(data=data)
+    return call._replace(data=data.scaled(factor), noise=factor)
+
+
+def complete(
+    observed: Array, structure_or_prior: Structure | StructuredPrior, noise: Array | None = None
+) -> Posterior:
+    """Fill in the missing entries of a tensor, and smooth the others.
+
+    Args:
+        observed: shaped like W. NaN, or the mask of a masked array, marks a missing entry.
+        structure_or_prior: a prior is taken as given. With a bare structure the outputscale is
+            learned, about the mean observed level if the structure admits a constant.
+        noise: a variance, or one for each entry (shaped like W), or any form that `condition`
+            takes for the observed entries in row-major order. Learned if None.
+    """
+    given = structure_or_prior
+    prior = given if isinstance(given, StructuredPrior) else StructuredPrior(given)
+    bare = prior is not given
+    structure, device = prior.structure, device_of(observed) or prior.device
+    values = as_tensor(observed, "observed").to(device)
+    if values.shape != structure.shape:
+        raise ValueError(
+            f"observed has shape {tuple(values.shape)}, but the structure is {structure}"
+        )
+    seen = values == values
+    design = Entries(seen.nonzero())
+    y = values[design.indices.unbind(1)]
+    require_finite(y, "observed (other than NaN)")
+    if noise is not None and getattr(noise, "shape", None) == structure.shape != (len(y),) * 2:
+        noise = as_tensor(noise, "noise").to(device)[seen]
+
+    current = prior._gaussian(device)
+    if bare and len(y) and structure._admits_level():
+        offset = current.mean
+        level = y.mean(dtype=torch.float64) if y.is_floating_point() else y.double().mean()
+        if offset is not None:
+            level = level - offset.view(structure.shape)[seen].mean()
+        mean = level.expand(structure.size) if offset is None else offset + level
+        current = replace(current, mean=mean)
+    dtype = float_dtype(observed)
+    call = observe(current, design, y, 1.0 if noise is None else noise)
+    call = call._replace(dtype=dtype or prior.dtype)
+    if bare or noise is None:
+        call = _learn(prior, call, device, noise is None, list(prior.parameters()) if bare else [])
+    if bare:
+        current = replace(current, outputscale=prior._scale("outputscale").detach().to(device))
+    return Posterior(solve(current, call.data), call)

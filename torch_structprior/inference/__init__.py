@@ -1,0 +1,1 @@
+"""From a prior and measurements to a posterior. Everything here computes in float64."""

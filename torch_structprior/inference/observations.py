@@ -1,0 +1,178 @@
+"""Measurements as the solvers see them: raw blocks, or what is left after summarising them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._arrays import Array, as_tensor, float_dtype, require_finite
+from .._compat import readable
+from .._limits import chunks
+from .._linalg import EPS, LOG_2PI, solve_lower, split_spectrum
+from .._products import ROWS
+from ..structures import Structure
+from ..structures.base import precision
+from .designs import Design, Reduced, as_design
+from .gaussian import Gaussian
+from .noise import DiagonalNoise, Noise, as_noise
+
+
+class Block(NamedTuple):
+    design: Design
+    residual: Tensor  # y - Φ·mean, (N, C)
+    noise: Noise
+
+    def pieces(self, space: Structure) -> Iterator[tuple[Tensor, Tensor, Noise]]:
+        """Dense rows, their residuals and their noise; a chunk at a time where noise allows."""
+        if not isinstance(self.noise, DiagonalNoise):
+            yield self.design._reduce(space), self.residual, self.noise
+            return
+        for part in chunks(len(self.design), space.rank, ROWS):
+            rows = self.design._select(part)._reduce(space)
+            yield rows, self.residual[part], self.noise.select(part)
+
+
+def plain_block(rows: Tensor, residual: Tensor, variance: float) -> Block:
+    return Block(Reduced(rows), residual, DiagonalNoise(rows.new_full((), variance), len(rows)))
+
+
+class Leftover(NamedTuple):
+    """The terms of the evidence that no longer depend on the prior."""
+
+    square: Any = 0.0  # of whitened residuals, over all outputs
+    count: Any = 0  # noisy rows that were summarised away
+    logdet: Any = 0.0
+
+    def plus(self, square: Any = 0.0, count: Any = 0, logdet: Any = 0.0) -> "Leftover":
+        return Leftover(self.square + square, self.count + count, self.logdet + logdet)
+
+
+class Normal(NamedTuple):
+    """The sufficient statistics `Φᵀ Σ⁻¹ Φ` `(m, m)` and `Φᵀ Σ⁻¹ r` `(m, C)`."""
+
+    gram: Tensor
+    cross: Tensor
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Everything conditioned on so far. Summaries change its form, never its posterior."""
+
+    outputs: int
+    blocks: tuple[Block, ...] = ()
+    normal: Normal | None = None
+    leftover: Leftover = Leftover()
+    eps: float = EPS  # the precision of the data
+    y_norm: float = 0.0  # exact measurements must agree to within rounding of this
+    design_norm: float = 0.0  # of exact rows before any reduction
+
+    @property
+    def rows(self) -> int:
+        summed = 0 if self.normal is None else len(self.normal.gram)
+        return summed + sum(len(block.design) for block in self.blocks)
+
+    @property
+    def has_exact(self) -> bool:
+        return any(block.noise.singular for block in self.blocks)
+
+    def then(self, other: "Observations") -> "Observations":
+        """These and the raw blocks of `other`."""
+        return replace(
+            self,
+            blocks=self.blocks + other.blocks,
+            eps=max(self.eps, other.eps),
+            y_norm=self.y_norm + other.y_norm,
+            design_norm=self.design_norm + other.design_norm,
+        )
+
+    def scaled(self, factor: Tensor) -> "Observations":
+        """The same data with `factor` times the noise."""
+        square, count, logdet = self.leftover
+        return replace(
+            self,
+            blocks=tuple(b._replace(noise=b.noise.scaled(factor)) for b in self.blocks),
+            normal=self.normal and Normal(self.normal.gram / factor, self.normal.cross / factor),
+            leftover=Leftover(square / factor, count, logdet + count * factor.log()),
+        )
+
+    def as_blocks(self) -> "Observations":
+        """With the sufficient statistics, if any, turned back into equivalent rows."""
+        if self.normal is None:
+            return self
+        gram, cross = self.normal
+        basis, _ = split_spectrum(gram, "the Gram matrix", max(self.eps**2, EPS))
+        image = basis.mT @ gram
+        lower = torch.linalg.cholesky(image @ basis)
+        rows, residual = solve_lower(lower, image), solve_lower(lower, basis.mT @ cross)
+        return replace(
+            self,
+            blocks=(plain_block(rows, residual, 1.0), *self.blocks),
+            normal=None,
+            leftover=self.leftover.plus(-residual.square().sum(), -len(rows)),
+        )
+
+    def log_evidence(self, square: Tensor, count: int, logdet: Any) -> Tensor:
+        """From a solver's share of the quadratic form, the rows and the log-determinant."""
+        total = self.leftover.plus(square, count, logdet)
+        return -0.5 * (total.square + self.outputs * (total.count * LOG_2PI + total.logdet))
+
+    def require_agreement(self, gap: Tensor) -> None:
+        """`gap` is what exact measurements ask for and no tensor of the prior can give."""
+        if gap.numel() and readable(gap):
+            amount = float(gap.detach().abs().max())
+            if amount > max(self.eps ** (2 / 3), 1e-7) * self.y_norm:
+                raise ContradictionError(
+                    f"exact measurements contradict each other or the prior, by {amount:.3g}; "
+                    "give them some noise, or the prior some slack"
+                )
+
+
+class ContradictionError(ValueError):
+    pass
+
+
+def as_targets(y: Array, count: int, device: torch.device) -> Tensor:
+    """y as float64, `(N,)` or `(N, C)`."""
+    targets = as_tensor(y, "y")
+    if targets.ndim not in (1, 2) or 0 in targets.shape[1:]:
+        raise ValueError(f"y must have shape (N,) or (N, C), but has {tuple(targets.shape)}")
+    if len(targets) != count:
+        raise ValueError(f"y has {len(targets)} rows, but design has {count}")
+    require_finite(targets, "y")
+    return targets.to(device, torch.float64, copy=True)
+
+
+class Call(NamedTuple):
+    """One call's data, and what its posterior must remember of their form."""
+
+    data: Observations
+    dtype: torch.dtype | None
+    batched: bool  # whether y had an output dimension
+    noise: Tensor
+    count: int
+
+
+def observe(prior: Gaussian, design: Any, y: Array, noise: Array) -> Call:
+    """Check a user's measurements, and take the prior mean out of them."""
+    dtype = float_dtype(design, y)
+    rows = as_design(design, prior.structure, prior.device)
+    targets = as_targets(y, len(rows), prior.device)
+    covariance = as_noise(noise, len(rows), prior.device)
+    residual = targets if targets.ndim == 2 else targets[:, None]
+    if prior.mean is not None:
+        residual = residual - rows._times(prior.mean)[:, None]
+    data = Observations(
+        residual.shape[1],
+        (Block(rows, residual, covariance),),
+        eps=max(precision(float_dtype(design)), precision(float_dtype(y))),
+    )
+    if covariance.singular:
+        data = replace(
+            data,
+            eps=max(data.eps, getattr(covariance, "eps", EPS)),
+            y_norm=float(targets.detach().norm() + residual.detach().norm()),
+            design_norm=rows._norm(),
+        )
+    return Call(data, dtype, targets.ndim == 2, covariance.value, len(rows))

@@ -1,0 +1,28 @@
+"""What priors and posteriors share when they are sampled."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import as_count
+from ..structures import Structure
+
+
+class Sampler:
+    def rsample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
+        raise NotImplementedError
+
+    def sample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
+        """Draws `(*sample_shape, *mean.shape)`, through an exact root and with no jitter."""
+        with torch.no_grad():
+            return self.rsample(sample_shape, generator)
+
+    @staticmethod
+    def _sample_shape(sample_shape: Any, structure: Structure, outputs: int = 1) -> tuple[int, ...]:
+        sizes = sample_shape if np.iterable(sample_shape) else (sample_shape,)
+        shape = tuple(as_count(size, "each size in sample_shape", 0) for size in sizes)
+        structure._require_entries(math.prod(shape) * outputs)
+        return shape

@@ -1,0 +1,77 @@
+"""The normal equations, on sufficient statistics: the fastest solver for many rows."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..._compat import readable
+from ..._linalg import EPS, condition_number, rounding, solve_lower, solve_upper, try_cholesky
+from ..._products import cross_products
+from ..gaussian import Gaussian
+from ..observations import Normal, Observations
+from .weight_space import WeightSpace, exact_blocks, require_room
+
+
+def sufficient_statistics(prior: Gaussian, data: Observations) -> Observations:
+    """`data` as normal equations and at most one block of exact rows, whatever its N."""
+    require_room(prior, 3 if prior.slack is None else 6)
+    normal, leftover, exact = data.normal, data.leftover, []
+    for block in data.blocks:
+        for rows, residual, noise in block.pieces(prior.space):
+            if noise.singular:
+                exact.append((noise.exact(rows), noise.exact(residual)))
+            rows, residual = noise.whiten(rows), noise.whiten(residual)
+            if normal is None or len(rows):
+                gram, cross = cross_products(rows, residual)
+                normal = (
+                    Normal(gram + normal[0], cross + normal[1]) if normal else Normal(gram, cross)
+                )
+            leftover = leftover.plus(residual.square().sum(), len(rows), noise.logdet())
+    return replace(data, blocks=exact_blocks(data, exact), normal=normal, leftover=leftover)
+
+
+class Cholesky(WeightSpace):
+    name = "cholesky"
+
+    def __init__(self, prior: Gaussian, data: Observations) -> None:
+        super().__init__(prior, sufficient_statistics(prior, data))
+        assert self.data.normal is not None
+        gram, cross = self.data.normal
+
+        def free_seen(free: Tensor) -> Tensor:
+            noise = rounding(len(gram), max(EPS, data.eps**2)) * gram.detach().norm()
+            return free.mT @ gram @ free / noise.clamp_min(1e-300)
+
+        self._change_variables(next(iter(self.data.blocks), None), free_seen)
+        square = cross.new_zeros(())
+        if self.shift is not None:
+            moved = gram @ self.shift
+            square, cross = (self.shift * (moved - 2 * cross)).sum(), cross - moved
+        right = self._transformed(cross.mT).mT
+        if self.transform.ndim == 0:
+            precision = gram * self.transform.square()
+        else:
+            precision = self.transform.mT @ gram @ self.transform
+        if self.prior_rows is None:
+            precision.diagonal().add_(1)
+        else:
+            precision = precision + self.prior_rows.mT @ self.prior_rows
+            if self.prior_right is not None:
+                right = right + self.prior_rows.mT @ self.prior_right
+        lower = try_cholesky(precision)
+        if lower is None:
+            raise torch.linalg.LinAlgError(
+                "the normal equations are singular in float64; use solver='qr', which does not "
+                "square the condition number, or more noise or a smaller outputscale"
+            )
+        half = solve_lower(lower, right)
+        self._explained = half.detach().square().sum()
+        self._finish(solve_upper(lower.mT, half), lower, square - half.square().sum(), 0)
+
+    def condition_number(self) -> float:
+        if not readable(self.lower):
+            return 1.0
+        # The evidence is a difference of two sums of squares, which cancel when noise is tiny.
+        cancelled = 0.0 if self.prior.improper else self._explained / (1 + self.log_evidence.abs())
+        return max(condition_number(self.lower), float(torch.as_tensor(cancelled).detach()))

@@ -1,0 +1,168 @@
+"""The kernel form (the paper's section 6.3), for fewer measurements than unknowns."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..._limits import chunks, fits, require_memory
+from ..._linalg import (
+    EPS,
+    condition_number,
+    identity,
+    log_diagonal,
+    rounding,
+    solve_lower,
+    solve_upper,
+    split_spectrum,
+    try_cholesky,
+)
+from ..designs import Dense, Design, Reduced
+from ..factored_designs import Entries, OuterProducts
+from ..gaussian import Gaussian
+from ..observations import Observations
+from .base import Solution, remembered
+
+
+def compact(prior: Gaussian, data: Observations) -> Observations:
+    """`data` with designs of its own, reduced once where they would be reduced at every use."""
+    data = data.as_blocks()
+    closed = prior.has_closed_kernel(*(block.design for block in data.blocks))
+
+    def own(design: Design) -> Design:
+        if isinstance(design, Entries):
+            return design._with(design.indices.clone(), design._shape)
+        worthwhile = isinstance(design, OuterProducts) and not closed
+        if type(design) is Dense or (worthwhile and fits(4 * len(design) * prior.space.rank)):
+            return Reduced(design._reduce(prior.space))
+        return design
+
+    return replace(data, blocks=tuple(b._replace(design=own(b.design)) for b in data.blocks))
+
+
+class Dual(Solution):
+    name = "dual"
+    range: Tensor | None = None  # of the marginal covariance, where that is singular
+
+    def __init__(self, prior: Gaussian, data: Observations) -> None:
+        if prior.improper:
+            raise ValueError(
+                "solver='dual' needs a kernel, and slack=inf has none; use solver='qr', "
+                "'cholesky' or 'iterative', or a finite slack"
+            )
+        require_memory(
+            4 * data.rows**2, f"the kernel matrix of {data.rows} rows", "use solver='iterative'"
+        )
+        super().__init__(prior, compact(prior, data))
+        blocks = self.data.blocks
+        marginal = torch.cat([self._cross(block.design) for block in blocks])
+        marginal = marginal + torch.block_diag(*(block.noise.dense() for block in blocks))
+        residual = torch.cat([block.residual for block in blocks])
+        self.lower = self._factor(marginal, residual)
+        white = self._whiten(residual)
+        self.weights = self._whiten_transposed(white)
+        logdet = 2 * log_diagonal(self.lower)
+        self.log_evidence = self.data.log_evidence(white.square().sum(), len(white), logdet)
+        if not self.data.has_exact:
+            self.log_gain = (logdet - sum(block.noise.logdet() for block in blocks)) / 2
+
+    def _factor(self, marginal: Tensor, residual: Tensor) -> Tensor:
+        data, lower = self.data, try_cholesky(marginal)
+        if data.has_exact:
+            # The floor is what rounding leaves of rows that the prior cannot move at all.
+            scale = float(self.prior.outputscale.detach()) * data.design_norm**2
+            eps = max(data.eps**2, *(getattr(block.noise, "eps", EPS) for block in data.blocks))
+            floor = (
+                scale * 64 * rounding(len(marginal), data.eps) ** 2 / rounding(len(marginal), eps)
+            )
+            basis, null = split_spectrum(marginal, "the kernel matrix", eps, floor)
+            if null.shape[1] or lower is None:
+                data.require_agreement(null @ (null.mT @ residual))
+                self.range, self.null = basis, null
+                lower = try_cholesky(basis.mT @ marginal @ basis)
+        if lower is None:
+            raise torch.linalg.LinAlgError(
+                "the kernel matrix plus noise is singular in float64; use solver='qr', which does "
+                "not square the condition number, or more noise"
+            )
+        return lower
+
+    def condition_number(self) -> float:
+        # After squaring, a small eigenvalue cannot be told from a zero one.
+        return condition_number(self.lower) if self.range is None else math.inf
+
+    def _whiten(self, x: Tensor) -> Tensor:
+        return solve_lower(self.lower, x if self.range is None else self.range.mT @ x)
+
+    def _whiten_transposed(self, x: Tensor) -> Tensor:
+        x = solve_upper(self.lower.mT, x)
+        return x if self.range is None else self.range @ x
+
+    def _cross(self, design: Design) -> Tensor:
+        return torch.cat([self.prior.kernel(design, b.design) for b in self.data.blocks], 1)
+
+    def _measure(self, x: Tensor) -> Tensor:
+        return torch.cat([b.design._forward(self.space, x) for b in self.data.blocks], -1)
+
+    def _lift(self, v: Tensor) -> Tensor:
+        """`C Φᵀ v`, for v `(..., N)`."""
+        size = self.space.rank
+        require_memory(
+            4 * v.shape[:-1].numel() * size,
+            f"a vector of the {size:.3g} unknowns",
+            "use predict() with sp.Entries or sp.OuterProducts",
+        )
+        blocks = self.data.blocks
+        pieces = zip(blocks, v.split([len(block.design) for block in blocks], -1), strict=True)
+        terms = (block.design._adjoint(self.space, piece) for block, piece in pieces)
+        return self.prior.multiply(sum(terms, v.new_zeros(())))
+
+    def _solve(self, v: Tensor) -> Tensor:
+        columns = v.reshape(v.shape[:-1].numel(), v.shape[-1]).mT
+        return self._whiten_transposed(self._whiten(columns)).mT.reshape(v.shape)
+
+    @remembered
+    def deviation(self) -> Tensor:  # type: ignore[override]
+        return self._lift(self.weights.mT)
+
+    def multiply(self, x: Tensor) -> Tensor:
+        spread = self.prior.multiply(x)
+        return spread - self._lift(self._solve(self._measure(spread)))
+
+    def inverse_root(self) -> Tensor:
+        """`(N, k)`, whose Gram matrix is the pseudo-inverse of the marginal covariance."""
+        return self._whiten_transposed(identity(len(self.lower), self.lower))
+
+    def variance(self, dtype: torch.dtype) -> Tensor:
+        variance, root = self.prior.variance(), self.inverse_root().mT
+        for part in chunks(len(root), self.space.size):
+            variance = variance - self.space._variance(self._lift(root[part]))
+        return variance.clamp_min(0).to(dtype)
+
+    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        start = self.prior.draw(count, generator)
+        noises = (block.noise for block in self.data.blocks)
+        noise = torch.cat([n.spread(self.prior.white(n.count, count, generator)) for n in noises])
+        return start - self._lift(self._solve(self._measure(start) + noise.mT))
+
+    def _by_kernel(self, design: Design) -> bool:
+        return self.prior.has_closed_kernel(design, *(block.design for block in self.data.blocks))
+
+    def _crosses(self, design: Design) -> list[Design]:
+        return [design._select(part) for part in chunks(len(design), self.data.rows)]
+
+    def row_means(self, design: Design) -> Tensor:
+        if not self._by_kernel(design):
+            return super().row_means(design)
+        return torch.cat([self._cross(rows) @ self.weights for rows in self._crosses(design)]).mT
+
+    def row_variances(self, design: Design) -> Tensor:
+        explained = [self._whiten(self._cross(r).mT).square().sum(0) for r in self._crosses(design)]
+        return (self.prior.kernel_diagonal(design) - torch.cat(explained)).clamp_min(0)
+
+    def row_multiply(self, design: Design, v: Tensor) -> Tensor:
+        if not self._by_kernel(design):
+            return super().row_multiply(design, v)
+        white = self._whiten(self._cross(design).mT)
+        return v @ self.prior.kernel(design, design) - v @ white.mT @ white

@@ -1,0 +1,148 @@
+"""What the Cholesky and QR solvers share: a change of variables to a regular problem.
+
+The deviation is `shift + T u`. T takes out the prior's scale, the directions that exact
+measurements fix and those that nothing determines, so the precision of u is positive definite.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._limits import chunks, require_memory
+from ..._linalg import (
+    EPS,
+    identity,
+    log_diagonal,
+    rounding,
+    row_space,
+    solve_factored,
+    solve_lower,
+    solve_upper,
+)
+from ..._products import ROWS
+from ..designs import Design
+from ..gaussian import Gaussian
+from ..observations import Block, Observations, plain_block
+from .base import Solution, remembered
+
+
+def require_room(prior: Gaussian, copies: int) -> None:
+    size = prior.space.rank
+    require_memory(
+        copies * size**2,
+        f"a dense solve for {size:.3g} unknowns",
+        "use solver='iterative'" + ("" if prior.improper else " or 'dual'"),
+    )
+
+
+def exact_blocks(data: Observations, pieces: list[tuple[Tensor, Tensor]]) -> tuple[Block, ...]:
+    """Exact rows and their right sides as one block of independent rows, or no block."""
+    if not pieces:
+        return ()
+    rows, right = (torch.cat(side) for side in zip(*pieces, strict=True))
+    left, _, _ = row_space(rows.detach(), _exact_tolerance(data, rows))
+    data.require_agreement(right - left @ (left.mT @ right))
+    return (plain_block(left.mT @ rows, left.mT @ right, 0.0),) if left.shape[1] else ()
+
+
+def _exact_tolerance(data: Observations, rows: Tensor) -> float:
+    # Against the rows as given: in the solver's coordinates they may be nothing but rounding.
+    return 4 * rounding(max(rows.shape), data.eps) * data.design_norm
+
+
+class WeightSpace(Solution):
+    """A subclass calls `_change_variables`, and then `_finish` with its solution for u."""
+
+    transform: Tensor  # T, (m, k), or a scalar for a multiple of the identity
+    shift: Tensor | None = None  # (m, C)
+    prior_rows: Tensor | None = None  # the prior on u is |rows u - right|²; None for |u|²
+    prior_right: Tensor | None = None
+    lower: Tensor  # the Cholesky factor of the precision of u
+
+    def _change_variables(self, exact: Block | None, free_seen: Any) -> None:
+        """`free_seen(U)` gives rows that see the same combinations of U as the noisy data do,
+        scaled so that rounding error stays below 1."""
+        prior = self.prior
+        transform = prior.outputscale.sqrt()
+        if prior.root is not None:
+            transform = prior.root * transform
+        if prior.slack is not None:
+            basis, free = prior.frame()
+            along = _times(basis, transform)
+            if prior.improper:
+                free = self._determined(free, exact, free_seen)
+                self.prior_rows = identity(along.shape[1] + free.shape[1], along)[: along.shape[1]]
+            transform = torch.cat([along, free * prior.slack.sqrt()], 1)
+        self.transform = transform
+        self._exact_terms: tuple[Any, int, Any] = 0.0, 0, 0.0
+        if exact is not None:
+            self._eliminate(exact.design._reduce(self.space), exact.residual)
+
+    def _determined(self, free: Tensor, exact: Block | None, free_seen: Any) -> Tensor:
+        seen = free_seen(free)
+        if exact is not None:
+            rows = exact.design._reduce(self.space)
+            seen = torch.cat([seen, rows @ free / _exact_tolerance(self.data, rows)])
+        _, kept, lost = row_space(seen, 1.0)
+        if not lost.shape[1]:
+            return free
+        self.undetermined = (free @ lost).mT.detach()
+        return free @ kept
+
+    def _eliminate(self, rows: Tensor, right: Tensor) -> None:
+        rows = _times(rows, self.transform)
+        tolerance = rounding(max(rows.shape), EPS) * float(rows.detach().norm())
+        left, fixed, free = row_space(rows, tolerance)  # a singular K can lose rank here
+        self.data.require_agreement(right - left @ (left.mT @ right))
+        square = left.mT @ rows @ fixed
+        start = fixed @ torch.linalg.solve(square, left.mT @ right)
+        self._exact_terms = start.square().sum(), len(square), 2 * square.slogdet()[1]
+        if self.prior_rows is not None:
+            self.prior_rows, self.prior_right = self.prior_rows @ free, -self.prior_rows @ start
+        self.shift, self.transform = self._apply(start), self._apply(free)
+
+    def _apply(self, u: Tensor) -> Tensor:
+        return self.transform * u if self.transform.ndim == 0 else self.transform @ u
+
+    def _transformed(self, rows: Tensor) -> Tensor:
+        return _times(rows, self.transform)
+
+    def _finish(self, u: Tensor, lower: Tensor, square: Tensor, count: int) -> None:
+        """`square` is the least-squares minimum, and `count` the rows that are not in leftover."""
+        self.lower = lower
+        deviation = self._apply(u)
+        self.deviation = (deviation if self.shift is None else deviation + self.shift).mT
+        exact_square, exact_count, exact_logdet = self._exact_terms
+        self.log_evidence = self.data.log_evidence(
+            square + exact_square, count + exact_count, 2 * log_diagonal(lower) + exact_logdet
+        )
+
+    @remembered
+    def _root(self) -> Tensor:
+        right = self.transform.mT if self.transform.ndim else identity(len(self.lower), self.lower)
+        root = solve_lower(self.lower, right).mT
+        return root if self.transform.ndim else root * self.transform
+
+    def dense_root(self) -> Tensor:
+        return self._root
+
+    def multiply(self, x: Tensor) -> Tensor:
+        columns = self._transformed(x.reshape(x.shape[:-1].numel(), x.shape[-1])).mT
+        return self._apply(solve_factored(self.lower, columns)).mT.reshape(x.shape)
+
+    def variance(self, dtype: torch.dtype) -> Tensor:
+        return self.space._variance(self._root.mT).to(dtype)
+
+    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        white = self.prior.white(count, len(self.lower), generator)
+        return self._apply(solve_upper(self.lower.mT, white.mT)).mT
+
+    def row_variances(self, design: Design) -> Tensor:
+        parts = chunks(len(design), self.space.rank, ROWS)
+        rows = (self._transformed(design._select(part)._reduce(self.space)) for part in parts)
+        return torch.cat([solve_lower(self.lower, piece.mT).square().sum(0) for piece in rows])
+
+
+def _times(rows: Tensor, transform: Tensor) -> Tensor:
+    return rows * transform if transform.ndim == 0 else rows @ transform

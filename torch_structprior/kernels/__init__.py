@@ -1,0 +1,7 @@
+"""GPyTorch kernels, and the matching mean."""
+
+from .invariant import InvariantKernel
+from .polynomial import StructuredPolynomialKernel
+from .structured import StructuredKernel, StructuredMean
+
+__all__ = ["InvariantKernel", "StructuredKernel", "StructuredMean", "StructuredPolynomialKernel"]

@@ -1,0 +1,105 @@
+"""Any kernel, averaged over a group of permutations of its inputs."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch import kernels, settings
+from linear_operator import to_dense
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from .._arrays import Array, as_count, as_permutation
+from .._limits import CHUNK
+from .low_rank import refuse_last_dim
+
+
+class InvariantKernel(kernels.Kernel):
+    """The mean of `base_kernel(x[g], x′[h])` over all g and h in a group of column permutations.
+
+    This is the covariance of a function that those permutations leave unchanged.
+
+    Args:
+        base_kernel: any GPyTorch kernel, with or without ARD.
+        permutations: `(k, d)` index vectors that generate the group. A swap and a cycle, such as
+            `[[1, 0, 2], [1, 2, 0]]`, generate every ordering.
+        kernel_kwargs: `active_dims`, `batch_shape`, and `max_order` (720), above which a group is
+            refused.
+
+    An RBF, Matérn or rational quadratic kernel with one lengthscale costs |G| evaluations, and any
+    other |G|². Memory does not grow with |G|.
+    """
+
+    def __init__(
+        self, base_kernel: kernels.Kernel, permutations: Array, **kernel_kwargs: Any
+    ) -> None:
+        largest = as_count(kernel_kwargs.pop("max_order", 720), "max_order")
+        super().__init__(**kernel_kwargs)
+        if not isinstance(base_kernel, kernels.Kernel):
+            raise TypeError(f"base_kernel must be a GPyTorch kernel, but is {type(base_kernel)}")
+        generators = as_permutation(permutations, "each of permutations")
+        self.base_kernel = base_kernel
+        # In a module of its own, because GPyTorch takes a kernel's own buffers to be batched.
+        self.group = nn.Module()
+        elements = _generate(generators.reshape(-1, generators.shape[-1]), largest)
+        self.group.register_buffer("elements", torch.tensor(elements), persistent=False)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        """The kernel matrix `(..., N, M)` of x1 `(..., N, d)` and x2 `(..., M, d)`."""
+        refuse_last_dim(params)
+        group = self.group.get_buffer("elements").to(x1.device)
+        if x1.shape[-1] != group.shape[1]:
+            raise ValueError(
+                f"x has {x1.shape[-1]} columns, but permutations have {group.shape[1]}"
+            )
+        left = group[:1] if _is_isotropic(self.base_kernel) else group
+        batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2], self.batch_shape)
+        shape = (*batch, x1.shape[-2]) if diag else (*batch, x1.shape[-2], x2.shape[-2])
+        room = max(1, CHUNK // max(1, math.prod(shape) * (group.shape[1] if diag else 1)))
+        blocks = list(itertools.product(left.split(max(1, room // len(group))), group.split(room)))
+        total: Any = 0
+        for g, h in blocks:
+            if len(blocks) > 1 and torch.is_grad_enabled():  # recomputed for the backward pass
+                total = total + checkpoint(self._sum, x1, x2, g, h, diag, use_reentrant=False)
+            else:
+                total = total + self._sum(x1, x2, g, h, diag)
+        return (total / (len(left) * len(group))).expand(shape).contiguous()
+
+    def _sum(self, x1: Tensor, x2: Tensor, g: Tensor, h: Tensor, diag: bool) -> Tensor:
+        a, b = x1[..., g], x2[..., h]  # (..., N, |g|, d) and (..., M, |h|, d)
+        with settings.lazily_evaluate_kernels(False):
+            if diag:
+                pairs = torch.broadcast_tensors(a[..., :, None, :], b[..., None, :, :])
+                values = self.base_kernel(*(side.flatten(-4, -2) for side in pairs), diag=True)
+                return to_dense(values).unflatten(-1, (-1, len(g) * len(h))).sum(-1)
+            values = to_dense(self.base_kernel(a.flatten(-3, -2), b.flatten(-3, -2)))
+        return values.unflatten(-1, (-1, len(h))).sum(-1).unflatten(-2, (-1, len(g))).sum(-2)
+
+
+def _is_isotropic(kernel: kernels.Kernel) -> bool:
+    """Whether permuting both inputs alike changes nothing, so that one average is enough."""
+    if kernel.active_dims is not None:
+        return False
+    if type(kernel) is kernels.ScaleKernel:
+        return _is_isotropic(kernel.base_kernel)
+    radial = type(kernel) in (kernels.RBFKernel, kernels.MaternKernel, kernels.RQKernel)
+    return radial and kernel.raw_lengthscale.shape[-1] == 1
+
+
+def _generate(generators: np.ndarray, largest: int) -> np.ndarray:
+    """The group's elements in lexicographic order, which puts the identity first."""
+    size = generators.shape[1]
+    elements = np.arange(size)[None]
+    while True:
+        products = elements[:, generators].reshape(-1, size)
+        grown = np.unique(np.concatenate([elements, products]), axis=0)
+        if len(grown) > largest:
+            raise ValueError(
+                f"permutations generate a group of order above {largest}, which is too large to "
+                "average over; use fewer generators, sort the inputs instead, or raise max_order"
+            )
+        if len(grown) == len(elements):
+            return elements
+        elements = grown

@@ -1,0 +1,110 @@
+"""The Gaussian process `f(x) = ⟨φ(x), W⟩` of a structured prior on W."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
+from linear_operator import LinearOperator
+from torch import Tensor
+
+from .._limits import chunks
+from ..features.maps import FeatureMap, checked_map, flat_features
+from ..prior import StructuredPrior, checked_prior
+from .low_rank import LowRankKernel, refuse_last_dim
+
+
+def _in_chunks(x: Tensor, width: int) -> Iterator[Tensor]:
+    """Rows of x `(..., N, d)`, so that wide unreduced features are never all held at once."""
+    return (x[..., part, :] for part in chunks(x.shape[-2], x.shape[:-2].numel() * width // 8))
+
+
+def _floating(x: Tensor, prior: StructuredPrior) -> Tensor:
+    return x if x.is_floating_point() else x.to(prior.dtype)
+
+
+class StructuredKernel(LowRankKernel):
+    """`k(x, x′) = φ(x)ᵀ Cov φ(x′)`, with Cov the covariance of a `StructuredPrior`.
+
+    Args:
+        prior: its parameters train with the model. The slack must be finite.
+        feature_map: φ, from `(..., N, d)` to `(..., N, *shape)` or `(..., N, n)`; None is the
+            identity.
+        kernel_kwargs: `active_dims` and `batch_shape`. Batches share the prior; wrap the kernel
+            in a batched `ScaleKernel` to give each a scale.
+
+    Alone, under `ScaleKernel`, or added to others of its kind, the kernel matrix stays low-rank:
+    training and prediction are exact, and linear in N.
+    """
+
+    def __init__(
+        self, prior: StructuredPrior, feature_map: FeatureMap | None = None, **kernel_kwargs: Any
+    ) -> None:
+        super().__init__(**kernel_kwargs)
+        self.prior = checked_prior(prior)
+        prior._require_proper("kernel")
+        self.feature_map = checked_map(feature_map, prior.structure)
+
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any
+    ) -> Tensor | LinearOperator:
+        """The kernel matrix `(..., N, M)` of x1 `(..., N, d)` and x2 `(..., M, d)`."""
+        refuse_last_dim(params)
+        prior = self.prior._gaussian(x1.device)
+        plain = prior.slack is None and prior.root is None  # then the scale stays outside
+
+        def features(x: Tensor) -> Tensor:
+            pieces = [
+                prior.space._reduce(
+                    flat_features(self.feature_map, rows, prior.structure, x.ndim - 1)
+                )
+                for rows in _in_chunks(_floating(x, self.prior), prior.structure.size)
+            ]
+            reduced = pieces[0] if len(pieces) == 1 else torch.cat(pieces, -2)
+            return reduced if plain else prior.spread(reduced, transposed=True)
+
+        scale = prior.outputscale if plain else torch.ones_like(prior.outputscale)
+        return self._from_features(features, scale, x1, x2, diag)
+
+    # Nothing here has batch dimensions, so a batch is only a shape. The inherited methods would
+    # copy the parameters, and cut them off from training.
+
+    def named_sub_kernels(self) -> Iterator[tuple[str, Kernel]]:
+        return iter(())
+
+    def expand_batch(self, *sizes: Any) -> Kernel:
+        result = copy.copy(self)
+        result.__dict__ = dict(self.__dict__)
+        result.batch_shape = torch.Size(sizes if isinstance(sizes[0], int) else sizes[0])
+        return result
+
+    def __getitem__(self, index: Any) -> Kernel:
+        if not self.batch_shape:
+            return self
+        index = tuple(index) if isinstance(index, list) else index
+        return self.expand_batch(
+            torch.empty(self.batch_shape, device=self.prior.device)[index].shape
+        )
+
+
+class StructuredMean(Mean):
+    """`m(x) = ⟨φ(x), prior.mean⟩`, the mean that goes with `StructuredKernel`."""
+
+    def __init__(self, prior: StructuredPrior, feature_map: FeatureMap | None = None) -> None:
+        super().__init__()
+        self.prior = checked_prior(prior)
+        self.feature_map = checked_map(feature_map, prior.structure)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The mean `(..., N)` at x `(..., N, d)`."""
+        x, structure = _floating(x, self.prior), self.prior.structure
+        mean = self.prior._mean(x.device)
+        if mean is None:
+            return x.new_zeros(x.shape[:-1])
+        pieces = (
+            flat_features(self.feature_map, rows, structure, x.ndim - 1)
+            for rows in _in_chunks(x, structure.size)
+        )
+        return torch.cat([piece @ mean.to(x.dtype) for piece in pieces], -1)

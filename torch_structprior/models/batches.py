@@ -1,0 +1,107 @@
+"""Arrays and loaders as a stream of equal chunks, and labels as class numbers."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset, IterableDataset
+
+from .._arrays import Array, as_tensor, float_dtype
+from .._compat import readable
+from .._products import ROWS
+
+Label = int | float | bool | str
+
+
+def as_inputs(x: Array, like: Tensor) -> Tensor:
+    """A batch of inputs `(N, ...)` in float32 or float64, left on its device."""
+    tensor = as_tensor(x, "x")
+    if tensor.ndim < 2:
+        if tensor.shape != (0,):
+            raise ValueError(
+                f"x has shape {tuple(tensor.shape)}, but must be (N, ...) with a row for each "
+                "sample; for one sample, pass x[None]"
+            )
+        tensor = tensor[:, None]
+    return tensor.to(torch.promote_types(float_dtype(x) or like.dtype, torch.float32))
+
+
+def as_labels(labels: Array) -> np.ndarray:
+    array = labels.detach().cpu().numpy() if isinstance(labels, Tensor) else np.asarray(labels)
+    if array.dtype == object:
+        kinds = {isinstance(label, str) for label in array.ravel()}
+        array = np.array(array.tolist()) if len(kinds) < 2 else array
+    array = array.astype(str) if array.dtype.kind == "S" else array
+    array = array[:, 0] if array.ndim == 2 and array.shape[1] == 1 else array
+    if array.ndim != 1:
+        raise ValueError(f"labels must have shape (N,), one class each, but have {array.shape}")
+    if array.dtype.kind not in "biufU":
+        raise TypeError("labels must be all integers or all strings, with none missing")
+    if array.dtype.kind == "f" and not (np.isfinite(array) & (array == np.round(array))).all():
+        raise ValueError("labels hold NaN or fractions, but must name classes")
+    return array
+
+
+def to_device(x: Tensor, device: torch.device) -> Tensor:
+    """Pinned and non-blocking, so that the copy overlaps the work on the previous chunk."""
+    if x.device.type == "cpu" and device.type == "cuda" and readable(x) and not x.requires_grad:
+        return x.pin_memory().to(device, non_blocking=True)
+    return x.to(device)
+
+
+def _pairs(x: Any, labels: Array | None) -> Iterator[tuple[Any, np.ndarray]]:
+    if labels is not None:
+        yield x, as_labels(labels)
+        return
+    samples = isinstance(x, Dataset) and not isinstance(x, IterableDataset)
+    if samples or hasattr(x, "shape") or not isinstance(x, Iterable):
+        raise TypeError("pass inputs and labels, or a DataLoader that yields (inputs, labels)")
+    for batch in x:
+        if not isinstance(batch, (tuple, list)) or len(batch) != 2:
+            raise TypeError("each batch must be a pair (inputs, labels)")
+        yield batch[0], as_labels(batch[1])
+
+
+def training_chunks(
+    x: Any, labels: Array | None, like: Tensor
+) -> Iterator[tuple[Tensor, np.ndarray]]:
+    """Chunks of `ROWS` samples, whatever the size of the batches that they arrive in."""
+    pending: list[tuple[Tensor, np.ndarray]] = []
+    held, shape = 0, None
+    for inputs, targets in _pairs(x, labels):
+        if not isinstance(inputs, (Tensor, np.ndarray)) or inputs.ndim < 2:
+            inputs = as_inputs(inputs, like)
+        if len(inputs) != len(targets):
+            raise ValueError(f"x has {len(inputs)} samples, but there are {len(targets)} labels")
+        start = 0
+        while start < len(inputs):
+            stop = min(start + ROWS - held, len(inputs))
+            piece = as_inputs(inputs[start:stop], like).detach()
+            if shape not in (None, piece.shape[1:]):
+                raise ValueError(f"samples have shape {tuple(piece.shape[1:])} after {shape}")
+            held, shape = held + len(piece), tuple(piece.shape[1:])
+            # What has to wait is copied, because a loader may reuse its buffers.
+            pending.append((piece.clone() if held < ROWS else piece, targets[start:stop].copy()))
+            start = stop
+            if held == ROWS:
+                yield _joined(pending)
+                pending, held = [], 0
+    if pending:
+        yield _joined(pending)
+
+
+def _joined(pieces: list[tuple[Tensor, np.ndarray]]) -> tuple[Tensor, np.ndarray]:
+    if len(pieces) == 1:
+        return pieces[0]
+    inputs, labels = zip(*pieces, strict=True)
+    sorted_classes(part[0].item() for part in labels)  # joining would turn numbers into strings
+    return torch.cat(inputs), np.concatenate(labels)
+
+
+def sorted_classes(labels: Iterable[Label]) -> list[Label]:
+    try:
+        return sorted(set(labels))
+    except TypeError:
+        raise TypeError("labels must be all integers or all strings, but are mixed") from None

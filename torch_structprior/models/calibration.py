@@ -1,0 +1,45 @@
+"""Turning least-squares scores into probabilities, from the training data alone."""
+
+import math
+
+import scipy.optimize
+import torch
+from torch import Tensor
+
+from ..inference.leave_one_out import held_out_errors
+from ..inference.observations import Observations, plain_block
+from ..inference.solvers import Solution
+from .tally import Tally, one_hot
+
+
+def sharpness(solution: Solution, tally: Tally, noise: float) -> float:
+    """The factor on the scores whose softmax best predicts the kept rows, each held out in turn.
+
+    One positive factor cannot change which class wins.
+    """
+    size, classes = solution.space.rank, len(tally.classes)
+    rows, targets = tally.rows.double(), one_hot(tally.targets, classes)
+    residual = targets - rows[:, size:] if rows.shape[1] > size else targets
+    data = Observations(classes, (plain_block(rows[:, :size], residual, noise),))
+    scores = targets - held_out_errors(solution, data, whole=False)
+    usable = scores.isfinite().all(1)
+    scores, targets = scores[usable].cpu(), targets[usable].cpu()
+    spread = float(scores.std(1).mean()) if classes > 1 and len(scores) else 0.0
+    if not spread > 0:
+        return 1.0
+    # One imagined doubtful sample keeps the factor finite when every kept row is right.
+    targets = (targets * len(targets) + 1 / classes) / (len(targets) + 1)
+
+    def loss(log_factor: float) -> float:
+        return -float((targets * (scores * (math.exp(log_factor) / spread)).log_softmax(1)).sum())
+
+    best = scipy.optimize.minimize_scalar(loss, bounds=(-6, 10), options={"xatol": 1e-7})
+    return math.exp(best.x) / spread
+
+
+def calibration_error(probabilities: Tensor, correct: Tensor, bins: int = 15) -> float:
+    """The expected calibration error of the top class, over equal bins of confidence."""
+    confidence = probabilities.amax(1).double()
+    index = (confidence * bins).long().clamp_max(bins - 1)
+    gaps = torch.bincount(index, confidence - correct.double(), bins)
+    return float(gaps.abs().sum() / len(confidence))

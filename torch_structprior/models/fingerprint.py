@@ -1,0 +1,40 @@
+"""Telling whether two models map inputs to the same features."""
+
+import zlib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def checksum(tensors: Mapping[str, Any], text: str = "") -> int:
+    value = zlib.crc32(text.encode())
+    for name, tensor in sorted(tensors.items()):
+        if isinstance(tensor, Tensor):
+            value = zlib.crc32(f"{name}{tensor.dtype}{tuple(tensor.shape)}".encode(), value)
+            if tensor.numel():
+                flat = tensor.detach().cpu().contiguous().view(-1)
+                value = zlib.crc32(flat.view(torch.uint8).numpy().data, value)
+    return value
+
+
+def probe(rows_of: Callable[[Tensor], Tensor], shape: Any, like: Tensor) -> list[float] | None:
+    """A few numbers that depend on every feature of two fixed inputs, and the features' size.
+
+    This sees what a state dict cannot, such as a plain function. None if the map refuses them.
+    """
+    random = np.random.default_rng(0)
+    try:
+        rows = rows_of(torch.tensor(random.random((2, *shape))).to(like)).double().cpu().numpy()
+    except (RuntimeError, ValueError, IndexError):
+        return None
+    rows = np.nan_to_num(rows, posinf=0, neginf=0).ravel()
+    return [*(random.standard_normal((4, len(rows))) @ rows), float(np.linalg.norm(rows))]
+
+
+def same_probe(one: list[float] | None, other: list[float] | None) -> bool:
+    if one is None or other is None:
+        return one is other
+    return bool(np.allclose(one, other, rtol=0, atol=1e-2 * one[-1]))  # devices round differently

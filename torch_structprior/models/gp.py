@@ -1,0 +1,110 @@
+"""The ready-made exact Gaussian process."""
+
+from typing import Any
+
+import torch
+from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import Likelihood
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from .._arrays import Array, as_float, require_finite
+from .._products import no_autocast
+from ..features.maps import FeatureMap
+from ..inference.prediction import Prediction
+from ..kernels import StructuredKernel, StructuredMean
+from ..operators.low_rank import LowRankPlusNoise
+from ..prior import StructuredPrior
+
+
+class _LowRankNormal(Prediction):
+    def log_prob(self, value: Tensor) -> Tensor:
+        # Importing BoTorch turns GPyTorch's "fast" path off, and the other one is N×N. For this
+        # covariance the fast path is exact.
+        covariance = self.lazy_covariance_matrix.evaluate_kernel()
+        if not isinstance(covariance, LowRankPlusNoise):
+            return super().log_prob(value)
+        with settings.fast_computations(log_prob=True), no_autocast(self.loc.device):
+            return MultivariateNormal(self.loc, covariance).log_prob(value)
+
+
+class StructuredGP(ExactGP):
+    """An `ExactGP` for `f(x) = ⟨φ(x), W⟩`, with a `StructuredPrior` on W.
+
+    Args:
+        train_x: `(..., N, d)`.
+        train_y: `(N,)`, or `(C, N)` for C outputs that share the inputs and one Gram matrix.
+        likelihood: a Gaussian likelihood.
+        prior: with a finite slack.
+        feature_map: φ; None is the identity.
+
+    Train it with `ExactMarginalLogLikelihood` as usual. No N×N matrix is formed while there are
+    fewer features than points.
+    """
+
+    def __init__(
+        self,
+        train_x: Array,
+        train_y: Array,
+        likelihood: Likelihood,
+        prior: StructuredPrior,
+        feature_map: FeatureMap | None = None,
+    ) -> None:
+        mean, kernel = StructuredMean(prior, feature_map), StructuredKernel(prior, feature_map)
+        if train_x is not None:
+            train_x = as_float(train_x, "train_x", prior._like)
+            train_y = as_float(train_y, "train_y", train_x).to(train_x)
+            count = train_x.shape[-min(train_x.ndim, 2)]
+            if train_y.shape == (count, 1) and count > 1:
+                train_y = train_y.mT
+            if train_y.shape[-1:] != (count,):
+                raise ValueError(
+                    f"train_y has shape {tuple(train_y.shape)}, but train_x of shape "
+                    f"{tuple(train_x.shape)} is {count} points: pass ({count},) or (C, {count}), "
+                    "and flatten images"
+                )
+            require_finite(train_x, "train_x")
+            if settings.observation_nan_policy.value() == "ignore":
+                require_finite(train_y, "train_y")
+        super().__init__(train_x, train_y, likelihood)
+        self.mean_module, self.covar_module = mean, kernel
+
+    @property
+    def prior(self) -> StructuredPrior:
+        """The prior on W."""
+        return self.covar_module.prior
+
+    def __call__(self, x: Array, **kwargs: Any) -> MultivariateNormal:
+        return super().__call__(as_float(x, "x", self.prior._like), **kwargs)
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        """The prior over f at x `(..., N, d)`."""
+        outputs = () if self.train_targets is None else self.train_targets.shape[:-1]
+        batch = torch.broadcast_shapes(outputs, x.shape[:-2])
+        return _LowRankNormal(self.mean_module(x).expand(*batch, -1), self.covar_module(x))
+
+    def _apply(self, fn: Any, *args: Any) -> Any:
+        self._clear_cache()
+        return super()._apply(fn)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "prediction_strategy": None}
+
+    def _get_test_prior_mean_and_covariances(
+        self, train_inputs: list[Tensor], test_inputs: list[Tensor], **kwargs: Any
+    ) -> tuple[Any, ...]:
+        # The inherited method joins train and test inputs, and so maps all N again at each call.
+        (train_x,), (x,) = train_inputs, test_inputs
+        if x.device.type == "cpu":  # elsewhere the check would stall each batch
+            require_finite(x, "x")
+        test, cross = self.forward(x), self.covar_module(x, train_x.to(x.dtype))
+        train = self.prediction_strategy.lik_train_train_covar
+        batch = torch.broadcast_shapes(test.batch_shape, train.batch_shape)
+        covariance = test.lazy_covariance_matrix.evaluate_kernel()
+        return test.mean, covariance, cross, batch, test.event_shape, _batched_prediction
+
+
+def _batched_prediction(mean: Tensor, covariance: Any) -> MultivariateNormal:
+    size = (*mean.shape, mean.shape[-1])
+    return Prediction(mean, covariance if covariance.shape == size else covariance.expand(size))

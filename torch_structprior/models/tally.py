@@ -1,0 +1,170 @@
+"""What a classifier keeps of its training data. Its size does not depend on N, and tallies add."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import anywhere
+from .._limits import require_memory
+from .._products import CrossProducts
+from ..inference.observations import Leftover, Normal, Observations
+from .batches import Label, sorted_classes, to_device
+
+KEPT = 2048  # rows kept for calibration
+UNUSED = torch.iinfo(torch.int64).max  # the key of an empty slot
+
+
+class Inputs(NamedTuple):
+    """What the training inputs looked like."""
+
+    shape: tuple[int, ...] | None = None
+    least: float = math.inf
+    most: float = -math.inf
+    total: float = 0.0  # of each sample's mean value
+    count: int = 0
+    double: bool = False
+
+    def plus(self, other: "Inputs") -> "Inputs":
+        if self.shape and other.shape and math.prod(self.shape) != math.prod(other.shape):
+            raise ValueError(f"samples have shape {other.shape}, but earlier ones had {self.shape}")
+        return Inputs(
+            self.shape or other.shape,
+            min(self.least, other.least),
+            max(self.most, other.most),
+            self.total + other.total,
+            self.count + other.count,
+            self.double or other.double,
+        )
+
+
+class Tally(NamedTuple):
+    """Sums over rows: the features in the solver's m coordinates, then ⟨φ, prior mean⟩ if the
+    mean is not zero."""
+
+    classes: list[Label]
+    inputs: Inputs
+    gram: Tensor  # (width, width)
+    sums: Tensor  # (width, C): the rows of each class, summed
+    counts: Tensor  # (C,)
+    keys: Tensor  # (k,): the hashes of the kept rows, which are the smallest seen
+    rows: Tensor  # (k, width)
+    targets: Tensor  # (k,): their class numbers
+
+    def with_classes(self, classes: list[Label]) -> "Tally":
+        """Renumbered for a sorted list of classes that includes these."""
+        numbers = {label: number for number, label in enumerate(classes)}
+        index = self.targets.new_tensor([numbers[label] for label in self.classes])
+        sums = self.sums.new_zeros(len(self.sums), len(classes)).index_copy_(1, index, self.sums)
+        counts = self.counts.new_zeros(len(classes)).index_copy_(0, index, self.counts)
+        return self._replace(classes=classes, sums=sums, counts=counts, targets=index[self.targets])
+
+    def to(self, device: torch.device) -> "Tally":
+        return Tally(self.classes, self.inputs, *(tensor.to(device) for tensor in self[2:]))
+
+    def plus(self, other: "Tally") -> "Tally":
+        classes = sorted_classes(self.classes + other.classes)
+        a, b = self.with_classes(classes), other.to(self.gram.device).with_classes(classes)
+        best = torch.cat([a.keys, b.keys]).argsort(stable=True)[:KEPT]
+        added = (one + two for one, two in zip(a[2:5], b[2:5], strict=True))
+        kept = (torch.cat(pair)[best] for pair in zip(a[5:], b[5:], strict=True))
+        return Tally(classes, a.inputs.plus(b.inputs), *added, *kept)
+
+    def observations(self, size: int) -> Observations:
+        """One-vs-all regression on 0/1 targets with unit noise, for `size` coordinates."""
+        cross, square = self.sums[:size], self.counts.sum()
+        if len(self.gram) > size:
+            cross = cross - self.gram[:size, size:]
+            square = square - 2 * self.sums[size].sum() + len(self.classes) * self.gram[size, size]
+        return Observations(
+            len(self.classes),
+            normal=Normal(self.gram[:size, :size], cross),
+            leftover=Leftover(square, self.inputs.count),
+            eps=torch.finfo(torch.float64 if self.inputs.double else torch.float32).eps,
+        )
+
+
+def content_keys(x: Tensor) -> Tensor:
+    """A hash of each sample. Integer arithmetic, so batching and devices cannot change it."""
+    bits = x.flatten(1).float().contiguous().view(torch.int32)
+    factors = torch.arange(1, bits.shape[1] + 1, device=x.device)
+    factors = ((factors * 0x9E3779B97F4A7C1) ** 2 >> 31).int() | 1
+    # Round values have no low bits for a product to spread, so the high ones are folded in.
+    keys = (bits >> 16).add_(bits).mul_(factors).sum(1, dtype=torch.int32).long()
+    keys = (keys * 0x2545F4914F6CDD1D >> 20) * 0x2545F4914F6CDD1D
+    return keys >> 1
+
+
+def one_hot(targets: Tensor, count: int) -> Tensor:
+    return (targets[:, None] == torch.arange(count, device=targets.device)).double()
+
+
+def tally(
+    chunks: Iterable[tuple[Tensor, np.ndarray]],
+    rows_of: Callable[[Tensor], Tensor],
+    width: int,
+    home: torch.device,
+) -> Tally:
+    """Read the data once. The work is done on `home`, or on the data's device if that is no CPU."""
+    require_memory(
+        4 * width**2,
+        f"the Gram matrix of {width} weights",
+        "use fewer features, or a structure of lower rank with slack 0",
+    )
+    counter = None
+    for x, labels in chunks:
+        counter = counter or _Counter(width, home if x.device.type == "cpu" else x.device)
+        counter.add(x, labels, rows_of)
+    return (counter or _Counter(width, home)).result()
+
+
+class _Counter:
+    def __init__(self, width: int, device: torch.device) -> None:
+        self.device, self.products, self.inputs = device, CrossProducts(width, device), Inputs()
+        self.numbers: dict[Label, int] = {}
+        self.sums = torch.zeros(width + 1, 0, dtype=torch.float64, device=device)  # then counts
+        self.keys = torch.full((KEPT,), UNUSED, device=device)
+        self.targets = torch.zeros_like(self.keys)
+        self.rows = torch.zeros(KEPT, width, dtype=torch.float32, device=device)
+
+    def add(self, x: Tensor, labels: np.ndarray, rows_of: Callable[[Tensor], Tensor]) -> None:
+        least, most = (float(bound) for bound in x.aminmax())
+        if not math.isfinite(least + most):
+            sample = self.inputs.count + int((~x.isfinite()).flatten(1).any(1).nonzero()[0])
+            raise ValueError(f"x holds NaN or inf in sample {sample}; every value must be finite")
+        seen = Inputs(tuple(x.shape[1:]), least, most, float(x.mean()) * len(x), len(x))
+        x = to_device(x, self.device)
+        rows = rows_of(x)
+        self.inputs = self.inputs.plus(seen._replace(double=rows.dtype == torch.float64))
+
+        present, inverse = np.unique(labels, return_inverse=True)
+        numbers = [self.numbers.setdefault(label, len(self.numbers)) for label in present.tolist()]
+        index, local = (torch.as_tensor(a, device=self.device) for a in (numbers, inverse))
+        indicators = one_hot(local, len(present))
+        sums = torch.cat([self.products.add(rows, indicators), indicators.sum(0, keepdim=True)])
+        if anywhere(~sums.isfinite()):
+            raise ValueError("feature_map gave NaN or inf for finite inputs")
+        self.sums = torch.nn.functional.pad(self.sums, (0, len(self.numbers) - self.sums.shape[1]))
+        self.sums.index_add_(1, index, sums)
+        self._keep(content_keys(x), rows, index[local])
+
+    def _keep(self, keys: Tensor, rows: Tensor, targets: Tensor) -> None:
+        # Only the rows that win a slot are copied, and later chunks win few.
+        wins = torch.zeros(KEPT + len(keys), dtype=torch.bool, device=self.device)
+        wins[torch.cat([self.keys, keys]).argsort(stable=True)[:KEPT]] = True
+        slots, new = (~wins[:KEPT]).nonzero()[:, 0], wins[KEPT:].nonzero()[:, 0]
+        self.keys[slots], self.targets[slots] = keys[new], targets[new]
+        self.rows = self.rows.to(torch.promote_types(self.rows.dtype, rows.dtype))
+        self.rows.index_copy_(0, slots, rows.index_select(0, new).to(self.rows.dtype))
+
+    def result(self) -> Tally:
+        used = self.keys.argsort(stable=True)[: self.inputs.count]
+        kept = (tensor.index_select(0, used) for tensor in (self.keys, self.rows, self.targets))
+        classes = list(self.numbers)
+        found = Tally(
+            classes, self.inputs, self.products.gram(), self.sums[:-1], self.sums[-1], *kept
+        )
+        return found.with_classes(sorted_classes(classes))

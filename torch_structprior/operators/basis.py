@@ -1,0 +1,89 @@
+"""Orthonormal bases: what a structured covariance needs from one, and the general case."""
+
+from typing import NamedTuple, Protocol
+
+from linear_operator import LinearOperator
+from torch import Tensor
+
+from .._limits import chunks
+from .base import MatrixFreeOperator
+
+
+class BasisOperator(MatrixFreeOperator):
+    """An n×R matrix V with orthonormal columns (times `scale`), or its transpose."""
+
+    transposed: bool
+
+    def _transpose_nonbatch(self) -> LinearOperator:
+        return self._replace(transposed=not self.transposed)
+
+    def _sandwich_entries(self, rows: Tensor, columns: Tensor, core: Tensor | None) -> Tensor:
+        """`(V core Vᵀ)[..., rows, columns]`; no core is the identity."""
+        return _Sandwich(self, core)._entries(rows, columns)
+
+    def _sandwich_diagonal(self, core: Tensor | None) -> Tensor:
+        """The diagonal of `V core Vᵀ`."""
+        raise NotImplementedError
+
+
+class _Sandwich(MatrixFreeOperator):
+    _batched = {"basis": 2, "core": 2}
+
+    def __init__(self, basis: BasisOperator, core: Tensor | None) -> None:
+        super().__init__(basis=basis, core=core)
+        self.basis, self.core = basis, core
+
+    def _matrix_shape(self) -> tuple[int, int]:
+        return self.basis.size(-2), self.basis.size(-2)
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        reduced = self.basis._t_matmul(rhs)
+        return self.basis._matmul(reduced if self.core is None else self.core @ reduced)
+
+
+class Subspace(Protocol):
+    """Maps along the last dimension, which follow the dtype and device of their argument."""
+
+    size: int
+    rank: int
+
+    def _expand(self, z: Tensor) -> Tensor: ...
+    def _reduce(self, w: Tensor) -> Tensor: ...
+    def _leverage(self, like: Tensor) -> Tensor: ...
+
+
+class Held(NamedTuple):
+    """Hides a module from linear_operator, which would call its `.to` and so change it."""
+
+    subspace: Subspace
+
+
+class SubspaceBasis(BasisOperator):
+    """The basis of any subspace that can expand and reduce."""
+
+    def __init__(self, held: Held, scale: Tensor, transposed: bool = False) -> None:
+        super().__init__(held=held, scale=scale, transposed=transposed)
+        self.subspace, self.scale, self.transposed = held.subspace, scale, transposed
+
+    def _matrix_shape(self) -> tuple[int, int]:
+        shape = self.subspace.size, self.subspace.rank
+        return shape[::-1] if self.transposed else shape
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        apply = self.subspace._reduce if self.transposed else self.subspace._expand
+        return apply(rhs.mT).mT * self.scale[..., None, None]
+
+    def _sandwich_diagonal(self, core: Tensor | None) -> Tensor:
+        square = self.scale.square()[..., None]
+        if core is None:
+            return self.subspace._leverage(self.scale) * square
+        expand = self.subspace._expand
+        return square * sum(
+            (expand(core.mT[..., part, :]) * expand(self._unit_rows(part))).sum(-2)
+            for part in chunks(self.subspace.rank, self.subspace.size)
+        )
+
+    def _unit_rows(self, part: slice) -> Tensor:
+        rows = self.scale.new_zeros(part.stop - part.start, self.subspace.rank)
+        rows.diagonal(part.start).fill_(1)
+        return rows

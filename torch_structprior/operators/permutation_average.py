@@ -1,0 +1,109 @@
+"""The average of the powers of a permutation (the paper's Theorems 4.5 and 4.12)."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from linear_operator import LinearOperator
+from linear_operator.operators import RootLinearOperator
+from torch import Tensor
+
+from .._arrays import Array, anywhere, as_permutation
+from .base import MatrixFreeOperator, default_scale
+from .orbits import orbits
+
+
+class PermutationAverageLinearOperator(MatrixFreeOperator):
+    """`(P + P² + … + Pᴷ) / K` `(..., n, n)`, with `P w = w[permutation]` of order K.
+
+    This is the projector on the tensors that the permutation leaves unchanged. A product takes
+    O(log K) passes over the vector.
+
+    Args:
+        permutation: `(..., n)` integer indices.
+        skew: average the powers of -P, for tensors with `w[permutation] == -w`.
+        scale: `(...)`. A factor, which also gives the dtype.
+        order: K, or a multiple, if already known. The permutation is then not checked.
+    """
+
+    _batched = {"scale": 0, "permutation": 1}
+
+    def __init__(
+        self,
+        permutation: Array,
+        skew: bool = False,
+        scale: Tensor | None = None,
+        order: int | None = None,
+    ) -> None:
+        if order is None:
+            indices = as_permutation(permutation, "permutation")
+            lengths = np.unique(np.bincount(_cycles(indices, False)[0].ravel())).tolist()
+            # A Python int, because the order can exceed 64 bits.
+            order = math.lcm(*filter(None, lengths), 2 if skew else 1)
+            permutation = torch.as_tensor(indices, device=getattr(permutation, "device", None))
+        scale = default_scale(scale, permutation.device)
+        super().__init__(permutation=permutation, skew=skew, scale=scale, order=order)
+        self.permutation, self.skew, self.scale, self.order = permutation, skew, scale, order
+
+    def _matrix_shape(self) -> tuple[int, int]:
+        return self.permutation.shape[-1], self.permutation.shape[-1]
+
+    def _transpose_nonbatch(self) -> LinearOperator:
+        return self
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        rhs = rhs.expand(torch.broadcast_shapes((*self.permutation.shape, 1), rhs.shape))
+
+        def permuted(x: Tensor, index: Tensor, power: int) -> Tensor:
+            moved = x.gather(-2, index[..., None].expand(x.shape))
+            return -moved if self.skew and power % 2 else moved
+
+        # `mean` averages the first `terms` powers, and `power` is the permutation to that power.
+        mean, power, terms = rhs, self.permutation, 1
+        for bit in bin(self.order)[3:]:
+            mean = (mean + permuted(mean, power, terms)) / 2
+            power, terms = power.gather(-1, power), 2 * terms
+            if bit == "1":
+                mean = torch.lerp(permuted(mean, self.permutation, 1), rhs, 1 / (terms + 1))
+                power, terms = power.gather(-1, self.permutation), terms + 1
+        return mean * self.scale[..., None, None]
+
+    def _entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        first, signs = _cycles(self.permutation.cpu().numpy(), self.skew)
+        weights = signs / np.sqrt(np.bincount(first.ravel())[first])
+        cycle, weight = (torch.as_tensor(a, device=self.device) for a in (first, weights))
+        same = cycle[..., rows] == cycle[..., columns]
+        products = weight[..., rows] * weight[..., columns] * same
+        return products.to(self.dtype) * self.scale[..., None]
+
+    def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        """A projector is its own root."""
+        return RootLinearOperator(self._replace(scale=self.scale.sqrt()))
+
+    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        """Only the identity has an inverse; any other average raises an error."""
+        if anywhere(self._diagonal() < 0.75 * self.scale[..., None]):
+            raise torch.linalg.LinAlgError(
+                "a permutation average is a singular projector, and its own pseudo-inverse: "
+                "multiply by it"
+            )
+        result = self._replace(scale=1 / self.scale) @ right_tensor
+        return result if left_tensor is None else left_tensor @ result
+
+    def logdet(self) -> Tensor:
+        full = (self._diagonal() > 0.75 * self.scale[..., None]).all(-1)
+        return torch.where(full, self.size(-1) * self.scale.log(), -math.inf)
+
+    def _cholesky(self, upper: bool = False) -> Any:
+        if anywhere(self.logdet().isinf()):
+            raise torch.linalg.LinAlgError("a singular projector has no Cholesky factor")
+        return super()._cholesky(upper)
+
+
+def _cycles(permutation: np.ndarray, skew: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The orbits of a batch of permutations, laid end to end as one."""
+    rows = permutation.reshape(-1, permutation.shape[-1])
+    joined = rows + np.arange(len(rows))[:, None] * rows.shape[1]
+    first, signs = orbits(joined.reshape(1, -1), skew)
+    return first.reshape(permutation.shape), signs.reshape(permutation.shape)

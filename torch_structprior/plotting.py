@@ -1,0 +1,100 @@
+"""Pictures of tensors, completions and spectra. They need matplotlib: the `plot` extra."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ._arrays import Array, as_numpy
+from .diagnostics import Spectra
+from .inference.posterior import Posterior
+
+__all__ = ["completion", "spectra", "tensor"]
+
+
+def _new_axes(count: int) -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("sp.plotting needs matplotlib: pip install matplotlib") from error
+    return pyplot.subplots(1, count, figsize=(4.2 * count, 3.6), layout="constrained")[1]
+
+
+def _tiled(values: np.ndarray) -> np.ma.MaskedArray:
+    """Any tensor as one matrix: its matrix slices in a grid, with gaps masked."""
+    values = np.atleast_2d(values.astype(float))
+    if values.ndim == 2:
+        return np.ma.masked_array(values, False)
+    count, (height, width) = math.prod(values.shape[:-2]), values.shape[-2:]
+    across = values.shape[-3] if values.ndim > 3 else math.ceil(math.sqrt(count))
+    down = -(-count // across)
+    tiles = np.ma.masked_all((down * across, height + 1, width + 1))
+    tiles[:count, :height, :width] = values.reshape(count, height, width)
+    grid = tiles.reshape(down, across, height + 1, width + 1).transpose(0, 2, 1, 3)
+    return grid.reshape(down * (height + 1), -1)[:-1, :-1]
+
+
+def _draw(ax: Any, values: np.ndarray, title: str | None, **style: Any) -> Any:
+    tiled = _tiled(values)
+    aspect = "equal" if max(tiled.shape) <= 8 * min(tiled.shape) else "auto"
+    image = ax.imshow(tiled, interpolation="nearest", aspect=aspect, **style)
+    # Missing and infinite entries are grey, which no value on the colour scales is.
+    missing = np.ma.masked_array(np.ones(tiled.shape), tiled.mask | np.isfinite(tiled.data))
+    if missing.count():
+        ax.imshow(missing, cmap="gray", vmin=0, vmax=1.6, interpolation="nearest", aspect=aspect)
+    ax.set(xticks=[], yticks=[], title=title or "", frame_on=values.ndim <= 2)
+    ax.figure.colorbar(image, ax=ax, shrink=0.8)
+    return ax
+
+
+def _colours(*arrays: np.ndarray) -> dict[str, Any]:
+    """A scale centred on zero, unless the values lie well away from it."""
+    finite = np.concatenate([array[np.isfinite(array)].astype(float) for array in arrays])
+    least, most = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
+    if least > most / 4 > 0 or most < least / 4 < 0:
+        return {"cmap": "viridis", "vmin": least, "vmax": most}
+    limit = max(-least, most) or 1.0
+    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+
+
+def tensor(W: Array, ax: Any = None, title: str | None = None) -> Any:
+    """Draw W of any order, as a grid of its slices over the last two modes. Returns the axes."""
+    values = as_numpy(W, "W")
+    return _draw(_new_axes(1) if ax is None else ax, values, title, **_colours(values))
+
+
+def completion(observed: Array, posterior: Posterior, ax: Any = None) -> Any:
+    """Draw `observed` (NaN in grey), the posterior mean and its standard deviation side by side.
+
+    `ax` is three axes. Returns them.
+    """
+    seen, mean = as_numpy(observed, "observed"), as_numpy(posterior.mean, "the mean")
+    if seen.shape != mean.shape:
+        raise ValueError(f"observed has shape {seen.shape}, but the posterior has {mean.shape}")
+    axes = _new_axes(3) if ax is None else ax
+    if np.size(axes) != 3:
+        raise ValueError(f"ax must be three axes, but is {np.size(axes)}")
+    left, middle, right = np.ravel(axes)
+    _draw(left, seen, "observed", **_colours(seen, mean))
+    _draw(middle, mean, "posterior mean", **_colours(seen, mean))
+    _draw(right, as_numpy(posterior.stddev, "stddev"), "standard deviation", cmap="magma", vmin=0)
+    return axes
+
+
+def spectra(values: Spectra | Mapping[str, Array], ax: Any = None, title: str | None = None) -> Any:
+    """Draw singular values on a log scale, leaving out zeros. Returns the axes.
+
+    `values` comes from `sp.diagnostics.precision_spectra`, or maps labels to `(n,)` arrays.
+    """
+    ax = _new_axes(1) if ax is None else ax
+    curves = values._asdict() if isinstance(values, Spectra) else values
+    for number, (label, curve) in enumerate(curves.items()):
+        curve = as_numpy(curve, label)
+        shown = np.where(curve > 1e-12 * curve.max(initial=0), curve, np.nan)
+        # Later curves are thinner, so that one which lies under another still shows.
+        width = 1.2 + 3.3 * (len(curves) - 1 - number) / max(len(curves) - 1, 1)
+        ax.semilogy(np.arange(1, len(curve) + 1), shown, label=label, linewidth=width)
+    ax.set(xlabel="index", ylabel="singular value", title=title or "")
+    ax.legend()
+    return ax

@@ -1,0 +1,224 @@
+"""Any equations `A vec(W) = b`, through a numerical null space."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor, nn
+
+from .._arrays import (
+    Array,
+    as_coo,
+    as_tensor,
+    device_of,
+    float_dtype,
+    is_sparse,
+    require_finite,
+)
+from .._limits import chunks, require_memory
+from .._linalg import EPS
+from .base import Equations, Structure, precision, result_dtype
+from .nullspace import Elimination, NullSpace
+from .ties import Unstructured
+
+BLOCK_ROWS = 8  # at least; more where they are short
+
+
+class Constrained(Structure):
+    """The members of `parent` whose coordinates are `shift` plus a null space.
+
+    An intersection also keeps its other `parts`, to be regrouped if it is intersected again.
+    """
+
+    kind = "constrained"
+    frame: Tensor | None
+    reflectors: Tensor
+    triangle: Tensor
+    shift: Tensor | None
+
+    def __init__(
+        self,
+        parent: Structure,
+        frame: Tensor | None,
+        reflectors: Tensor,
+        triangle: Tensor,
+        shift: Tensor | None,
+        name: str,
+        parts: Sequence[Structure] = (),
+        eps: float = EPS,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(parent.shape, dtype, reflectors.device)
+        self.parent, self.parts, self.name, self._eps = parent, nn.ModuleList(parts), name, eps
+        buffers = {"frame": frame, "reflectors": reflectors, "triangle": triangle, "shift": shift}
+        for field, tensor in buffers.items():
+            self.register_buffer(field, tensor)
+        self.rank = NullSpace(frame, reflectors, triangle).rank
+
+    @classmethod
+    def solved(cls, parent: Structure, elimination: Elimination, **others: Any) -> "Constrained":
+        space, shift = elimination.space, elimination.solution
+        space = space if space.frame is None else space.folded()
+        return cls(parent, *space, shift if shift.any() else None, **others)
+
+    def _arguments(self) -> dict[str, Any]:
+        fields = ("parent", *NullSpace._fields, "shift", "name")
+        return {"parts": list(self.parts), "eps": self._eps} | {f: getattr(self, f) for f in fields}
+
+    def _parts(self) -> list[Structure]:
+        others: Any = self.parts
+        return [self.parent, *others] if others else [self]
+
+    def _space(self, device: torch.device) -> NullSpace:
+        frame = None if self.frame is None else self.frame.to(device)
+        return NullSpace(frame, self.reflectors.to(device), self.triangle.to(device))
+
+    def _reduce(self, w: Tensor) -> Tensor:
+        return self._space(w.device).reduce(self.parent._reduce(w).double()).to(w.dtype)
+
+    def _expand(self, z: Tensor) -> Tensor:
+        return self.parent._expand(self._space(z.device).expand(z.double()).to(z.dtype))
+
+    def _leverage(self, like: Tensor) -> Tensor:
+        space = self._space(like.device)
+        if space.frame is not None:
+            return self.parent._variance(space.frame.mT).to(like.dtype)
+        removed = self.parent._variance(space.complement())
+        return (self.parent._leverage(removed) - removed).clamp_min(0).to(like.dtype)
+
+    def _offset(self, device: torch.device) -> Tensor | None:
+        base = self.parent._offset(device)
+        if self.shift is None:
+            return base
+        moved = self.parent._expand(self.shift.to(device))
+        return moved if base is None else base + moved
+
+    def _equations(self) -> Equations:
+        if self.parts:
+            matrices, rights = zip(*(part._equations() for part in self._parts()), strict=True)
+            return scipy.sparse.vstack(matrices, format="csr"), np.concatenate(rights)
+        # The given A is not kept; these are equivalent orthonormal rows.
+        require_memory(
+            4 * (self.size - self.rank) * self.size, f"the equations of {self}", "use basis()"
+        )
+        rows = self._space(self.device).complement()
+        right = rows.new_zeros(len(rows)) if self.shift is None else rows @ self.shift
+        return scipy.sparse.csr_array(rows.cpu().numpy()), right.cpu().numpy()
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+def constrained(shape: Any, A: Any, b: Any = None) -> Structure:
+    """Tensors with `A @ W.flatten() == b` (zero if None).
+
+    A is a dense or sparse `(I, n)` matrix with b `(I,)`; or both are iterables of block rows,
+    which are read once and never held together. Rows may be redundant and scaled in any way. With
+    k independent rows, the basis takes O(n · min(k, n - k)) memory; it is arbitrary, so it is
+    part of the `state_dict`.
+    """
+    parent = Unstructured(shape)
+    parent._require_entries(4)
+    elimination, dtypes = None, []
+    for matrix, right in _blocks(A, b):
+        dtypes.append(float_dtype(matrix, right))
+        device = device_of(matrix, right) or parent.device
+        elimination = elimination or Elimination(parent.size, device)
+        matrix = _as_rows(matrix, "A", parent)
+        right = _as_right_side(right, matrix).to(elimination.solution)
+        for part, rows in _dense_blocks(matrix, elimination.solution):
+            # Scaled by the largest entry first, so that squaring cannot overflow.
+            top = rows.abs().amax(1, keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny)
+            lengths = (rows / top).norm(dim=1) * top[:, 0]
+            elimination.add(rows, right[part], lengths, max(map(precision, dtypes)), 0.0)
+    elimination = elimination or Elimination(parent.size, parent.device)
+    return Constrained.solved(
+        parent,
+        elimination,
+        name=f"constrained({parent.shape}, rank={elimination.space.rank})",
+        eps=max(map(precision, dtypes), default=EPS),
+        dtype=result_dtype(torch.float64 if torch.float64 in dtypes else None),
+    )
+
+
+def eigenvector(shape: Any, matrix: Array, eigenvalue: float) -> Structure:
+    """Tensors with `matrix @ w == eigenvalue * w`, for a dense or sparse `(n, n)` matrix.
+
+    If `eigenvalue` is not one to within rounding, only zero is left and the rank is 0. For a
+    permutation matrix, `invariant` is exact and far cheaper.
+    """
+    parent = Unstructured(shape)
+    dtype, value = float_dtype(matrix), as_tensor(eigenvalue, "eigenvalue").double()
+    square = _as_rows(matrix, "matrix", parent)
+    if len(square) != parent.size:
+        raise ValueError(f"matrix has {len(square)} rows, but {parent} has {parent.size} entries")
+    if value.numel() != 1:
+        raise ValueError(f"eigenvalue must be one number, but has shape {tuple(value.shape)}")
+    require_finite(value, "eigenvalue")
+    elimination = Elimination(parent.size, square.device)
+    eps = 4 * max(precision(dtype), precision(float_dtype(eigenvalue)))
+    # Rows are measured against the matrix: in `matrix - λI` some may be nothing but rounding.
+    length = float((square.values() if square.is_sparse else square).double().norm())
+    length = length / parent.size**0.5 + abs(value.item())
+    for part, rows in _dense_blocks(square, elimination.solution):
+        rows = rows.clone()
+        rows.diagonal(part.start).sub_(value.item())
+        zeros = rows.new_zeros(len(rows))
+        elimination.add(rows, zeros, zeros + 8 * length, eps, 0.0)
+    name = f"eigenvector({parent.shape}, eigenvalue={value.item():g})"
+    return Constrained.solved(parent, elimination, name=name, eps=eps, dtype=result_dtype(dtype))
+
+
+def _blocks(A: Any, b: Any) -> Iterator[tuple[Any, Any]]:
+    listed = isinstance(A, (list, tuple))
+    if hasattr(A, "shape") or not isinstance(A, Iterable) or (listed and A and _order(A[0]) < 2):
+        yield A, b
+    elif b is None:
+        yield from zip(A, itertools.repeat(None))
+    else:
+        end = object()
+        for matrix, right in itertools.zip_longest(A, b, fillvalue=end):
+            if matrix is end or right is end:
+                raise ValueError("A and b must have the same number of blocks")
+            yield matrix, right
+
+
+def _order(value: Any) -> int:
+    return value.ndim if hasattr(value, "ndim") else np.ndim(value)
+
+
+def _as_rows(matrix: Array, name: str, parent: Structure) -> Tensor:
+    if is_sparse(matrix):
+        rows = as_coo(matrix, name)
+    else:
+        rows = torch.atleast_2d(as_tensor(matrix, name))
+        rows = rows.flatten(1) if rows.shape[1:] == parent.shape else rows
+        require_finite(rows, name)
+    if rows.shape[1:] != (parent.size,):
+        raise ValueError(
+            f"{name} has shape {tuple(rows.shape)}, but needs a column for each of the "
+            f"{parent.size} entries of shape {parent.shape}"
+        )
+    return rows.detach()
+
+
+def _as_right_side(right: Array | None, matrix: Tensor) -> Tensor:
+    values = as_tensor(0.0 if right is None else right, "b").detach()
+    require_finite(values, "b")
+    if values.ndim and values.shape not in ((len(matrix),), (len(matrix), 1)):
+        raise ValueError(f"b has shape {tuple(values.shape)}, but A has {len(matrix)} rows")
+    return values.flatten().expand(len(matrix))
+
+
+def _dense_blocks(matrix: Tensor, like: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    for part in chunks(len(matrix), matrix.shape[1], BLOCK_ROWS):
+        if matrix.is_sparse:
+            yield (
+                part,
+                matrix.narrow_copy(0, part.start, part.stop - part.start).to_dense().to(like),
+            )
+        else:
+            yield part, matrix[part].to(like)

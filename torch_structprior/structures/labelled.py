@@ -1,0 +1,171 @@
+"""The one mechanism behind every structure that ties, negates or fixes entries."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from ..operators import CycleBasisLinearOperator
+from ..operators.basis import BasisOperator
+from ..operators.cycle_basis import gather_values, scatter_sum
+from ..operators.orbits import first_positions
+from .base import Equations, Structure
+
+
+class Labelling(NamedTuple):
+    """Entry i is `signs[i] · value[labels[i]]`, or `values[i]` where its label is the rank."""
+
+    labels: np.ndarray
+    signs: np.ndarray | None = None
+    values: np.ndarray | None = None
+
+
+def labelling_from(first: np.ndarray, signs: np.ndarray | None = None) -> Labelling:
+    """Number the orbits by their first entries. A sign of 0 marks a fixed entry."""
+    first = first.ravel()
+    leads = first == np.arange(len(first))
+    if signs is None:
+        return Labelling((np.cumsum(leads) - 1)[first])
+    signs = signs.ravel()
+    number = np.cumsum(leads & (signs != 0))
+    labels = np.where(signs != 0, number[first] - 1, number[-1])
+    negated = signs < 0
+    return Labelling(labels, np.where(negated, -1, 1).astype(np.int8) if negated.any() else None)
+
+
+class Labelled(Structure):
+    """A structure given by `_label()`, which is not called until the entries are needed.
+
+    `_sums` and `_spread` are the two operations; subclasses may give faster ones.
+    """
+
+    def _label(self) -> Labelling:
+        raise NotImplementedError
+
+    def _labelling(self) -> Labelling:
+        if "labelling" not in self._cache:
+            self._require_entries(2)
+            self._cache["labelling"] = self._label()
+        return self._cache["labelling"]
+
+    def _count(self) -> np.ndarray:
+        """The number of entries with each label."""
+        return np.bincount(self._labelling().labels, minlength=self.rank)[: self.rank]
+
+    def _first(self) -> np.ndarray:
+        return first_positions(self._labelling().labels, self.rank + 1)[: self.rank]
+
+    def _positions(self) -> np.ndarray:
+        return np.stack(np.unravel_index(self._first(), self.shape), -1)
+
+    def _labels(self, device: torch.device) -> tuple[Tensor, Tensor | None]:
+        return (
+            self._constant("labels", lambda: self._labelling().labels, device),
+            self._constant("signs", lambda: self._labelling().signs, device),
+        )
+
+    def _counts(self, device: torch.device) -> Tensor:
+        return self._constant("counts", lambda: self._count().astype(np.float64), device)
+
+    def _weights(self, like: Tensor) -> Tensor:
+        return self._counts(like.device).rsqrt().to(like.dtype)
+
+    def _locate(self, indices: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The labels and signs of the entries at `indices` `(N, D)`."""
+        labels, signs = self._labels(indices.device)
+        flat = flat_indices(indices, self.shape)
+        return labels[flat], None if signs is None else signs[flat]
+
+    def _entry_weights(self, labels: Tensor, signs: Tensor | None) -> Tensor:
+        """The non-zero of V, in float64, in the rows that `_locate` described."""
+        return gather_values(self._counts(labels.device).rsqrt(), labels, signs)
+
+    def _sums(self, w: Tensor) -> Tensor:
+        return scatter_sum(w, *self._labels(w.device), self.rank, self.size - self.rank + 1)
+
+    def _spread(self, values: Tensor) -> Tensor:
+        return gather_values(values, *self._labels(values.device))
+
+    def _reduce(self, w: Tensor) -> Tensor:
+        return self._sums(w) * self._weights(w)
+
+    def _expand(self, z: Tensor) -> Tensor:
+        return self._spread(z * self._weights(z))
+
+    def _diagonal_variance(self, variances: Tensor) -> Tensor:
+        """The entries' variances `(n,)`, from those of the coordinates `(R,)`."""
+        return self._spread(variances / self._counts(variances.device).to(variances.dtype)).abs()
+
+    def _leverage(self, like: Tensor) -> Tensor:
+        return self._diagonal_variance(like.new_ones(self.rank))
+
+    def _variance(self, root: Tensor) -> Tensor:
+        return self._diagonal_variance(root.square().sum(0))
+
+    def _basis(self, scale: Tensor) -> BasisOperator:
+        labels, signs = self._labels(scale.device)
+        counts = self._counts(scale.device).long()
+        return CycleBasisLinearOperator(labels, signs, scale=scale, counts=counts)
+
+    @property
+    def coordinates(self) -> Tensor:
+        return torch.tensor(self._positions(), dtype=torch.int64, device=self.device)
+
+    def _sparse_basis(self) -> scipy.sparse.csr_array:
+        labels, signs, _ = self._labelling()
+        (free,) = np.nonzero(labels < self.rank)
+        weights = self._count()[labels[free]] ** -0.5 * (1 if signs is None else signs[free])
+        return scipy.sparse.csr_array((weights, (free, labels[free])), shape=(self.size, self.rank))
+
+    def _equations(self) -> Equations:
+        # One row for each entry but the first of its orbit: it is fixed, or tied to that first.
+        labels, signs, values = self._labelling()
+        leads = np.append(self._first(), -1)[labels]
+        (entries,) = np.nonzero(leads != np.arange(self.size))
+        leads = leads[entries]
+        (ties,) = np.nonzero(leads >= 0)
+        relative = (
+            np.ones(len(ties)) if signs is None else signs[entries[ties]] * signs[leads[ties]]
+        )
+        rows = np.concatenate([np.arange(len(entries)), ties])
+        columns = np.concatenate([entries, leads[ties]])
+        data = np.concatenate([np.ones(len(entries)), -relative])
+        matrix = scipy.sparse.csr_array((data, (rows, columns)), shape=(len(entries), self.size))
+        return matrix, np.zeros(len(entries)) if values is None else values[entries]
+
+    def permutation(self) -> Tensor:
+        labels, signs, values = self._labelling()
+        (free,) = np.nonzero(labels < self.rank)
+        labels, counts = labels[free], self._count()
+        starts = np.cumsum(counts) - counts
+        if signs is None and len(free) == self.size:
+            cycles = np.argsort(labels, kind="stable")
+        else:
+            # Under w[p] == -w a fixed point is a zero, and each cycle alternates in sign.
+            signs = np.ones(len(free)) if signs is None else signs[free]
+            if values is not None or np.bincount(labels, signs).any():
+                return super().permutation()
+            by_sign = np.lexsort((signs, labels))
+            start, half = starts[labels[by_sign]], counts[labels[by_sign]] // 2
+            place = np.arange(len(free)) - start
+            cycles = np.empty_like(by_sign)
+            cycles[start + 2 * (place % half) + place // half] = by_sign
+        following = np.arange(1, len(free) + 1)
+        following[starts + counts - 1] = starts
+        permutation = np.arange(self.size)
+        permutation[free[cycles]] = free[cycles[following]]
+        return torch.as_tensor(permutation, device=self.device)
+
+
+def flat_indices(indices: Tensor, shape: tuple[int, ...]) -> Tensor:
+    flat = indices[:, 0]
+    for mode in range(1, len(shape)):
+        flat = torch.add(indices[:, mode], flat, alpha=shape[mode])
+    return flat
+
+
+def grid(shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    """Each mode's index, shaped to broadcast against the others."""
+    return np.indices(shape, sparse=True)

@@ -1,0 +1,115 @@
+"""The paper's recursive null space (Algorithm 3.1), for any right side."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._limits import require_memory
+from .._linalg import identity, rounding, solve_upper
+from .base import conflict
+
+
+class NullSpace(NamedTuple):
+    """An orthonormal basis, held in whichever form is smaller.
+
+    It is the columns after the first k of `frame @ (I - Y T Yᵀ)`, where the product of k
+    Householder reflections is in compact form. No frame is the identity.
+    """
+
+    frame: Tensor | None  # (m, p)
+    reflectors: Tensor  # Y, (p, k)
+    triangle: Tensor  # T, (k, k)
+
+    @classmethod
+    def whole(cls, size: int, like: Tensor, frame: Tensor | None = None) -> "NullSpace":
+        return cls(frame, like.new_zeros(size, 0), like.new_zeros(0, 0))
+
+    @property
+    def rank(self) -> int:
+        return self.reflectors.shape[0] - self.reflectors.shape[1]
+
+    def reduce(self, x: Tensor) -> Tensor:
+        x = x if self.frame is None else x @ self.frame
+        count = len(self.triangle)
+        return x[..., count:] - x @ self.reflectors @ self.triangle @ self.reflectors[count:].mT
+
+    def expand(self, z: Tensor) -> Tensor:
+        count = len(self.triangle)
+        change = z @ self.reflectors[count:] @ self.triangle.mT @ self.reflectors.mT
+        x = torch.nn.functional.pad(z, (count, 0)) - change
+        return x if self.frame is None else x @ self.frame.mT
+
+    def complement(self) -> Tensor:
+        """Orthonormal rows `(m - rank, m)` that span what the basis leaves out."""
+        if self.frame is not None:
+            basis = self.folded().frame
+            return torch.linalg.qr(basis, mode="complete").Q[:, self.rank :].mT
+        count = len(self.triangle)
+        rows = -self.reflectors[:count] @ self.triangle.mT @ self.reflectors.mT
+        rows.diagonal().add_(1)
+        return rows
+
+    def folded(self) -> "NullSpace":
+        """The same basis as a plain frame."""
+        frame = self.expand(identity(self.rank, self.reflectors)).mT.contiguous()
+        return NullSpace.whole(self.rank, frame, frame)
+
+    def without(self, directions: Tensor) -> "NullSpace":
+        """What is orthogonal to `directions` `(r, rank)`, given in this basis."""
+        size, count = self.reflectors.shape
+        added = len(directions)
+        require_memory(
+            4 * size * (count + added),
+            f"a numerical null space of {count + added} constraints on {size} values",
+            "state ties, fixed entries and sums with the named structures, which need none",
+        )
+        packed, scales = torch.geqrf(directions.mT)
+        new = packed.tril(-1)
+        new.diagonal().fill_(1)
+        # T⁻¹ = diag(1/τ) + the strict upper part of YᵀY, written so that τ = 0 is allowed.
+        inner = identity(added, new) + scales[:, None] * (new.mT @ new).triu(1)
+        corner = solve_upper(inner, scales.diag_embed())
+        coupling = -self.triangle @ (self.reflectors[count:].mT @ new) @ corner
+        triangle = torch.block_diag(self.triangle, corner)
+        triangle[:count, count:] = coupling
+        reflectors = torch.cat([self.reflectors, torch.nn.functional.pad(new, (0, 0, count, 0))], 1)
+        space = NullSpace(self.frame, reflectors, triangle)
+        return space.folded() if 2 * (count + added) > size else space
+
+
+class Elimination:
+    """Takes equations a block at a time, and keeps their null space and least-norm solution."""
+
+    def __init__(self, size: int, device: torch.device) -> None:
+        self.solution = torch.zeros(size, dtype=torch.float64, device=device)
+        self.space = NullSpace.whole(size, self.solution)
+        self._weakest = 1.0  # the least singular value accepted, which bounds the basis's error
+
+    def add(self, rows: Tensor, right: Tensor, lengths: Tensor, eps: float, scale: float) -> None:
+        """Impose `rows @ x == right`.
+
+        `lengths` are the sizes of the rows before any reduction, and `scale` the size of what was
+        subtracted from `right`, so that rounding error is never mistaken for a constraint.
+        """
+        if not len(rows):
+            return
+        lengths = torch.where(lengths > 0, lengths, 1.0)
+        rows, right = rows / lengths[:, None], right / lengths
+        noise = rounding(max(rows.shape), eps) * max(1.0, len(rows) ** 0.5 / 4)
+        noise = min(noise / self._weakest, max(noise, 1e-9, 64 * eps))
+        # The tall form is the one that LAPACK is quick at.
+        directions, values, mixing = torch.linalg.svd(
+            self.space.reduce(rows).mT, full_matrices=False
+        )
+        count = int((values > noise).sum())
+        directions, values, mixing = directions[:, :count].mT, values[:count], mixing[:count]
+        misfit = right - rows @ self.solution
+        solution = self.solution + self.space.expand(mixing @ misfit / values @ directions)
+        gaps = (right - rows @ solution).abs()
+        if gaps.max() > 16 * noise * (scale + solution.norm() + right.norm()):
+            raise conflict("the closest fit misses an equation", float((gaps * lengths).max()))
+        self.solution = solution
+        if count:
+            self.space = self.space.without(directions)
+            self._weakest = min(self._weakest, float(values[-1]))

@@ -1,0 +1,157 @@
+"""Known sums over sets of modes.
+
+Reflect each mode so that its first coordinate is the constant direction. A sum over some modes
+then fixes the coefficients whose indices in those modes are all 0, so any number of sums
+together leave a plain subset of the coefficients free.
+"""
+
+import collections
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from .._arrays import Array, as_numpy, as_shape, device_of, float_dtype
+from .._linalg import EPS
+from .base import Equations, Structure, as_dims, conflict, precision, result_dtype
+
+
+class KnownSums(Structure):
+    """`W.sum(dims[i], keepdim=True) == totals[i]` for each i."""
+
+    kind = "known_sums"
+
+    def __init__(
+        self,
+        shape: Any,
+        dims: Sequence[Sequence[int]],
+        totals: Sequence[Array],
+        eps: float = EPS,
+        dtype: torch.dtype | None = None,
+        device: Any = None,
+    ) -> None:
+        super().__init__(shape, dtype, device)
+        self.dims, self._eps = [as_dims(modes, self.shape) for modes in dims], eps
+        arrays = [as_numpy(total, "total") for total in totals]
+        self._check(arrays)
+        for number, array in enumerate(arrays):
+            self.register_buffer(f"total_{number}", torch.tensor(array, device=device))
+        self._homogeneous = not any(array.any() for array in arrays)
+        # Inclusion and exclusion over the sets of fixed coefficients.
+        terms: dict[frozenset[int], int] = collections.Counter({frozenset(): 1})
+        for modes in self.dims:
+            for union, sign in list(terms.items()):
+                terms[union | set(modes)] -= sign
+        self.rank = sum(sign * (self.size // self._terms(union)) for union, sign in terms.items())
+
+    def _terms(self, modes: Any) -> int:
+        return math.prod(self.shape[mode] for mode in modes)
+
+    def _kept(self, modes: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(1 if mode in modes else size for mode, size in enumerate(self.shape))
+
+    def _check(self, totals: list[np.ndarray]) -> None:
+        full = [np.broadcast_to(t, self._kept(m)) for t, m in zip(totals, self.dims, strict=True)]
+        for (a, one), (b, other) in itertools.combinations(zip(self.dims, full, strict=True), 2):
+            both = tuple({*a, *b})
+            gap = np.abs(one.sum(both) - other.sum(both))
+            scale = np.abs(one).sum(both) + np.abs(other).sum(both)
+            if (gap > 64 * self._eps * scale).any():
+                raise conflict(f"the totals over modes {a} and over modes {b} disagree", gap.max())
+
+    def _totals(self) -> list[Tensor]:
+        return [getattr(self, f"total_{number}") for number in range(len(self.dims))]
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"shape": self.shape, "dims": self.dims, "totals": self._totals(), "eps": self._eps}
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        self._homogeneous = not any(total.any() for total in self._totals())
+
+    def _free(self, device: torch.device) -> Tensor:
+        def build() -> np.ndarray:
+            free = np.ones(self.shape, bool)
+            for modes in self.dims:
+                free[tuple(0 if d in modes else slice(None) for d in range(free.ndim))] = False
+            return np.flatnonzero(free)
+
+        return self._constant("free", build, device)
+
+    def _reflect(self, w: Tensor) -> Tensor:
+        """Swap the first axis with the constant direction in each mode. Its own inverse."""
+        x = w.unflatten(-1, self.shape)
+        for mode in sorted({mode for modes in self.dims for mode in modes}):
+            dim, root = mode - len(self.shape), math.sqrt(self.shape[mode])
+            if root > 1:
+                constant = x.sum(dim, keepdim=True) / root
+                x = x + (x.narrow(dim, 0, 1) - constant) / (root - 1)
+                x.narrow(dim, 0, 1).copy_(constant)
+        return x.flatten(-len(self.shape))
+
+    def _reduce(self, w: Tensor) -> Tensor:
+        return self._reflect(w)[..., self._free(w.device)]
+
+    def _expand(self, z: Tensor) -> Tensor:
+        coefficients = z.new_zeros(*z.shape[:-1], self.size)
+        return self._reflect(coefficients.index_copy_(-1, self._free(z.device), z))
+
+    def _leverage(self, like: Tensor) -> Tensor:
+        return like.new_full((self.size,), self.rank / self.size)  # all entries are alike
+
+    def _offset(self, device: torch.device) -> Tensor | None:
+        if self._homogeneous:
+            return None
+        # The projections commute, so one pass over them meets every sum.
+        offset = torch.zeros(self.shape, dtype=torch.float64, device=device)
+        for modes, total in zip(self.dims, self._totals(), strict=True):
+            offset += (total.to(device) - offset.sum(modes, keepdim=True)) / self._terms(modes)
+        return offset.flatten()
+
+    def _equations(self) -> Equations:
+        blocks, rights = [], []
+        for modes, total in zip(self.dims, self._totals(), strict=True):
+            factors = (
+                scipy.sparse.csr_array(np.ones((1, size)))
+                if mode in modes
+                else scipy.sparse.eye_array(size)
+                for mode, size in enumerate(self.shape)
+            )
+            blocks.append(functools.reduce(lambda a, b: scipy.sparse.kron(a, b, "csr"), factors))
+            rights.append(np.broadcast_to(total.cpu().numpy(), self._kept(modes)).ravel())
+        return scipy.sparse.vstack(blocks, format="csr"), np.concatenate(rights)
+
+    def __repr__(self) -> str:
+        return " & ".join(f"known_sums({self.shape}, {modes})" for modes in self.dims)
+
+
+def known_sums(shape: Any, dims: Any, total: Array = 1.0) -> Structure:
+    """Tensors with `W.sum(dims) == total`.
+
+    `total` is a number, or broadcasts to the shape of that sum (with or without `keepdim`).
+    Intersect several for a table with known row and column totals. All take O(n) time and memory.
+    """
+    shape = as_shape(shape)
+    modes = as_dims(dims, shape)
+    given = as_numpy(total, "total").astype(np.float64)
+    if not np.isfinite(given).all():
+        raise ValueError("total holds NaN or inf; every value must be finite")
+    summed = tuple(size for mode, size in enumerate(shape) if mode not in modes)
+    found = given.shape
+    if given.ndim <= len(summed):
+        given = np.expand_dims(given.reshape((1,) * (len(summed) - given.ndim) + found), modes)
+    if given.ndim != len(shape) or any(
+        have != 1 and (have != size or mode in modes)
+        for mode, (have, size) in enumerate(zip(given.shape, shape, strict=True))
+    ):
+        raise ValueError(f"total has shape {found}, but summing {shape} over {dims} gives {summed}")
+    dtype = float_dtype(total)
+    return KnownSums(
+        shape, [modes], [given], precision(dtype), result_dtype(dtype), device_of(total)
+    )
