@@ -46,7 +46,7 @@ class _Whitened:
             covariance.whiten(rows._reduce(everything)),
             covariance.whiten(targets),
         )
-        if call.count and not len(self.rows):
+        if call.rows and not len(self.rows):
             raise ValueError("noise is 0, so the likelihood has no precision; use prior.condition")
         self.dtype, self.batched = call.dtype or prior.dtype, call.batched
 

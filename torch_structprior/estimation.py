@@ -31,7 +31,7 @@ def maximize_evidence(
     checked_prior(prior)._require_proper("evidence")
     current, call = prior._observe(design, y, 1.0 if noise is None else noise)
     with restored_on_failure(prior):
-        if noise is None and call.count:
+        if noise is None and call.rows:
             with torch.no_grad():
                 require_identifiable(prior, current, call.data.blocks[0])
         call = _learn(prior, call, current.device, noise is None, list(prior.parameters()))
@@ -53,7 +53,7 @@ def _learn(
         if call.noise.ndim == 0 and not block.noise.singular:
             unit = data.scaled(1 / call.noise)
         else:
-            white = DiagonalNoise(call.noise.new_ones(()), call.count)
+            white = DiagonalNoise(call.noise.new_ones(()), call.rows)
             unit = replace(call.data, blocks=(block._replace(noise=white),))
     factor = maximize(prior, data, device, learn_noise, parameters, unit)
     if not learn_noise:

@@ -56,6 +56,7 @@ class StructuredPrior(ExactModule, gpytorch.Module, Sampler):
 
     base_outputscale: Tensor
     base_slack: Tensor
+    raw_cholesky: nn.Parameter | None
     given_mean: Tensor | None
     given_covariance: Tensor | None
 

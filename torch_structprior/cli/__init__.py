@@ -41,7 +41,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="{compare,train,predict}")
 
-    def command(module: Any, *parents: argparse.ArgumentParser) -> Any:
+    def command(module: Any, *parents: _Parser) -> Any:
         name, summary = module.__name__.rpartition(".")[2], module.__doc__
         found = commands.add_parser(name, parents=parents, help=summary, description=summary)
         found.set_defaults(run=module.run)

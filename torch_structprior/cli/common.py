@@ -34,20 +34,26 @@ def chosen_device(name: str | None) -> torch.device:
 
 
 def chosen_data(
-    arguments: argparse.Namespace, default_size: int | None, announce: bool = True
+    arguments: argparse.Namespace, default_size: int | None
 ) -> tuple[datasets.Images, Tensor]:
     """The data set, and the indices of the images to train on."""
     data = datasets.load(arguments.dataset, arguments.root, arguments.download)
     available = len(data.train_y)
     size = arguments.train_size or min(default_size or available, available)
-    sample = arguments.root is None and not arguments.download
     if size > available:
-        cure = "; for the full set, add --root data --download" if sample else ""
+        cure = "; for the full set, add --root data --download" if _uses_sample(arguments) else ""
         raise ValueError(f"--train-size is {size}, but there are only {available} images{cure}")
-    if sample and announce:
-        note(
-            "Using the sample in the package: 4,000 training and 1,000 test digits of MNIST "
-            "(LeCun, Cortes and Burges). For the full set, add --root data --download."
-        )
     order = np.random.default_rng([arguments.seed, 1]).permutation(available)
     return data, torch.from_numpy(np.sort(order[:size]))
+
+
+def _uses_sample(arguments: argparse.Namespace) -> bool:
+    return arguments.root is None and not arguments.download
+
+
+def announce_sample(arguments: argparse.Namespace) -> None:
+    if _uses_sample(arguments):
+        note(
+            "These results use the sample in the package: 4,000 training and 1,000 test digits of "
+            "MNIST (LeCun, Cortes and Burges). For the full set, add --root data --download."
+        )

@@ -5,11 +5,13 @@ import itertools
 import json
 import math
 
+import torch
+
 from .. import structures
 from ..features import RandomFourierFeatures
 from ..models import StructuredClassifier
 from ..prior import StructuredPrior
-from .common import chosen_data, chosen_device, progress
+from .common import announce_sample, chosen_data, chosen_device, progress
 
 NAMES = ("unstructured", "symmetric", "hankel", "circulant")
 OUTPUTSCALES, SLACKS, SHAPE = (1e-6, 1e-3), (math.inf, 0), (25, 25)
@@ -32,10 +34,11 @@ def run(arguments: argparse.Namespace) -> None:
         for name, outputscale, slack in cases:
             prior = StructuredPrior(getattr(structures, name)(SHAPE), outputscale, slack)
             model = StructuredClassifier(prior).to(device).fit(train, data.train_y[chosen])
-            hits = data.test_y.to(device) == model.predict(test)
+            hits = torch.as_tensor(model.predict(test)).cpu() == data.test_y
             accuracy[name, outputscale, slack] = int(hits.sum()) / len(hits)
             bar.update()
 
+    announce_sample(arguments)
     if arguments.json:
         fields = "structure", "outputscale", "slack", "accuracy"
         rows = [(n, o, "inf" if s else 0, value) for (n, o, s), value in accuracy.items()]

@@ -69,7 +69,7 @@ class Reader:
         self.white = None  # the value of a white pixel in training, if that is clear
         if trained.least >= 0 and (trained.most <= 1 or 200 <= trained.most <= 255):
             self.white = 1.0 if trained.most <= 1 else 255.0
-        self.brightness = trained.total / trained.count / (self.white or 1)
+        self.brightness = trained.total / trained.samples / (self.white or 1)
         self.doubts: dict[str, list[Any]] = {}  # each with a count and the first input
 
     def count(self, file: str) -> int:

@@ -21,7 +21,7 @@ _FORMULA = ("=", "+", "-", "@", "\t", "\r")  # how a cell starts that a spreadsh
 def _batches(reader: Reader, files: list[str], size: int) -> Iterator[tuple[list[str], np.ndarray]]:
     """Batches that run on across files."""
     names: list[str] = []
-    pieces = []
+    pieces: list[np.ndarray] = []
     for file in files:
         for more, values in reader.read(file, size):
             if len(names) + len(more) > size:

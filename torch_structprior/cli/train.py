@@ -20,7 +20,7 @@ from ..models import StructuredClassifier, save
 from ..models.calibration import calibration_error
 from ..models.storage import writable
 from ..prior import StructuredPrior
-from .common import chosen_data, chosen_device, note, progress
+from .common import announce_sample, chosen_data, chosen_device, note, progress
 
 STRUCTURES = (
     "unstructured",
@@ -98,7 +98,7 @@ def run(arguments: argparse.Namespace) -> None:
         waits = size > 1 and arguments.download and int(os.environ.get("LOCAL_RANK", "0")) > 0
         if waits:
             dist.barrier()
-        data, chosen = chosen_data(arguments, None, announce=rank == 0)
+        data, chosen = chosen_data(arguments, None)
         if size > 1 and arguments.download and not waits:
             dist.barrier()
         start = time.perf_counter()
@@ -118,6 +118,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.output is not None:
         save(model, arguments.output)
         note(f"Saved the model to {arguments.output}")
+    announce_sample(arguments)
     if arguments.json:
         print(json.dumps(result))
         return

@@ -33,9 +33,6 @@ class Design:
     def __len__(self) -> int:
         raise NotImplementedError
 
-    def __bool__(self) -> bool:
-        return True
-
     def _select(self, part: slice) -> "Design":
         raise NotImplementedError
 

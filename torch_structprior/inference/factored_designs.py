@@ -164,13 +164,16 @@ class Entries(Design):
         return Picked(labels.clamp_max(max(space.rank - 1, 0)), weight)
 
     def _reduce(self, space: Structure) -> Tensor:
-        return (self._in(space) or super())._reduce(space)
+        rows = self._in(space)
+        return super()._reduce(space) if rows is None else rows._reduce(space)
 
     def _forward(self, space: Structure, z: Tensor) -> Tensor:
-        return (self._in(space) or super())._forward(space, z)
+        rows = self._in(space)
+        return super()._forward(space, z) if rows is None else rows._forward(space, z)
 
     def _adjoint(self, space: Structure, v: Tensor) -> Tensor:
-        return (self._in(space) or super())._adjoint(space, v)
+        rows = self._in(space)
+        return super()._adjoint(space, v) if rows is None else rows._adjoint(space, v)
 
 
 def locates(space: Structure) -> bool:

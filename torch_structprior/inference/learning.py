@@ -26,7 +26,7 @@ def _powers(prior: Gaussian, data: Observations) -> tuple[int, float, float]:
     """The count and mean square of the residuals, and the prior's mean square at unit scales."""
     one = torch.ones_like(prior.outputscale)
     unit = replace(prior, outputscale=one, slack=None if prior.slack is None else one)
-    count, square, reach = float(data.leftover.count), float(data.leftover.square), 0.0
+    count, square, reach = float(data.leftover.rows), float(data.leftover.square), 0.0
     for design, residual, noise in data.blocks:
         count, square = count + len(design), square + float(noise.whiten(residual).square().sum())
         if unit.has_closed_kernel(design):

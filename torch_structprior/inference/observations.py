@@ -42,11 +42,11 @@ class Leftover(NamedTuple):
     """The terms of the evidence that no longer depend on the prior."""
 
     square: Any = 0.0  # of whitened residuals, over all outputs
-    count: Any = 0  # noisy rows that were summarised away
+    rows: Any = 0  # noisy rows that were summarised away
     logdet: Any = 0.0
 
     def plus(self, square: Any = 0.0, count: Any = 0, logdet: Any = 0.0) -> "Leftover":
-        return Leftover(self.square + square, self.count + count, self.logdet + logdet)
+        return Leftover(self.square + square, self.rows + count, self.logdet + logdet)
 
 
 class Normal(NamedTuple):
@@ -116,7 +116,7 @@ class Observations:
     def log_evidence(self, square: Tensor, count: int, logdet: Any) -> Tensor:
         """From a solver's share of the quadratic form, the rows and the log-determinant."""
         total = self.leftover.plus(square, count, logdet)
-        return -0.5 * (total.square + self.outputs * (total.count * LOG_2PI + total.logdet))
+        return -0.5 * (total.square + self.outputs * (total.rows * LOG_2PI + total.logdet))
 
     def require_agreement(self, gap: Tensor) -> None:
         """`gap` is what exact measurements ask for and no tensor of the prior can give."""
@@ -151,7 +151,7 @@ class Call(NamedTuple):
     dtype: torch.dtype | None
     batched: bool  # whether y had an output dimension
     noise: Tensor
-    count: int
+    rows: int
 
 
 def observe(prior: Gaussian, design: Any, y: Array, noise: Array) -> Call:

@@ -32,7 +32,7 @@ class Posterior(Sampler):
         assert call.dtype is not None
         self._solution, self._prior = solution, solution.prior
         self._dtype = torch.promote_types(call.dtype, torch.float32)
-        self._batched, self._noise, self._count = call.batched, call.noise, call.count
+        self._batched, self._noise, self._count = call.batched, call.noise, call.rows
 
     def __repr__(self) -> str:
         outputs = f", outputs={self._solution.data.outputs}" if self._batched else ""
@@ -162,7 +162,7 @@ class Posterior(Sampler):
         `y - leave_one_out(design, y)` are the residuals of leave-one-out cross-validation.
         """
         call = self._observe(design, y, self._noise if noise is None else noise)
-        errors = held_out_errors(self._solution, call.data, call.count == self._count)
+        errors = held_out_errors(self._solution, call.data, call.rows == self._count)
         targets = as_float(y, "y", errors).to(errors)
         return (targets - errors.view(targets.shape)).to(call.dtype)
 
@@ -172,8 +172,8 @@ class Posterior(Sampler):
         """The posterior given these measurements too. See `StructuredPrior.condition`."""
         call = self._observe(design, y, noise)
         solution = solve(self._prior, self._solution.data.then(call.data), solver, **options)
-        count = self._count + call.count
-        return Posterior(solution, call._replace(batched=self._batched, count=count))
+        count = self._count + call.rows
+        return Posterior(solution, call._replace(batched=self._batched, rows=count))
 
     def _observe(self, design: Any, y: Array, noise: Array) -> Call:
         call, outputs = observe(self._prior, design, y, noise), self._solution.data.outputs

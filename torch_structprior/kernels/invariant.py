@@ -13,10 +13,10 @@ from torch.utils.checkpoint import checkpoint
 
 from .._arrays import Array, as_count, as_permutation
 from .._limits import CHUNK
-from .low_rank import refuse_last_dim
+from .base import BatchKernel, refuse_last_dim
 
 
-class InvariantKernel(kernels.Kernel):
+class InvariantKernel(BatchKernel):
     """The mean of `base_kernel(x[g], x′[h])` over all g and h in a group of column permutations.
 
     This is the covariance of a function that those permutations leave unchanged.

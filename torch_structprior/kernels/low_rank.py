@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from gpytorch import settings
-from gpytorch.kernels import Kernel
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from linear_operator import LinearOperator
 from linear_operator.operators import DenseLinearOperator, ZeroLinearOperator
@@ -16,6 +15,7 @@ from .._linalg import identity, solve_upper
 from .._products import no_autocast, times_upper
 from ..operators.functional import SharedRoot
 from ..operators.low_rank import LowRank, LowRankPlusNoise, collapsed
+from .base import BatchKernel
 
 _ALWAYS_NARROW = 2048  # features up to which weights are solved for, however few the points
 
@@ -29,14 +29,7 @@ def same_inputs(x1: Tensor, x2: Tensor) -> bool:
     return not (x1.requires_grad and (x1.is_leaf or x2.is_leaf)) and torch.equal(x1, x2)
 
 
-def refuse_last_dim(params: dict[str, Any]) -> None:
-    if params.get("last_dim_is_batch"):
-        raise ValueError(
-            "last_dim_is_batch is not supported: this kernel needs all columns at once"
-        )
-
-
-class LowRankKernel(Kernel):
+class LowRankKernel(BatchKernel):
     def _from_features(
         self,
         features: Callable[[Tensor], Tensor],
@@ -45,9 +38,11 @@ class LowRankKernel(Kernel):
         x2: Tensor,
         diag: bool,
     ) -> Tensor | LinearOperator:
-        left = features(x1)
-        right = None if same_inputs(x1, x2) else features(x2)
-        scale = scale.to(left.dtype).expand(self.batch_shape)
+        batch = torch.broadcast_shapes(self.batch_shape, x1.shape[:-2], x2.shape[:-2])
+        # GPyTorch copies the inputs for each output. One copy is enough.
+        left = features(collapsed(x1, 2))
+        right = None if same_inputs(x1, x2) else features(collapsed(x2, 2))
+        scale = scale.to(left.dtype).expand(batch)
         if diag:
             return (left * (left if right is None else right)).sum(-1) * scale[..., None]
         return LowRank(left, scale, right)
@@ -104,8 +99,14 @@ class LowRankStrategy(DefaultPredictionStrategy):
         self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
     ) -> tuple[Tensor, LinearOperator]:
         if not (self._applies() and isinstance(test_test_covar, LowRank)):
-            cross = test_train_covar.evaluate_kernel()
-            return super().exact_prediction(test_mean, test_test_covar, cross)
+            batch = torch.broadcast_shapes(
+                self.lik_train_train_covar.batch_shape, test_train_covar.batch_shape
+            )
+            test, cross = (
+                covariance.evaluate_kernel().expand(*batch, *covariance.matrix_shape)
+                for covariance in (test_test_covar, test_train_covar)
+            )
+            return super().exact_prediction(test_mean, test, cross)
         features = test_test_covar.features
         with no_autocast(features.device):
             weights, root = (tensor.to(features.dtype) for tensor in self._posterior())

@@ -13,7 +13,8 @@ from .._module import ExactModule
 from ..structures import Structure
 from ..structures.outer import all_pairs, matched_pairs
 from ..structures.shifts import Hankel
-from .low_rank import LowRankKernel, refuse_last_dim
+from .base import refuse_last_dim
+from .low_rank import LowRankKernel
 
 LARGEST_EXPLICIT = 1 << 20  # entries of a tensor that has no closed form
 

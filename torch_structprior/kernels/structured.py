@@ -1,6 +1,5 @@
 """The Gaussian process `f(x) = ⟨φ(x), W⟩` of a structured prior on W."""
 
-import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,7 +12,8 @@ from torch import Tensor
 from .._limits import chunks
 from ..features.maps import FeatureMap, checked_map, flat_features
 from ..prior import StructuredPrior, checked_prior
-from .low_rank import LowRankKernel, refuse_last_dim
+from .base import refuse_last_dim
+from .low_rank import LowRankKernel
 
 
 def _in_chunks(x: Tensor, width: int) -> Iterator[Tensor]:
@@ -35,8 +35,8 @@ class StructuredKernel(LowRankKernel):
         kernel_kwargs: `active_dims` and `batch_shape`. Batches share the prior; wrap the kernel
             in a batched `ScaleKernel` to give each a scale.
 
-    Alone, under `ScaleKernel`, or added to others of its kind, the kernel matrix stays low-rank:
-    training and prediction are exact, and linear in N.
+    Alone or under `ScaleKernel`, the kernel matrix stays low-rank: training and prediction are
+    exact, and linear in N. Sums and products use GPyTorch's general methods.
     """
 
     def __init__(
@@ -68,25 +68,11 @@ class StructuredKernel(LowRankKernel):
         scale = prior.outputscale if plain else torch.ones_like(prior.outputscale)
         return self._from_features(features, scale, x1, x2, diag)
 
-    # Nothing here has batch dimensions, so a batch is only a shape. The inherited methods would
-    # copy the parameters, and cut them off from training.
-
     def named_sub_kernels(self) -> Iterator[tuple[str, Kernel]]:
-        return iter(())
+        return iter(())  # the prior's kernel is over coordinates, and takes no part in batches
 
     def expand_batch(self, *sizes: Any) -> Kernel:
-        result = copy.copy(self)
-        result.__dict__ = dict(self.__dict__)
-        result.batch_shape = torch.Size(sizes if isinstance(sizes[0], int) else sizes[0])
-        return result
-
-    def __getitem__(self, index: Any) -> Kernel:
-        if not self.batch_shape:
-            return self
-        index = tuple(index) if isinstance(index, list) else index
-        return self.expand_batch(
-            torch.empty(self.batch_shape, device=self.prior.device)[index].shape
-        )
+        return self._reshaped(torch.Size(sizes if isinstance(sizes[0], int) else sizes[0]))
 
 
 class StructuredMean(Mean):

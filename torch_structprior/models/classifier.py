@@ -64,7 +64,7 @@ class StructuredClassifier(ExactModule):
         self._inputs = Inputs()
 
     def extra_repr(self) -> str:
-        fitted = f"classes={len(self._classes)}, samples={self._inputs.count}"
+        fitted = f"classes={len(self._classes)}, samples={self._inputs.samples}"
         return (
             f"noise={self.noise_variance.item():.4g}, {fitted if self._classes else 'not fitted'}"
         )
@@ -86,7 +86,7 @@ class StructuredClassifier(ExactModule):
         solution = self._solution()
         dtype = torch.float64 if self._inputs.double else self.dtype
         return Posterior(
-            solution, Call(solution.data, dtype, True, self.noise_variance, self._inputs.count)
+            solution, Call(solution.data, dtype, True, self.noise_variance, self._inputs.samples)
         )
 
     def fit(
@@ -206,9 +206,8 @@ class StructuredClassifier(ExactModule):
         self._cache = {"solution": solution}
 
     def _describe(self, text: bytes) -> None:
-        found = json.loads(text) if text else {"classes": [], "inputs": Inputs()}
-        shape, *rest = found["inputs"]
-        self._classes, self._inputs = found["classes"], Inputs(shape and tuple(shape), *rest)
+        found: Any = json.loads(text) if text else {"classes": [], "inputs": Inputs()}
+        self._classes, self._inputs = found["classes"], Inputs.from_json(found["inputs"])
         numeric = self._classes and not isinstance(self._classes[0], str)
         values = np.array(self._classes)
         self._class_values = torch.tensor(values, device=self.weights.device) if numeric else None

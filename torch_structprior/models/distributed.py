@@ -74,8 +74,7 @@ def pooled(
     for rank, report in enumerate(reports):
         if "error" in report:
             raise RuntimeError(f"rank {rank} could not read its shard: {report['error']}")
-        shape, *rest = report["inputs"]
-        inputs = inputs.plus(Inputs(shape and tuple(shape), *rest))
+        inputs = inputs.plus(Inputs.from_json(report["inputs"]))
     probes = _exchange(probe(inputs.shape) if inputs.shape else None)
     for rank, report in enumerate(reports):
         if report["identity"] != reports[0]["identity"] or not same_probe(probes[0], probes[rank]):
@@ -86,8 +85,8 @@ def pooled(
     mine = mine.with_classes(sorted_classes(c for report in reports for c in report["classes"]))
 
     # Each rank writes its winning rows into their places, and a sum assembles the table.
-    keys = _gather(torch.nn.functional.pad(mine.keys, (0, KEPT - len(mine.keys)), value=UNUSED))
-    best = keys.flatten().argsort(stable=True)[: min(KEPT, inputs.count)]
+    keys = _gather(torch.cat([mine.keys, mine.keys.new_full((KEPT - len(mine.keys),), UNUSED)]))
+    best = keys.flatten().argsort(stable=True)[: min(KEPT, inputs.samples)]
     own = best // KEPT == dist.get_rank()
     dtype = torch.float64 if inputs.double else torch.float32
     rows = mine.rows.new_zeros(len(best), len(mine.gram), dtype=dtype)

@@ -80,9 +80,22 @@ class StructuredGP(ExactGP):
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         """The prior over f at x `(..., N, d)`."""
+        lazy = self._lazy_prior(x)
+        # Evaluated now: a likelihood would copy the inputs of a lazy kernel for each output.
+        covariance = lazy.lazy_covariance_matrix.evaluate_kernel()
+        return _LowRankNormal(
+            lazy.mean, covariance.expand(*lazy.batch_shape, *covariance.matrix_shape)
+        )
+
+    def _lazy_prior(self, x: Tensor) -> MultivariateNormal:
         outputs = () if self.train_targets is None else self.train_targets.shape[:-1]
         batch = torch.broadcast_shapes(outputs, x.shape[:-2])
         return _LowRankNormal(self.mean_module(x).expand(*batch, -1), self.covar_module(x))
+
+    def _get_train_prior_distribution(
+        self, train_inputs: list[Tensor], **kwargs: Any
+    ) -> MultivariateNormal:
+        return self._lazy_prior(*train_inputs)  # only a lazy kernel chooses the prediction strategy
 
     def _apply(self, fn: Any, *args: Any) -> Any:
         self._clear_cache()
@@ -101,7 +114,7 @@ class StructuredGP(ExactGP):
         test, cross = self.forward(x), self.covar_module(x, train_x.to(x.dtype))
         train = self.prediction_strategy.lik_train_train_covar
         batch = torch.broadcast_shapes(test.batch_shape, train.batch_shape)
-        covariance = test.lazy_covariance_matrix.evaluate_kernel()
+        covariance = test.lazy_covariance_matrix
         return test.mean, covariance, cross, batch, test.event_shape, _batched_prediction
 
 

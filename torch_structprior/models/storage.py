@@ -45,7 +45,8 @@ def save(model: StructuredClassifier, path: str | os.PathLike[str]) -> None:
             "for other modules use torch.save(module.state_dict(), path)"
         )
     model._require_fitted()
-    target, prior, tensors = writable(path), model.prior, {}
+    target, prior = writable(path), model.prior
+    tensors: dict[str, Tensor] = {}
     header = json.dumps(
         {
             "structure": describe(prior.structure, tensors),

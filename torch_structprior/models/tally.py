@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -25,8 +25,12 @@ class Inputs(NamedTuple):
     least: float = math.inf
     most: float = -math.inf
     total: float = 0.0  # of each sample's mean value
-    count: int = 0
+    samples: int = 0
     double: bool = False
+
+    @classmethod
+    def from_json(cls, fields: list[Any]) -> "Inputs":
+        return cls(fields[0] and tuple(fields[0]), *fields[1:])
 
     def plus(self, other: "Inputs") -> "Inputs":
         if self.shape and other.shape and math.prod(self.shape) != math.prod(other.shape):
@@ -36,7 +40,7 @@ class Inputs(NamedTuple):
             min(self.least, other.least),
             max(self.most, other.most),
             self.total + other.total,
-            self.count + other.count,
+            self.samples + other.samples,
             self.double or other.double,
         )
 
@@ -82,7 +86,7 @@ class Tally(NamedTuple):
         return Observations(
             len(self.classes),
             normal=Normal(self.gram[:size, :size], cross),
-            leftover=Leftover(square, self.inputs.count),
+            leftover=Leftover(square, self.inputs.samples),
             eps=torch.finfo(torch.float64 if self.inputs.double else torch.float32).eps,
         )
 
@@ -133,7 +137,7 @@ class _Counter:
     def add(self, x: Tensor, labels: np.ndarray, rows_of: Callable[[Tensor], Tensor]) -> None:
         least, most = (float(bound) for bound in x.aminmax())
         if not math.isfinite(least + most):
-            sample = self.inputs.count + int((~x.isfinite()).flatten(1).any(1).nonzero()[0])
+            sample = self.inputs.samples + int((~x.isfinite()).flatten(1).any(1).nonzero()[0])
             raise ValueError(f"x holds NaN or inf in sample {sample}; every value must be finite")
         seen = Inputs(tuple(x.shape[1:]), least, most, float(x.mean()) * len(x), len(x))
         x = to_device(x, self.device)
@@ -161,7 +165,7 @@ class _Counter:
         self.rows.index_copy_(0, slots, rows.index_select(0, new).to(self.rows.dtype))
 
     def result(self) -> Tally:
-        used = self.keys.argsort(stable=True)[: self.inputs.count]
+        used = self.keys.argsort(stable=True)[: self.inputs.samples]
         kept = (tensor.index_select(0, used) for tensor in (self.keys, self.rows, self.targets))
         classes = list(self.numbers)
         found = Tally(

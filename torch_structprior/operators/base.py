@@ -109,6 +109,10 @@ class MatrixFreeOperator(LinearOperator):
         identity = torch.eye(columns, dtype=self.dtype, device=self.device)
         return self._matmul(identity).expand(self.shape).contiguous()
 
+    def diagonalization(self, method: str | None = None) -> tuple[Tensor, LinearOperator]:
+        """Exact by default: Lanczos iteration misses repeated eigenvalues, which abound here."""
+        return super().diagonalization(method or "symeig")
+
     def _diagonal(self) -> Tensor:
         require_memory(4 * self.size(-1), "the diagonal", "index the entries that you need")
         index = torch.arange(self.size(-1), device=self.device)

@@ -105,9 +105,6 @@ class StructuredCovarianceLinearOperator(_Split):
                 )
         super().__init__(basis, outputscale, None if slack is None else slack.to(basis.dtype), core)
 
-    def _transpose_nonbatch(self) -> LinearOperator:
-        return self
-
     def _latent_root(self) -> Tensor | None:
         core = self.latent_covariance
         if core is None:

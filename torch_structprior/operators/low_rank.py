@@ -64,10 +64,12 @@ class LowRank(MatrixFreeOperator):
         return self._replace(scale=self.scale * other.to(self.dtype))
 
     def _root(self) -> Tensor:
-        return self.features * self.scale.sqrt()[..., None, None]
+        """Without the batch dimensions that only repeat the scale."""
+        scale = self.scale if any(self.scale.stride()) else self.scale[(0,) * self.scale.ndim]
+        return self.features * scale.sqrt()[..., None, None]
 
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
-        return SharedRoot(self._root())
+        return SharedRoot(self._root().expand(*self.shape[:-1], -1))
 
     def __add__(self, other: Any) -> LinearOperator:
         if self.others is None and isinstance(other, DiagLinearOperator):
@@ -76,7 +78,10 @@ class LowRank(MatrixFreeOperator):
             roots = self._root(), other._root()
             batch = torch.broadcast_shapes(*(root.shape[:-2] for root in roots))
             joined = torch.cat([root.expand(*batch, -1, -1) for root in roots], -1)
-            return LowRank(joined, joined.new_ones(()))
+            ones = joined.new_ones(()).expand(
+                torch.broadcast_shapes(self.batch_shape, other.batch_shape)
+            )
+            return LowRank(joined, ones)
         return super().__add__(other)
 
 

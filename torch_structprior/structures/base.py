@@ -208,13 +208,14 @@ class Structure(ExactModule):
         )
 
     def _constant(self, name: str, build: Callable[[], Any], device: torch.device) -> Any:
-        """The NumPy array (or None) from `build` as a tensor, kept for each device."""
+        """The array (or None) from `build` as a tensor, kept for each device."""
         if (name, device) in self._cache:
             return self._cache[name, device]
-        array = build()
-        if array is None:
-            return None
         with torch.inference_mode(False):  # so that it can serve in training later
+            array = build()
+            if array is None:
+                return None
+
             tensor = torch.as_tensor(array, device=device)
         if readable(tensor):
             self._cache[name, device] = tensor

@@ -173,8 +173,8 @@ def eigenvector(shape: Any, matrix: Array, eigenvalue: float) -> Structure:
 
 
 def _blocks(A: Any, b: Any) -> Iterator[tuple[Any, Any]]:
-    listed = isinstance(A, (list, tuple))
-    if hasattr(A, "shape") or not isinstance(A, Iterable) or (listed and A and _order(A[0]) < 2):
+    rows = isinstance(A, (list, tuple)) and A and _order(A[0]) < 2
+    if rows or hasattr(A, "shape") or not isinstance(A, Iterable):
         yield A, b
     elif b is None:
         yield from zip(A, itertools.repeat(None))

@@ -67,9 +67,11 @@ def _merge_ties(one: Labelled, other: Labelled, eps: float, dtype: torch.dtype) 
         level = np.zeros(count + 1)
         level[component[~both]] = (wanted * signs)[~both]
         values = np.where(node == count, wanted, level[component] * signs)
+        sizes = np.abs(wanted[~both & (wanted != 0)])
+        typical = np.median(sizes) if len(sizes) else 0.0
         for free, value in ((free_a, value_a), (free_b, value_b)):
             gap = np.abs(values - value)[~free]
-            if (gap > 16 * eps * np.abs(value[~free])).any():
+            if (gap > max(16 * eps, 1e-12) * np.maximum(np.abs(value[~free]), typical)).any():
                 raise conflict(f"{one} and {other} fix an entry to values that differ", gap.max())
 
     pinned = np.zeros(count + 1, bool)
@@ -99,12 +101,10 @@ def _restrict(
     for other in rest:
         matrix, right = other._equations()
         lengths = torch.as_tensor(scipy.sparse.linalg.norm(matrix, axis=1), device=cpu)
-        right = torch.as_tensor(
-            right if offset is None else right - matrix @ offset.numpy(), device=cpu
-        )
+        right = right if offset is None else right - matrix @ offset.numpy()
         matrix = matrix if basis is None else matrix @ basis
         for part in chunks(len(right), matrix.shape[1], BLOCK_ROWS):
             rows = torch.as_tensor(matrix[part].toarray(), device=cpu)
             rows = parent._reduce(rows) if basis is None else rows
-            elimination.add(rows, right[part], lengths[part], eps, scale)
+            elimination.add(rows, torch.tensor(right[part], device=cpu), lengths[part], eps, scale)
     return Constrained.solved(parent, elimination, name=name, parts=rest, eps=eps, dtype=dtype)

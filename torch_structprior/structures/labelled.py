@@ -138,7 +138,7 @@ class Labelled(Structure):
     def permutation(self) -> Tensor:
         labels, signs, values = self._labelling()
         (free,) = np.nonzero(labels < self.rank)
-        labels, counts = labels[free], self._count()
+        labels, counts = labels[free], self._count().astype(np.int64)
         starts = np.cumsum(counts) - counts
         if signs is None and len(free) == self.size:
             cycles = np.argsort(labels, kind="stable")

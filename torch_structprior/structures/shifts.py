@@ -121,7 +121,9 @@ class Toeplitz(_Shift):
         return index[:, 1:] - index[:, :1] if len(self.shape) > 1 else 0 * index
 
     def _count(self) -> np.ndarray:
-        return np.convolve(*map(np.ones, self.shape)) if self._strided else super()._count()
+        if not self._strided:
+            return super()._count()
+        return np.convolve(np.ones(self.shape[0]), np.ones(self.shape[1]))
 
     def _positions(self) -> np.ndarray:
         return self._offsets(self._first())

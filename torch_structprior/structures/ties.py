@@ -98,6 +98,13 @@ class Tied(Labelled):
     def _labels(self, device: torch.device) -> tuple[Tensor, Tensor | None]:
         return (self.labels, self.signs) if device == self.device else super()._labels(device)
 
+    def _counts(self, device: torch.device) -> Tensor:
+        def count() -> Tensor:
+            ones = torch.ones_like(self.labels, dtype=torch.float64)
+            return ones.new_zeros(self.rank + 1).index_add_(0, self.labels, ones)[:-1]
+
+        return self._constant("counts", count, device)
+
     def _offset(self, device: torch.device) -> Tensor | None:
         return None if self.values is None else self.values.to(device)
 

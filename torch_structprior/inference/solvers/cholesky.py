@@ -73,5 +73,5 @@ class Cholesky(WeightSpace):
         if not readable(self.lower):
             return 1.0
         # The evidence is a difference of two sums of squares, which cancel when noise is tiny.
-        cancelled = 0.0 if self.prior.improper else self._explained / (1 + self.log_evidence.abs())
-        return max(condition_number(self.lower), float(torch.as_tensor(cancelled).detach()))
+        cancelled = self._explained / (1 + self.log_evidence.detach().abs())
+        return max(condition_number(self.lower), float(cancelled))

@@ -123,7 +123,7 @@ class Dual(Solution):
         return self._whiten_transposed(self._whiten(columns)).mT.reshape(v.shape)
 
     @remembered
-    def deviation(self) -> Tensor:  # type: ignore[override]
+    def deviation(self) -> Tensor:
         return self._lift(self.weights.mT)
 
     def multiply(self, x: Tensor) -> Tensor:

@@ -80,11 +80,12 @@ class Iterative(Solution):
         return self._prior_precision(x) + self._adjoint(self._measure(self.scaled.spread(x)))
 
     @torch.no_grad()
-    def _conjugate_gradients(self, right: Tensor) -> Tensor:
+    def _conjugate_gradients(self, right: Tensor, tolerance: float | None = None) -> Tensor:
+        tolerance = tolerance or self.tolerance
         x, residual, direction = torch.zeros_like(right), right, right
         start = square = right.square().sum(1, keepdim=True)
         for _ in range(self.max_iterations):
-            active = square > self.tolerance**2 * start
+            active = square > tolerance**2 * start
             if readable(active) and not active.any():
                 return x
             image = self._precision(direction)
@@ -94,19 +95,26 @@ class Iterative(Solution):
             direction = residual + torch.where(active, square / previous, 0.0) * direction
             if not readable(square):
                 return x
-        if (square <= self.tolerance**2 * start).all():
+        if (square <= tolerance**2 * start).all():
             return x
         raise torch.linalg.LinAlgError(
             f"solver='iterative' did not converge: after {self.max_iterations} iterations the "
             f"relative residual is {(square / start).nan_to_num().max().sqrt():.1e}, and the "
-            f"tolerance {self.tolerance:.1e}; raise max_iterations or tolerance, or use solver='qr'"
+            f"tolerance {tolerance:.1e}; raise max_iterations or tolerance, or use solver='qr'"
         )
 
     def _solve(self, right: Tensor) -> Tensor:
         x = self._conjugate_gradients(right)
         if not torch.is_grad_enabled():
             return x
-        return x + _ImplicitStep.apply(right - self._precision(x), self._conjugate_gradients)
+        return x + _ImplicitStep.apply(right - self._precision(x), self._pseudo_inverse)
+
+    def _pseudo_inverse(self, right: Tensor) -> Tensor:
+        if self.undetermined is None:
+            return self._conjugate_gradients(right)
+        # Conjugate gradients diverge on any part of `right` that the data do not reach.
+        reached = self._conjugate_gradients(self._precision(right))
+        return self._conjugate_gradients(reached, self.tolerance * 1e3)
 
     def multiply(self, x: Tensor) -> Tensor:
         rows = x.reshape(x.shape[:-1].numel(), x.shape[-1])

@@ -1,0 +1,134 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import gpytorch
+import pytest
+import safetensors.torch
+import torch
+
+import torch_structprior as sp
+from tests import oracle
+from tests.models.test_classifier import blobs, small
+from tests.oracle import close
+from torch_structprior.models import recipes
+from torch_structprior.models.fingerprint import checksum
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+def assert_same(one, other, x):
+    for method in ("forward", "predict_proba", "predict_variance"):
+        assert torch.equal(getattr(one, method)(x), getattr(other, method)(x))
+
+
+@pytest.fixture
+def saved(tmp_path):
+    sp.save(small().fit(*blobs(50)), tmp_path / "model")
+    return tmp_path / "model"
+
+
+@pytest.mark.parametrize("name", oracle.GALLERY)
+@pytest.mark.parametrize("slack", [0.0, 0.3, float("inf")])
+def test_round_trip_and_further_fitting(name, slack, tmp_path, device):
+    s = oracle.gallery()[name].structure
+    prior = sp.StructuredPrior(s, 0.3, slack, mean=s.project(torch.randn(s.shape)))
+    model = sp.StructuredClassifier(prior, sp.RandomFourierFeatures(3, s.shape, 1.0, seed=4), 0.7)
+    x, labels = blobs(60, torch.float32)
+    model.to(device).fit(x[:40], labels[:40])
+    sp.save(model, tmp_path / "model")
+    loaded = sp.load(tmp_path / "model", device)
+    assert_same(loaded, model, x)
+    assert_same(loaded.partial_fit(x[40:], labels[40:]), model.partial_fit(x[40:], labels[40:]), x)
+
+
+@pytest.mark.parametrize("latent", ["learn", torch.eye(8) + 1])
+def test_latent_covariance_survives(latent, tmp_path):
+    x, labels = blobs(60)
+    model = small(latent_covariance=latent).fit(x, labels, learn=True)
+    sp.save(model, tmp_path / "model")
+    assert_same(sp.load(tmp_path / "model"), model, x)
+
+
+def test_own_modules_are_passed_back(tmp_path):
+    path, (x, labels) = tmp_path / "model", blobs(60)
+    prior = sp.StructuredPrior(sp.hankel((2, 3)), kernel=gpytorch.kernels.RBFKernel())
+    model = sp.StructuredClassifier(prior, torch.nn.Linear(3, 6)).fit(x, labels, learn=True)
+    sp.save(model, path)
+    features, kernel = torch.nn.Linear(3, 6), gpytorch.kernels.RBFKernel()
+    assert_same(sp.load(path, feature_map=features, kernel=kernel), model, x)
+    assert kernel.raw_lengthscale == 0
+    with pytest.raises(ValueError, match="its own feature_map"):
+        sp.load(path, kernel=kernel)
+    with pytest.raises(ValueError, match="does not match"):
+        sp.load(path, feature_map=torch.nn.Linear(3, 5), kernel=kernel)
+    sp.save(
+        sp.StructuredClassifier(sp.StructuredPrior(sp.hankel((3,))), torch.sin).fit(x, labels), path
+    )
+    with pytest.raises(ValueError, match="other features"):
+        sp.load(path, feature_map=torch.cos)
+
+
+def test_version_1_files_open():
+    expected = json.loads((FIXTURES / "version_1.json").read_text())
+    kinds = ""
+    for name, answers in expected.items():
+        model = sp.load(FIXTURES / name)
+        x = torch.linspace(0, 1, 32, dtype=torch.float64).square().view(2, 4, 4)
+        close(model(x), answers["scores"])
+        close(model.predict_proba(x), answers["probabilities"])
+        assert model.predict(x).tolist() == answers["labels"]
+        close(model.partial_fit(x, answers["labels"])(x), answers["scores_after_more"], 1e-8)
+        with safetensors.safe_open(FIXTURES / name, "pt") as file:
+            kinds += file.metadata()["model"]
+    assert all(f'"{kind}"' in kinds for kind in [*recipes.STRUCTURES, *recipes.FEATURES])
+
+
+def test_another_process_gives_identical_scores(saved):
+    code = "import sys, torch, torch_structprior as sp\n"
+    code += "print(sp.load(sys.argv[1])(torch.eye(3)).tolist())"
+    result = subprocess.run([sys.executable, "-c", code, saved], capture_output=True, text=True)
+    assert json.loads(result.stdout) == sp.load(saved)(torch.eye(3)).tolist()
+
+
+def test_damage_is_reported(saved):
+    whole = saved.read_bytes()
+    flipped = whole[:-900] + bytes([whole[-900] ^ 1]) + whole[-899:]
+    header = whole.replace(b"toeplitz", b"toeplitx")
+    for content in (b"", whole[:5], whole[:-1], flipped, header, b"not a model at all"):
+        saved.write_bytes(content)
+        with pytest.raises(ValueError, match="damaged"):
+            sp.load(saved)
+
+
+@pytest.mark.parametrize(
+    ("field", "old", "new", "message"),
+    [
+        ("version", "1", "2", "version 2, which is newer"),
+        ("model", '{"shape": [4, 5]}', '{"shape": [4000000, 5000000]}', "claims the shape"),
+        ("model", '"in_features": 3', '"in_features": 3000000000', "claims"),
+    ],
+)
+def test_edited_headers(saved, field, old, new, message):
+    with safetensors.safe_open(saved, "pt") as file:
+        metadata = file.metadata()
+    tensors = safetensors.torch.load(saved.read_bytes())
+    metadata[field] = metadata[field].replace(old, new)
+    metadata["checksum"] = str(checksum(tensors, metadata["model"]))
+    safetensors.torch.save_file(tensors, saved, metadata)
+    with pytest.raises(ValueError, match=message):
+        sp.load(saved)
+
+
+@pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(28, "No space left on device")])
+def test_a_failed_save_leaves_the_old_file(saved, failure, monkeypatch):
+    def half(tensors, path, metadata):
+        path.write_bytes(b"half")
+        raise failure
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(safetensors.torch, "save_file", half)
+    with pytest.raises(type(failure)):
+        sp.save(small().fit(*blobs(9)), saved)
+    assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
