@@ -1,0 +1,42 @@
+"""What all of the package's kernels share."""
+
+import copy
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+
+
+def refuse_last_dim(params: dict[str, Any]) -> None:
+    if params.get("last_dim_is_batch"):
+        raise ValueError(
+            "last_dim_is_batch is not supported: this kernel needs all columns at once"
+        )
+
+
+class BatchKernel(Kernel):
+    """A kernel that can be indexed by batch even if it has no batched parameter of its own."""
+
+    def _reshaped(self, batch_shape: torch.Size) -> Kernel:
+        """A kernel with the very same parameters, so that they go on training."""
+        result = copy.copy(self)
+        result.__dict__ = dict(self.__dict__)
+        result.batch_shape = batch_shape
+        return result
+
+    def __getitem__(self, index: Any) -> Kernel:
+        if not self.batch_shape:
+            return self
+        index = tuple(index) if isinstance(index, list) else index
+        shape = torch.empty(self.batch_shape, device=self.device)[index].shape
+        batched = any(True for _ in self.parameters(recurse=False)) or any(
+            kernel.batch_shape for kernel in self.sub_kernels()
+        )
+        if not batched:
+            return self._reshaped(shape)
+        # GPyTorch would index `active_dims` as if it were batched.
+        plain = self._reshaped(self.batch_shape)
+        plain._buffers = {**self._buffers, "active_dims": None}
+        result = Kernel.__getitem__(plain, index)
+        result.batch_shape, result.active_dims = shape, self.active_dims
+        return result
