@@ -273,7 +273,14 @@ class StructuredPrior(ExactModule, gpytorch.Module, Sampler):
         return self._gaussian(w.device).log_prob(w)
 
     def condition(
-        self, design: Any, y: Array, noise: Array = 1.0, solver: str = "auto", **options: Any
+        self,
+        design: Any,
+        y: Array,
+        noise: Array = 1.0,
+        solver: str = "auto",
+        *,
+        tolerance: float = 1e-10,
+        max_iterations: int = 5000,
     ) -> Posterior:
         """The posterior given `y = design @ vec(W) + e`, with `e ~ N(0, noise)`.
 
@@ -292,10 +299,11 @@ class StructuredPrior(ExactModule, gpytorch.Module, Sampler):
                 3. "qr", at slack inf;
                 4. "dual", for fewer rows than unknowns, and otherwise "cholesky". If that meets
                    a condition number above 10⁷, the problem is solved again by "qr".
-            options: `tolerance` (1e-10) and `max_iterations` (5000), for "iterative".
+            tolerance: the relative residual at which "iterative" stops.
+            max_iterations: after which it gives up, with an error.
         """
         prior, call = self._observe(design, y, noise)
-        return Posterior(solve(prior, call.data, solver, **options), call)
+        return Posterior(solve(prior, call.data, solver, tolerance, max_iterations), call)
 
     def _observe(self, design: Any, y: Array, noise: Array) -> tuple[Gaussian, Call]:
         prior = self._gaussian(design_device(design, y))

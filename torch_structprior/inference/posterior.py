@@ -167,11 +167,20 @@ class Posterior(Sampler):
         return (targets - errors.view(targets.shape)).to(call.dtype)
 
     def condition(
-        self, design: Any, y: Array, noise: Array = 1.0, solver: str = "auto", **options: Any
+        self,
+        design: Any,
+        y: Array,
+        noise: Array = 1.0,
+        solver: str = "auto",
+        *,
+        tolerance: float = 1e-10,
+        max_iterations: int = 5000,
     ) -> "Posterior":
         """The posterior given these measurements too. See `StructuredPrior.condition`."""
         call = self._observe(design, y, noise)
-        solution = solve(self._prior, self._solution.data.then(call.data), solver, **options)
+        solution = solve(
+            self._prior, self._solution.data.then(call.data), solver, tolerance, max_iterations
+        )
         count = self._count + call.rows
         return Posterior(solution, call._replace(batched=self._batched, rows=count))
 

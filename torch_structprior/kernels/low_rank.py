@@ -48,6 +48,7 @@ class LowRankKernel(BatchKernel):
         return LowRank(left, scale, right)
 
     def prediction_strategy(self, *args: Any, **kwargs: Any) -> DefaultPredictionStrategy:
+        """How an `ExactGP` predicts with this kernel."""
         return LowRankStrategy(*args, **kwargs)
 
 

@@ -69,9 +69,11 @@ class StructuredKernel(LowRankKernel):
         return self._from_features(features, scale, x1, x2, diag)
 
     def named_sub_kernels(self) -> Iterator[tuple[str, Kernel]]:
-        return iter(())  # the prior's kernel is over coordinates, and takes no part in batches
+        """None: the prior's kernel is over coordinates, and takes no part in batches."""
+        return iter(())
 
     def expand_batch(self, *sizes: Any) -> Kernel:
+        """The same kernel, with its parameters shared, for a larger batch."""
         return self._reshaped(torch.Size(sizes if isinstance(sizes[0], int) else sizes[0]))
 
 

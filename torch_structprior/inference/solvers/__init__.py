@@ -25,15 +25,18 @@ LARGEST_DETOUR = 4096  # unknowns up to which an ill-conditioned dual problem go
 WORST_CONDITION = 1e7  # leaves about nine digits
 
 
-def solve(prior: Gaussian, data: Observations, solver: str = "auto", **options: Any) -> Solution:
-    """Run the named solver. `StructuredPrior.condition` states the rule behind "auto"."""
+def solve(prior: Gaussian, data: Observations, solver: str = "auto", *limits: Any) -> Solution:
+    """Run the named solver. `StructuredPrior.condition` states the rule behind "auto".
+
+    `limits` are the tolerance and the most iterations, for the iterative solver.
+    """
     if solver != "auto" and solver not in SOLVERS:
         raise ValueError(f"solver is {solver!r}, but must be one of {['auto', *SOLVERS]}")
     with no_autocast(prior.device):
         data = group_entries(prior.space, data)
         kind = first_choice(prior, data) if solver == "auto" else SOLVERS[solver]
         if kind is Iterative:
-            return Iterative(prior, data, **options)
+            return Iterative(prior, data, *limits)
         if solver == "auto" and kind in (Cholesky, Dual):
             return _checked(kind, prior, data)
         return kind(prior, data)
