@@ -51,13 +51,21 @@ def require_symmetric(matrix: Tensor, name: str, eps: float) -> None:
         raise ValueError(f"{name} must be a symmetric matrix, as a covariance is")
 
 
+def is_diagonal(matrix: Tensor) -> bool:
+    """Whether a matrix is diagonal, and not negative."""
+    return readable(matrix) and bool(matrix.count_nonzero() == (matrix.diagonal() > 0).sum())
+
+
 def split_spectrum(
-    matrix: Tensor, name: str, eps: float = EPS, floor: float = 0.0
+    matrix: Tensor, name: str | None, eps: float = EPS, floor: float = 0.0
 ) -> tuple[Tensor, Tensor]:
-    """Orthonormal bases of the range and the null space of a positive semi-definite matrix."""
+    """Orthonormal bases of the range and the null space of a positive semi-definite matrix.
+
+    With no `name` to blame, negative eigenvalues are taken for rounding error.
+    """
     values, vectors = torch.linalg.eigh(matrix.detach())
     top = max(float(values.abs().max()), floor) if len(values) else 0.0
-    if anywhere(values < -(eps**0.5) * top):
+    if name and anywhere(values < -(eps**0.5) * top):
         raise ValueError(
             f"{name} must be positive semi-definite, but has the eigenvalue {values[0]:.3g}"
         )
@@ -65,11 +73,14 @@ def split_spectrum(
     return vectors[:, kept], vectors[:, ~kept]
 
 
-def psd_root(matrix: Tensor, name: str, eps: float = EPS) -> Tensor:
+def psd_root(matrix: Tensor, name: str | None, eps: float = EPS) -> Tensor:
     """L `(R, k)` of full column rank with `L Lᵀ = matrix`, differentiable at any rank."""
     lower = try_cholesky(matrix)
     if lower is not None:
         return lower
+    if is_diagonal(matrix):  # exact, however unequal the scales
+        kept = matrix.diagonal() > 0
+        return matrix[:, kept] / matrix.diagonal()[kept].sqrt()
     # Eigenvectors have no gradient where eigenvalues repeat, so they only choose the subspace.
     basis, _ = split_spectrum(matrix, name, eps)
     image = basis.mT @ matrix
@@ -123,3 +134,11 @@ def row_space(matrix: Tensor, tolerance: float) -> tuple[Tensor, Tensor, Tensor]
         rows = torch.linalg.qr(matrix.mT @ left).Q
         null = null - rows @ (rows.mT @ null)
     return left, rows, null
+
+
+def log_volume(root: Tensor, scales: Tensor) -> Tensor:
+    """The log of the product of the non-zero eigenvalues of `B Bᵀ`, for `B = diag(scales) root`."""
+    if root.shape[0] == root.shape[1]:
+        return 2 * (root.slogdet()[1] + scales.log().sum())
+    order = scales.argsort(descending=True)  # QR keeps small rows only if the large come first
+    return 2 * log_diagonal(torch.linalg.qr((root * scales[:, None])[order]).R)

@@ -41,7 +41,7 @@ class _Whitened:
             y = [0] * (design.shape[0] if hasattr(design, "shape") else len(design))
         everything = unstructured(self.shape)
         call = observe(Gaussian(everything, self.prior.outputscale), design, y, noise)
-        ((rows, targets, covariance),) = call.data.blocks
+        ((rows, targets, covariance, _),) = call.data.blocks
         self.rows, self.right = (
             covariance.whiten(rows._reduce(everything)),
             covariance.whiten(targets),

@@ -44,18 +44,16 @@ def _learn(
     device: torch.device,
     learn_noise: bool,
     parameters: list[Any],
+    centred: bool = False,
 ) -> Call:
     """Train `parameters`, and return the data, grouped, with their final noise."""
     (block,) = call.data.blocks
     space = prior._gaussian(device).space
     data, unit = group_entries(space, call.data), None
-    if not learn_noise:
-        if call.noise.ndim == 0 and not block.noise.singular:
-            unit = data.scaled(1 / call.noise)
-        else:
-            white = DiagonalNoise(call.noise.new_ones(()), call.rows)
-            unit = replace(call.data, blocks=(block._replace(noise=white),))
-    factor = maximize(prior, data, device, learn_noise, parameters, unit)
+    if block.noise.singular:
+        white = DiagonalNoise(call.noise.new_ones(()), call.rows)
+        unit = replace(call.data, blocks=(block._replace(noise=white, lengths=None),))
+    factor = maximize(prior, data, device, learn_noise, parameters, unit, centred=centred)
     if not learn_noise:
         return call._replace(data=data)
     return call._replace(data=data.scaled(factor), noise=factor)
@@ -86,11 +84,13 @@ def complete(
     design = Entries(seen.nonzero())
     y = values[design.indices.unbind(1)]
     require_finite(y, "observed (other than NaN)")
-    if noise is not None and getattr(noise, "shape", None) == structure.shape != (len(y),) * 2:
+    noise = as_tensor(noise, "noise") if isinstance(noise, (list, tuple)) else noise
+    if getattr(noise, "shape", None) == structure.shape != (len(y),) * 2:
         noise = as_tensor(noise, "noise").to(device)[seen]
 
     current = prior._gaussian(device)
-    if bare and len(y) and structure._admits_level():
+    centred = bare and len(y) > 0 and structure._admits_level()
+    if centred:
         offset = current.mean
         level = y.mean(dtype=torch.float64) if y.is_floating_point() else y.double().mean()
         if offset is not None:
@@ -101,7 +101,9 @@ def complete(
     call = observe(current, design, y, 1.0 if noise is None else noise)
     call = call._replace(dtype=dtype or prior.dtype)
     if bare or noise is None:
-        call = _learn(prior, call, device, noise is None, list(prior.parameters()) if bare else [])
+        call = _learn(
+            prior, call, device, noise is None, list(prior.parameters()) if bare else [], centred
+        )
     if bare:
         current = replace(current, outputscale=prior._scale("outputscale").detach().to(device))
     return Posterior(solve(current, call.data), call)

@@ -52,9 +52,9 @@ class Design:
         terms = (v[..., part] @ self._select(part)._dense() for part in chunks(len(self), size))
         return sum(terms, v.new_zeros(()))
 
-    def _norm(self) -> float:
-        """The Frobenius norm, against which rounding error is judged."""
-        return float(self._dense().detach().norm())
+    def _lengths(self) -> Tensor:
+        """Each row's length `(N,)`, against which its rounding error is judged."""
+        return self._dense().detach().norm(dim=1)
 
     def _factors(self) -> Factors | None:
         """The rows as rank-one tensors, if they are."""
@@ -119,8 +119,8 @@ class Picked(Design):
     def _select(self, part: slice) -> Design:
         return Picked(self.index[part], self.weight[part])
 
-    def _norm(self) -> float:
-        return float(self.weight.norm())
+    def _lengths(self) -> Tensor:
+        return self.weight
 
     def _reduce(self, space: Structure) -> Tensor:
         self._require(space)
@@ -159,9 +159,9 @@ class Implicit(Design):
         unit = torch.eye(len(self), dtype=torch.float64, device=self.device)
         return self._transposed_times(unit, self.matrix.shape[1])
 
-    def _norm(self) -> float:
+    def _lengths(self) -> Tensor:
         parts = chunks(len(self), self.matrix.shape[1])
-        return sum(Design._norm(self._select(part)) ** 2 for part in parts) ** 0.5
+        return torch.cat([Design._lengths(self._select(part)) for part in parts])
 
     def _times(self, w: Tensor) -> Tensor:
         return _multiply(self.matrix, w)[..., self.rows.start : self.rows.stop]

@@ -66,8 +66,8 @@ class OuterProducts(Design):
     def _dense(self) -> Tensor:
         return outer_product(self.factors)
 
-    def _norm(self) -> float:
-        return float(torch.stack([f.detach().norm(dim=1) for f in self.factors]).prod(0).norm())
+    def _lengths(self) -> Tensor:
+        return torch.stack([factor.detach().norm(dim=1) for factor in self.factors]).prod(0)
 
     def _factors(self) -> Factors:
         return self.factors
@@ -138,8 +138,8 @@ class Entries(Design):
     def _dense(self) -> Tensor:
         return outer_product(self._factors())
 
-    def _norm(self) -> float:
-        return len(self) ** 0.5
+    def _lengths(self) -> Tensor:
+        return torch.ones(len(self), dtype=torch.float64, device=self.device)
 
     def _factors(self) -> Factors:
         return [

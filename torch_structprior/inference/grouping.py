@@ -21,7 +21,7 @@ _Piece = tuple[Tensor, Tensor, Tensor, DiagonalNoise]
 def _pieces(space: Labelled, blocks: list[Block]) -> Iterator[_Piece]:
     """Labels, and the coefficient, residuals `(C, N)` and noise with which each row reads the
     *value* of its label. Small pieces, because this is bound by memory."""
-    for design, residual, noise in blocks:
+    for design, residual, noise, _ in blocks:
         assert isinstance(noise, DiagonalNoise)
         for part in chunks(len(design), 16 * residual.shape[1]):
             if isinstance(design, Picked):
@@ -77,7 +77,10 @@ def group_entries(space: Structure, data: Observations) -> Observations:
     # An exact row keeps its length, on which the density on the support depends.
     length = torch.where(exact, weight.detach().sqrt(), root)
     noise = DiagonalNoise(torch.where(exact, 0.0, root.square() / weight), len(index))
-    merged = Block(Picked(index, length / root), (mean[:, index] * length).mT, noise)
+    rows = Picked(index, length / root)
+    merged = Block(
+        rows, (mean[:, index] * length).mT, noise, rows.weight if noise.singular else None
+    )
     others = (block for block, take in zip(data.blocks, chosen, strict=True) if not take)
     leftover = leftover.plus(0.0, -(~exact).sum().double(), -noise.logdet())
     return replace(data, blocks=(merged, *others), leftover=leftover)

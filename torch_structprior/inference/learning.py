@@ -27,7 +27,7 @@ def _powers(prior: Gaussian, data: Observations) -> tuple[int, float, float]:
     one = torch.ones_like(prior.outputscale)
     unit = replace(prior, outputscale=one, slack=None if prior.slack is None else one)
     count, square, reach = float(data.leftover.rows), float(data.leftover.square), 0.0
-    for design, residual, noise in data.blocks:
+    for design, residual, noise, _ in data.blocks:
         count, square = count + len(design), square + float(noise.whiten(residual).square().sum())
         if unit.has_closed_kernel(design):
             reach += float(unit.kernel_diagonal(design).sum())
@@ -67,11 +67,12 @@ def maximize(
     unit_noise: Observations | None = None,
     reobserve: Callable[[], Observations] | None = None,
     steps: int = 200,
+    centred: bool = False,
 ) -> Tensor:
     """Train `parameters` of the `StructuredPrior` in place, and return the factor on the noise.
 
-    `unit_noise` is `data` with noise 1, if it has another. `reobserve` recomputes the data at
-    each step, for parameters that they depend on.
+    `unit_noise` is `data` with noise 1, if some of them are exact. `reobserve` recomputes the data
+    at each step, for parameters that they depend on. `centred` says that their mean was taken out.
     """
     with torch.inference_mode(False), no_autocast(device):
         with torch.no_grad():
@@ -82,13 +83,15 @@ def maximize(
         if not count:
             return torch.ones((), dtype=torch.float64, device=device)
         # Data that equal the prior mean have no scale of their own.
-        power = power or NOISE_FLOOR**2
+        power = (power or NOISE_FLOOR**2) if learn_noise or unit_noise else max(power, 1.0)
         log_noise = torch.zeros((), dtype=torch.float64, device=device, requires_grad=learn_noise)
 
         def loss() -> Tensor:
             now = prior._gaussian(device)
             evidence = fixed or evidence_function(now, reobserve(), once=True)  # type: ignore[misc]
             total = evidence(now, power * log_noise.exp() if learn_noise else log_noise.exp())
+            if centred:  # Bessel's correction, without which few data give outputscale 0
+                total = total + now.outputscale.log() / 2
             for _, module, hyperprior, closure, _ in prior.named_priors():
                 total = total + hyperprior.log_prob(closure(module)).sum()
             return -total / (count * data.outputs)

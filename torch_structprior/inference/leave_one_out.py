@@ -18,14 +18,14 @@ def held_out_errors(solution: Solution, data: Observations, whole: bool) -> Tens
 
     `data` holds one block of rows that `solution` was conditioned on; all of them if `whole`.
     """
-    ((design, residual, noise),) = data.blocks
+    ((design, residual, noise, _),) = data.blocks
     if solution.estimated and len(design) > 512:
         raise ValueError(
             "leave_one_out needs exact variances, which solver='iterative' gives for at most 512 "
             "rows at a time; pass fewer rows, or use a direct solver"
         )
     by_kernel = whole and not solution.prior.improper and fits(8 * len(design) ** 2)
-    if not noise.singular:
+    if not noise.singular and not (by_kernel and isinstance(solution, Dual)):
         misfit = residual - solution.row_means(design).mT
         if isinstance(noise, DiagonalNoise):
             share = 1 - solution.row_variances(design) / noise.variances

@@ -13,6 +13,7 @@ from .._limits import require_memory
 from .._linalg import (
     EPS,
     condition_number,
+    is_diagonal,
     log_diagonal,
     require_symmetric,
     rounding,
@@ -139,6 +140,8 @@ def as_noise(noise: Array, count: int, device: torch.device) -> Noise:
             f"noise has shape {tuple(value.shape)}, but {count} measurements need a number, "
             f"({count},) or ({count}, {count})"
         )
+    if is_diagonal(value) and not value.requires_grad:
+        return DiagonalNoise(value.diagonal(), count)
     eps = precision(float_dtype(noise))
     require_symmetric(value, "noise", eps)
     return MatrixNoise((value + value.mT) / 2, eps)

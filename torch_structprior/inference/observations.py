@@ -16,13 +16,14 @@ from ..structures import Structure
 from ..structures.base import precision
 from .designs import Design, Reduced, as_design
 from .gaussian import Gaussian
-from .noise import DiagonalNoise, Noise, as_noise
+from .noise import DiagonalNoise, MatrixNoise, Noise, as_noise
 
 
 class Block(NamedTuple):
     design: Design
     residual: Tensor  # y - Φ·mean, (N, C)
     noise: Noise
+    lengths: Tensor | None = None  # where noise is singular: the scale (N,) of each row as given
 
     def pieces(self, space: Structure) -> Iterator[tuple[Tensor, Tensor, Noise]]:
         """Dense rows, their residuals and their noise; a chunk at a time where noise allows."""
@@ -36,6 +37,24 @@ class Block(NamedTuple):
 
 def plain_block(rows: Tensor, residual: Tensor, variance: float) -> Block:
     return Block(Reduced(rows), residual, DiagonalNoise(rows.new_full((), variance), len(rows)))
+
+
+def exact_block(space: Structure, blocks: tuple[Block, ...]) -> tuple[Block, ...]:
+    """The exact rows of all `blocks` as one block in the solver's coordinates, or no block."""
+    found = []
+    for design, residual, noise, lengths in blocks:
+        if lengths is None:
+            continue
+        if isinstance(noise, DiagonalNoise):
+            rows = [n.exact(r) for r, _, n in Block(design, residual, noise).pieces(space)]
+            found.append((torch.cat(rows), noise.exact(residual), noise.exact(lengths)))
+        else:
+            right = noise.exact(residual)
+            found.append((noise.exact(design._reduce(space)), right, lengths[: len(right)]))
+    if not found:
+        return ()
+    matrix, right, scales = (torch.cat(side) for side in zip(*found, strict=True))
+    return (plain_block(matrix, right, 0.0)._replace(lengths=scales),)
 
 
 class Leftover(NamedTuple):
@@ -65,8 +84,8 @@ class Observations:
     normal: Normal | None = None
     leftover: Leftover = Leftover()
     eps: float = EPS  # the precision of the data
-    y_norm: float = 0.0  # exact measurements must agree to within rounding of this
-    design_norm: float = 0.0  # of exact rows before any reduction
+    row_eps: float = EPS  # and of the exact rows
+    largest: float = 0.0  # of the exact measurements, over their rows' lengths
 
     @property
     def rows(self) -> int:
@@ -83,8 +102,8 @@ class Observations:
             self,
             blocks=self.blocks + other.blocks,
             eps=max(self.eps, other.eps),
-            y_norm=self.y_norm + other.y_norm,
-            design_norm=self.design_norm + other.design_norm,
+            row_eps=max(self.row_eps, other.row_eps),
+            largest=max(self.largest, other.largest),
         )
 
     def scaled(self, factor: Tensor) -> "Observations":
@@ -119,10 +138,10 @@ class Observations:
         return -0.5 * (total.square + self.outputs * (total.rows * LOG_2PI + total.logdet))
 
     def require_agreement(self, gap: Tensor) -> None:
-        """`gap` is what exact measurements ask for and no tensor of the prior can give."""
+        """`gap` is what exact rows of length 1 ask for and no tensor of the prior can give."""
         if gap.numel() and readable(gap):
             amount = float(gap.detach().abs().max())
-            if amount > max(self.eps ** (2 / 3), 1e-7) * self.y_norm:
+            if amount > 16 * max(self.eps, self.row_eps, 1e-8) * self.largest:
                 raise ContradictionError(
                     f"exact measurements contradict each other or the prior, by {amount:.3g}; "
                     "give them some noise, or the prior some slack"
@@ -163,16 +182,26 @@ def observe(prior: Gaussian, design: Any, y: Array, noise: Array) -> Call:
     residual = targets if targets.ndim == 2 else targets[:, None]
     if prior.mean is not None:
         residual = residual - rows._times(prior.mean)[:, None]
-    data = Observations(
-        residual.shape[1],
-        (Block(rows, residual, covariance),),
-        eps=max(precision(float_dtype(design)), precision(float_dtype(y))),
-    )
+    eps = max(precision(float_dtype(design)), precision(float_dtype(y)))
+    block = Block(rows, residual, covariance)
     if covariance.singular:
-        data = replace(
-            data,
-            eps=max(data.eps, getattr(covariance, "eps", EPS)),
-            y_norm=float(targets.detach().norm() + residual.detach().norm()),
-            design_norm=rows._norm(),
+        lengths, sizes = (
+            rows._lengths(),
+            (targets.view(residual.shape).abs() + residual.abs()).detach(),
         )
+        # The factors of rank-one rows count as exact: their structured part can be far shorter
+        # than float32 rounding of the whole row.
+        row_eps = EPS if isinstance(design, Design) else precision(float_dtype(design))
+        if isinstance(covariance, MatrixNoise):  # its exact combinations mix all rows
+            lengths, row_eps = lengths.norm().expand(len(rows)), max(row_eps, covariance.eps)
+            sizes = sizes.norm(dim=0).expand_as(sizes)
+        lengths = lengths.where(lengths > 0, 1.0)
+        sizes = sizes / lengths[:, None]
+        largest = float(
+            (sizes if isinstance(covariance, MatrixNoise) else covariance.exact(sizes)).max()
+        )
+        blocks = (block._replace(lengths=lengths),)
+        data = Observations(residual.shape[1], blocks, eps=eps, row_eps=row_eps, largest=largest)
+    else:
+        data = Observations(residual.shape[1], (block,), eps=eps)
     return Call(data, dtype, targets.ndim == 2, covariance.value, len(rows))

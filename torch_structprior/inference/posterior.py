@@ -136,7 +136,7 @@ class Posterior(Sampler):
             # Bayes' rule about the mean, which needs no dense covariance.
             result, distance = prior.log_density(x)
             rows = x.reshape(result.numel(), x.shape[-1])
-            for design, _, noise in solution.data.blocks:
+            for design, _, noise, _ in solution.data.blocks:
                 white = noise.whiten(design._forward(prior.space, rows).mT)
                 result = result - white.square().sum(0).view(result.shape) / 2
             result = result + solution.log_gain

@@ -43,7 +43,8 @@ class FunctionalCovariance(MatrixFreeOperator):
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
         """An exact dense root: the inherited one adds jitter, or approximates."""
         matrix = self._replace(scale=torch.ones((), dtype=torch.float64, device=self.device))
-        root = psd_root(matrix.to_dense(), "the covariance", eps=1e-13).to(self.dtype)
+        dense = matrix.to_dense()
+        root = psd_root((dense + dense.mT) / 2, None, eps=1e-13).to(self.dtype)
         return SharedRoot(root * self.scale.sqrt()[..., None, None])
 
 

@@ -122,18 +122,19 @@ def constrained(shape: Any, A: Any, b: Any = None) -> Structure:
     """
     parent = Unstructured(shape)
     parent._require_entries(4)
-    elimination, dtypes = None, []
+    elimination, dtypes, eps = None, [], EPS
     for matrix, right in _blocks(A, b):
         dtypes.append(float_dtype(matrix, right))
         device = device_of(matrix, right) or parent.device
         elimination = elimination or Elimination(parent.size, device)
-        matrix = _as_rows(matrix, "A", parent)
+        dtype, matrix = float_dtype(matrix), _as_rows(matrix, "A", parent)
+        eps = max(eps, _precision(matrix, dtype))
         right = _as_right_side(right, matrix).to(elimination.solution)
         for part, rows in _dense_blocks(matrix, elimination.solution):
             # Scaled by the largest entry first, so that squaring cannot overflow.
             top = rows.abs().amax(1, keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny)
             lengths = (rows / top).norm(dim=1) * top[:, 0]
-            elimination.add(rows, right[part], lengths, max(map(precision, dtypes)), 0.0)
+            elimination.add(rows, right[part], lengths, (eps, max(map(precision, dtypes))), 0.0)
     elimination = elimination or Elimination(parent.size, parent.device)
     return Constrained.solved(
         parent,
@@ -159,7 +160,7 @@ def eigenvector(shape: Any, matrix: Array, eigenvalue: float) -> Structure:
         raise ValueError(f"eigenvalue must be one number, but has shape {tuple(value.shape)}")
     require_finite(value, "eigenvalue")
     elimination = Elimination(parent.size, square.device)
-    eps = 4 * max(precision(dtype), precision(float_dtype(eigenvalue)))
+    eps = max(_precision(square, dtype), _precision(value, float_dtype(eigenvalue)), 8 * EPS)
     # Rows are measured against the matrix: in `matrix - λI` some may be nothing but rounding.
     length = float((square.values() if square.is_sparse else square).double().norm())
     length = length / parent.size**0.5 + abs(value.item())
@@ -167,7 +168,7 @@ def eigenvector(shape: Any, matrix: Array, eigenvalue: float) -> Structure:
         rows = rows.clone()
         rows.diagonal(part.start).sub_(value.item())
         zeros = rows.new_zeros(len(rows))
-        elimination.add(rows, zeros, zeros + 8 * length, eps, 0.0)
+        elimination.add(rows, zeros, zeros + (2 if eps > 1e-10 else 8) * length, (eps, eps), 0.0)
     name = f"eigenvector({parent.shape}, eigenvalue={value.item():g})"
     return Constrained.solved(parent, elimination, name=name, eps=eps, dtype=result_dtype(dtype))
 
@@ -184,6 +185,14 @@ def _blocks(A: Any, b: Any) -> Iterator[tuple[Any, Any]]:
             if matrix is end or right is end:
                 raise ValueError("A and b must have the same number of blocks")
             yield matrix, right
+
+
+def _precision(matrix: Tensor, dtype: torch.dtype | None) -> float:
+    """Numbers as round as small integers and halves were not rounded, whatever their dtype."""
+    values = matrix.values() if matrix.is_sparse else matrix
+    if precision(dtype) == EPS or ((values * 4 % 1 == 0) & (values.abs() < 2**16)).all():
+        return EPS
+    return precision(dtype)
 
 
 def _order(value: Any) -> int:

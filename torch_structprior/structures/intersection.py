@@ -106,5 +106,7 @@ def _restrict(
         for part in chunks(len(right), matrix.shape[1], BLOCK_ROWS):
             rows = torch.as_tensor(matrix[part].toarray(), device=cpu)
             rows = parent._reduce(rows) if basis is None else rows
-            elimination.add(rows, torch.tensor(right[part], device=cpu), lengths[part], eps, scale)
+            elimination.add(
+                rows, torch.tensor(right[part], device=cpu), lengths[part], (eps, eps), scale
+            )
     return Constrained.solved(parent, elimination, name=name, parts=rest, eps=eps, dtype=dtype)

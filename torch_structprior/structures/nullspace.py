@@ -86,18 +86,21 @@ class Elimination:
         self.space = NullSpace.whole(size, self.solution)
         self._weakest = 1.0  # the least singular value accepted, which bounds the basis's error
 
-    def add(self, rows: Tensor, right: Tensor, lengths: Tensor, eps: float, scale: float) -> None:
+    def add(
+        self, rows: Tensor, right: Tensor, lengths: Tensor, eps: tuple[float, float], scale: float
+    ) -> None:
         """Impose `rows @ x == right`.
 
-        `lengths` are the sizes of the rows before any reduction, and `scale` the size of what was
-        subtracted from `right`, so that rounding error is never mistaken for a constraint.
+        `lengths` are the sizes of the rows before any reduction, `scale` the size of what was
+        subtracted from `right`, and `eps` the precision of the rows and of `right`; so that
+        rounding error is never mistaken for a constraint, or for a conflict.
         """
         if not len(rows):
             return
         lengths = torch.where(lengths > 0, lengths, 1.0)
         rows, right = rows / lengths[:, None], right / lengths
-        noise = rounding(max(rows.shape), eps) * max(1.0, len(rows) ** 0.5 / 4)
-        noise = min(noise / self._weakest, max(noise, 1e-9, 64 * eps))
+        noise = rounding(max(rows.shape), eps[0]) * max(1.0, len(rows) ** 0.5 / 4)
+        noise = min(noise / self._weakest, max(noise, 1e-9, 64 * eps[0]))
         # The tall form is the one that LAPACK is quick at.
         directions, values, mixing = torch.linalg.svd(
             self.space.reduce(rows).mT, full_matrices=False
@@ -107,7 +110,8 @@ class Elimination:
         misfit = right - rows @ self.solution
         solution = self.solution + self.space.expand(mixing @ misfit / values @ directions)
         gaps = (right - rows @ solution).abs()
-        if gaps.max() > 16 * noise * (scale + solution.norm() + right.norm()):
+        size = scale + solution.norm() + right.norm()
+        if gaps.max() > max(16 * noise, 4 * eps[1] / min(self._weakest, 1.0)) * size:
             raise conflict("the closest fit misses an equation", float((gaps * lengths).max()))
         self.solution = solution
         if count:

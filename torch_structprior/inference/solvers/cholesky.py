@@ -9,18 +9,16 @@ from ..._compat import readable
 from ..._linalg import EPS, condition_number, rounding, solve_lower, solve_upper, try_cholesky
 from ..._products import cross_products
 from ..gaussian import Gaussian
-from ..observations import Normal, Observations
-from .weight_space import WeightSpace, exact_blocks, require_room
+from ..observations import Normal, Observations, exact_block
+from .weight_space import WeightSpace, require_room
 
 
 def sufficient_statistics(prior: Gaussian, data: Observations) -> Observations:
     """`data` as normal equations and at most one block of exact rows, whatever its N."""
     require_room(prior, 3 if prior.slack is None else 6)
-    normal, leftover, exact = data.normal, data.leftover, []
+    normal, leftover = data.normal, data.leftover
     for block in data.blocks:
         for rows, residual, noise in block.pieces(prior.space):
-            if noise.singular:
-                exact.append((noise.exact(rows), noise.exact(residual)))
             rows, residual = noise.whiten(rows), noise.whiten(residual)
             if normal is None or len(rows):
                 gram, cross = cross_products(rows, residual)
@@ -28,7 +26,9 @@ def sufficient_statistics(prior: Gaussian, data: Observations) -> Observations:
                     Normal(gram + normal[0], cross + normal[1]) if normal else Normal(gram, cross)
                 )
             leftover = leftover.plus(residual.square().sum(), len(rows), noise.logdet())
-    return replace(data, blocks=exact_blocks(data, exact), normal=normal, leftover=leftover)
+    return replace(
+        data, blocks=exact_block(prior.space, data.blocks), normal=normal, leftover=leftover
+    )
 
 
 class Cholesky(WeightSpace):

@@ -6,12 +6,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..._arrays import anywhere
 from ..._limits import chunks, fits, require_memory
 from ..._linalg import (
     EPS,
     condition_number,
     identity,
     log_diagonal,
+    log_volume,
     rounding,
     solve_lower,
     solve_upper,
@@ -57,40 +59,55 @@ class Dual(Solution):
         super().__init__(prior, compact(prior, data))
         blocks = self.data.blocks
         marginal = torch.cat([self._cross(block.design) for block in blocks])
-        marginal = marginal + torch.block_diag(*(block.noise.dense() for block in blocks))
-        residual = torch.cat([block.residual for block in blocks])
-        self.lower = self._factor(marginal, residual)
+        noise = torch.block_diag(*(block.noise.dense() for block in blocks))
+        marginal, residual = marginal + noise, torch.cat([block.residual for block in blocks])
+        self.lower, logdet = self._factor(marginal, residual)
         white = self._whiten(residual)
         self.weights = self._whiten_transposed(white)
-        logdet = 2 * log_diagonal(self.lower)
         self.log_evidence = self.data.log_evidence(white.square().sum(), len(white), logdet)
         if not self.data.has_exact:
             self.log_gain = (logdet - sum(block.noise.logdet() for block in blocks)) / 2
+        # A variance is the prior's less what the data explain, which cancels when noise is tiny.
+        self._cancels = (marginal.diagonal() > 1e7 * noise.diagonal()) & (noise.diagonal() > 0)
 
-    def _factor(self, marginal: Tensor, residual: Tensor) -> Tensor:
-        data, lower = self.data, try_cholesky(marginal)
-        if data.has_exact:
-            # The floor is what rounding leaves of rows that the prior cannot move at all.
-            scale = float(self.prior.outputscale.detach()) * data.design_norm**2
-            eps = max(data.eps**2, *(getattr(block.noise, "eps", EPS) for block in data.blocks))
-            floor = (
-                scale * 64 * rounding(len(marginal), data.eps) ** 2 / rounding(len(marginal), eps)
+    def _factor(self, marginal: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
+        """A Cholesky factor, of the marginal covariance on its range, and the log-determinant."""
+        lower = try_cholesky(marginal)
+        if self.data.has_exact:
+            eps = max(
+                self.data.row_eps**2, *(getattr(b.noise, "eps", EPS) for b in self.data.blocks)
             )
-            basis, null = split_spectrum(marginal, "the kernel matrix", eps, floor)
+            lengths = torch.cat(
+                [
+                    b.residual.new_zeros(len(b.design)) if b.lengths is None else b.lengths
+                    for b in self.data.blocks
+                ]
+            )
+            # To a unit diagonal, except for rows that hold nothing but rounding error.
+            error = 8 * rounding(len(marginal), self.data.row_eps) * lengths
+            floor = self.prior.outputscale * error.square() / rounding(len(marginal), eps)
+            scale = (marginal.diagonal() + floor).detach().sqrt()[:, None]
+            unit = marginal / scale / scale.mT
+            basis, null = split_spectrum(unit, None, eps, 1.0)
             if null.shape[1] or lower is None:
-                data.require_agreement(null @ (null.mT @ residual))
-                self.range, self.null = basis, null
-                lower = try_cholesky(basis.mT @ marginal @ basis)
+                gap = scale * null @ (null.mT @ (residual / scale))
+                self.data.require_agreement(gap / lengths.where(lengths > 0, math.inf)[:, None])
+                self.range, self.null = basis / scale, null
+                lower = torch.linalg.cholesky(basis.mT @ unit @ basis)
+                return lower, log_volume(solve_lower(lower, basis.mT @ unit).mT, scale[:, 0])
         if lower is None:
             raise torch.linalg.LinAlgError(
                 "the kernel matrix plus noise is singular in float64; use solver='qr', which does "
                 "not square the condition number, or more noise"
             )
-        return lower
+        return lower, 2 * log_diagonal(lower)
 
     def condition_number(self) -> float:
-        # After squaring, a small eigenvalue cannot be told from a zero one.
-        return condition_number(self.lower) if self.range is None else math.inf
+        # Infinite where QR does better but nothing is amiss: after squaring, a small eigenvalue
+        # cannot be told from a zero one.
+        number = condition_number(self.lower)
+        doubtful = self.range is not None or (number < 1e12 and anywhere(self._cancels))
+        return math.inf if doubtful else number
 
     def _whiten(self, x: Tensor) -> Tensor:
         return solve_lower(self.lower, x if self.range is None else self.range.mT @ x)
@@ -131,7 +148,7 @@ class Dual(Solution):
         return spread - self._lift(self._solve(self._measure(spread)))
 
     def inverse_root(self) -> Tensor:
-        """`(N, k)`, whose Gram matrix is the pseudo-inverse of the marginal covariance."""
+        """`(N, k)`, whose Gram matrix is a generalised inverse of the marginal covariance."""
         return self._whiten_transposed(identity(len(self.lower), self.lower))
 
     def variance(self, dtype: torch.dtype) -> Tensor:

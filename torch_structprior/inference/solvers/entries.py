@@ -35,7 +35,7 @@ class ObservedEntries(Solution):
                 "'auto'"
             )
         super().__init__(prior, data)
-        ((design, residual, noise),) = data.blocks
+        ((design, residual, noise, _),) = data.blocks
         assert isinstance(design, Picked)
 
         def filled(values: Tensor) -> Tensor:

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..._linalg import identity, rounding, solve_upper
 from ..gaussian import Gaussian
-from ..observations import Observations, plain_block
-from .weight_space import WeightSpace, exact_blocks, require_room
+from ..observations import Observations, exact_block, plain_block
+from .weight_space import WeightSpace, require_room
 
 
 def _shortened(rows: Tensor) -> Tensor:
@@ -25,15 +25,16 @@ def square_root_statistics(prior: Gaussian, data: Observations) -> Observations:
     """`data` as one short block with unit noise, and at most one of exact rows."""
     require_room(prior, 8)
     data, size = data.as_blocks(), prior.space.rank
-    stack, leftover, exact = prior.outputscale.new_zeros(0, size + data.outputs), data.leftover, []
+    stack, leftover = prior.outputscale.new_zeros(0, size + data.outputs), data.leftover
     for block in data.blocks:
         for rows, residual, noise in block.pieces(prior.space):
-            if noise.singular:
-                exact.append((noise.exact(rows), noise.exact(residual)))
             white = noise.whiten(torch.cat([rows, residual], 1))
             stack = _shortened(torch.cat([stack, white]))
             leftover = leftover.plus(0.0, len(white), noise.logdet())
-    blocks = plain_block(stack[:, :size], stack[:, size:], 1.0), *exact_blocks(data, exact)
+    blocks = (
+        plain_block(stack[:, :size], stack[:, size:], 1.0),
+        *exact_block(prior.space, data.blocks),
+    )
     return replace(data, blocks=blocks, leftover=leftover.plus(0.0, -len(stack)))
 
 
@@ -46,7 +47,7 @@ class QR(WeightSpace):
         rows, residual = noisy.design._reduce(self.space), noisy.residual
 
         def free_seen(free: Tensor) -> Tensor:
-            noise = rounding(max(rows.shape), data.eps / 4) * rows.detach().norm()
+            noise = rounding(max(rows.shape), 0.0) * rows.detach().norm()
             return rows @ free / noise.clamp_min(1e-300)
 
         self._change_variables(next(iter(exact), None), free_seen)

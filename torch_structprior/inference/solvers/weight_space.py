@@ -14,6 +14,7 @@ from ..._linalg import (
     EPS,
     identity,
     log_diagonal,
+    log_volume,
     rounding,
     row_space,
     solve_factored,
@@ -23,7 +24,7 @@ from ..._linalg import (
 from ..._products import ROWS
 from ..designs import Design
 from ..gaussian import Gaussian
-from ..observations import Block, Observations, plain_block
+from ..observations import Block
 from .base import Solution, remembered
 
 
@@ -34,21 +35,6 @@ def require_room(prior: Gaussian, copies: int) -> None:
         f"a dense solve for {size:.3g} unknowns",
         "use solver='iterative'" + ("" if prior.improper else " or 'dual'"),
     )
-
-
-def exact_blocks(data: Observations, pieces: list[tuple[Tensor, Tensor]]) -> tuple[Block, ...]:
-    """Exact rows and their right sides as one block of independent rows, or no block."""
-    if not pieces:
-        return ()
-    rows, right = (torch.cat(side) for side in zip(*pieces, strict=True))
-    left, _, _ = row_space(rows.detach(), _exact_tolerance(data, rows))
-    data.require_agreement(right - left @ (left.mT @ right))
-    return (plain_block(left.mT @ rows, left.mT @ right, 0.0),) if left.shape[1] else ()
-
-
-def _exact_tolerance(data: Observations, rows: Tensor) -> float:
-    # Against the rows as given: in the solver's coordinates they may be nothing but rounding.
-    return 4 * rounding(max(rows.shape), data.eps) * data.design_norm
 
 
 class WeightSpace(Solution):
@@ -77,27 +63,39 @@ class WeightSpace(Solution):
         self.transform = transform
         self._exact_terms: tuple[Any, int, Any] = 0.0, 0, 0.0
         if exact is not None:
-            self._eliminate(exact.design._reduce(self.space), exact.residual)
+            self._eliminate(exact)
 
     def _determined(self, free: Tensor, exact: Block | None, free_seen: Any) -> Tensor:
         seen = free_seen(free)
         if exact is not None:
-            rows = exact.design._reduce(self.space)
-            seen = torch.cat([seen, rows @ free / _exact_tolerance(self.data, rows)])
+            rows, _, tolerance = self._unit_rows(exact)
+            seen = torch.cat([seen, rows @ free / tolerance])
         _, kept, lost = row_space(seen, 1.0)
         if not lost.shape[1]:
             return free
         self.undetermined = (free @ lost).mT.detach()
         return free @ kept
 
-    def _eliminate(self, rows: Tensor, right: Tensor) -> None:
-        rows = _times(rows, self.transform)
-        tolerance = rounding(max(rows.shape), EPS) * float(rows.detach().norm())
-        left, fixed, free = row_space(rows, tolerance)  # a singular K can lose rank here
+    def _unit_rows(self, exact: Block) -> tuple[Tensor, Tensor, float]:
+        """Exact rows and right sides over the rows' lengths as given, and their rounding error.
+        In the solver's coordinates a row may be nothing but that."""
+        assert exact.lengths is not None
+        rows, lengths = exact.design._reduce(self.space), exact.lengths[:, None]
+        tolerance = rounding(max(rows.shape), self.data.row_eps) * (4 + len(rows) ** 0.5)
+        return rows / lengths, exact.residual / lengths, tolerance
+
+    def _eliminate(self, exact: Block) -> None:
+        rows, right, tolerance = self._unit_rows(exact)
+        independent, _, _ = row_space(rows.detach(), tolerance)
+        rows = self._transformed(rows)
+        kept = independent.mT @ rows
+        tolerance = rounding(max(kept.shape), EPS) * float(kept.detach().norm())
+        left, fixed, free = row_space(kept, tolerance)  # a singular K can lose rank here
+        left, seen = independent @ left, rows @ fixed
         self.data.require_agreement(right - left @ (left.mT @ right))
-        square = left.mT @ rows @ fixed
-        start = fixed @ torch.linalg.solve(square, left.mT @ right)
-        self._exact_terms = start.square().sum(), len(square), 2 * square.slogdet()[1]
+        start = fixed @ torch.linalg.solve(left.mT @ seen, left.mT @ right)
+        assert exact.lengths is not None
+        self._exact_terms = start.square().sum(), seen.shape[1], log_volume(seen, exact.lengths)
         if self.prior_rows is not None:
             self.prior_rows, self.prior_right = self.prior_rows @ free, -self.prior_rows @ start
         self.shift, self.transform = self._apply(start), self._apply(free)
