@@ -53,6 +53,17 @@ def test_a_posterior_does_not_follow_its_prior_or_its_arguments():
     close(post.mean, expected)
 
 
+def test_predictions_get_no_jitter():
+    post = copy.deepcopy(sp.StructuredPrior(sp.hankel((2, 2))).condition(randn(5, 4), randn(5)))
+    few, value = post.predict(randn(2, 4)), randn(2)
+    expected = oracle.log_density(
+        *(t.detach().numpy() for t in (value, few.mean, few.covariance_matrix))
+    )
+    close(few.log_prob(value), expected)
+    with pytest.raises(RuntimeError, match="no joint density"):
+        post.predict(randn(4, 4)).log_prob(randn(4))
+
+
 def test_slack_inf_is_improper():
     prior = sp.StructuredPrior(sp.hankel((2, 2)), slack=math.inf)
     assert prior.variance.tolist() == [[1, math.inf], [math.inf, 1]]

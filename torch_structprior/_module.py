@@ -1,10 +1,19 @@
 """A module whose constants keep their precision when it changes dtype."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+
+@contextlib.contextmanager
+def trainable() -> Iterator[None]:
+    """Leave inference mode, whose tensors can never be trained, but keep `no_grad` as it is."""
+    tracked = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(tracked):
+        yield
 
 
 class ExactModule(nn.Module):

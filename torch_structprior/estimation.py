@@ -1,11 +1,13 @@
 """Estimates for which the data choose the scales: `maximize_evidence` and `complete`."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import torch
 
 from ._arrays import Array, as_tensor, device_of, float_dtype, require_finite
+from ._module import trainable
 from .inference.evidence import require_identifiable
 from .inference.factored_designs import Entries
 from .inference.grouping import group_entries
@@ -14,10 +16,12 @@ from .inference.noise import DiagonalNoise
 from .inference.observations import Call, observe
 from .inference.posterior import Posterior
 from .inference.solvers import solve
+from .inference.solvers.entries import serves
 from .prior import StructuredPrior, checked_prior
 from .structures import Structure
 
 
+@trainable()
 def maximize_evidence(
     prior: StructuredPrior, design: Any, y: Array, noise: Array | None = None
 ) -> Posterior:
@@ -48,8 +52,21 @@ def _learn(
 ) -> Call:
     """Train `parameters`, and return the data, grouped, with their final noise."""
     (block,) = call.data.blocks
-    space = prior._gaussian(device).space
-    data, unit = group_entries(space, call.data), None
+    current = prior._gaussian(device)
+    data, unit = group_entries(current.space, call.data), None
+    if (
+        learn_noise
+        and parameters
+        and call.rows
+        and serves(current, data)
+        and current.slack is None
+        and not data.leftover.rows
+    ):
+        warnings.warn(
+            "no value is observed twice, so these data can hardly tell noise from signal and the "
+            "error bars may be far too small; pass the noise, or give the prior a kernel",
+            stacklevel=4,
+        )
     if block.noise.singular:
         white = DiagonalNoise(call.noise.new_ones(()), call.rows)
         unit = replace(call.data, blocks=(block._replace(noise=white, lengths=None),))
@@ -59,6 +76,7 @@ def _learn(
     return call._replace(data=data.scaled(factor), noise=factor)
 
 
+@trainable()
 def complete(
     observed: Array, structure_or_prior: Structure | StructuredPrior, noise: Array | None = None
 ) -> Posterior:

@@ -22,7 +22,7 @@ from ._arrays import (
 )
 from ._limits import require_memory
 from ._linalg import psd_root, require_symmetric, safe_sqrt
-from ._module import ExactModule
+from ._module import ExactModule, trainable
 from .inference.designs import design_device
 from .inference.frozen import FrozenPrior
 from .inference.gaussian import Gaussian, require_proper
@@ -60,6 +60,7 @@ class StructuredPrior(ExactModule, gpytorch.Module, Sampler):
     given_mean: Tensor | None
     given_covariance: Tensor | None
 
+    @trainable()
     def __init__(
         self,
         structure: Structure,

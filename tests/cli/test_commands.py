@@ -139,6 +139,11 @@ def test_doubtful_input_gets_a_warning(run, model, digits, tmp_path, change, wor
     assert word in err and "x.npy[0] and 5 more" in err
 
 
+def test_black_ink_on_transparency_is_not_read_as_blank(run, model, digits, tmp_path):
+    Image.fromarray(np.stack([0 * digits[0], digits[0]], -1)).save(tmp_path / "x.png")
+    assert "inverted" in run("predict", model, tmp_path / "x.png")[2]
+
+
 def test_file_names_stay_text(run, model, digits, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = ["=1+1.png", 'a,"b".png', "é\n.png"]

@@ -136,6 +136,17 @@ def test_complete_takes_a_prior_as_given():
     assert case.structure.contains(sp.complete(observed, case.structure).mean)
 
 
+def test_learning_under_inference_mode():
+    observed, (design, y) = observed_hankel(0.3)[1], measured(randn(1, 3, 3), 4, 0.1)
+
+    def both():
+        learned = sp.maximize_evidence(sp.StructuredPrior(sp.hankel((3, 3))), design * 1, y * 1)
+        return sp.complete(observed * 1, sp.hankel((14, 14))).mean, learned.mean
+
+    for found, expected in zip(torch.inference_mode()(both)(), both(), strict=True):
+        close(found, expected)
+
+
 def test_complete_with_nothing_to_learn_from():
     s = sp.hankel((3, 3))
     close(

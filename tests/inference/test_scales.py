@@ -87,6 +87,14 @@ def test_few_entries_leave_the_others_uncertain():
     assert sp.complete(observed, sp.hankel((4, 4)), [[1.0] * 4] * 4).stddev[0, 0] > 1
 
 
+def test_values_seen_once_get_a_warning():
+    with pytest.warns(UserWarning, match="pass the noise"):
+        sp.complete(
+            randn(4, 4).masked_fill(torch.ones(4, 4).tril(-1).bool(), math.nan),
+            sp.symmetric((4, 4)),
+        )
+
+
 def test_a_useless_row_does_not_set_the_scale():
     design, y, noise = randn(30, 5), randn(30), torch.ones(30, dtype=torch.float64)
     y += design @ (3 * randn(5))

@@ -189,6 +189,7 @@ def test_state_dict_deepcopy_and_pickle():
         ),
         (lambda x, y: (x[:, :2], y), "x has shape"),
         (lambda x, y: (x, y[1:]), "3000 samples, but there are 2999 labels"),
+        (lambda x, y: (x, ["a"] * 2999 + [math.nan]), "none missing"),
         (lambda x, y: (x, y / 2), "must name classes"),
         (lambda x, y: (x, y.numpy().astype(str)), "mixed"),
         (lambda x, y: (x, torch.eye(3)[y]), r"labels must have shape \(N,\)"),
@@ -212,4 +213,9 @@ def test_bad_predictions():
     model = small().fit(*blobs(9))
     with pytest.raises(ValueError, match="NaN or inf in sample 1"):
         model.predict([[0, 0, 0], [0, math.nan, 0]])
+    images = patch_model(1.0).fit(torch.rand(2, 28, 28), [0, 1])
+    with pytest.raises(ValueError, match="one sample"):
+        images.predict(torch.rand(28, 28))
+    with pytest.warns(UserWarning, match="divide it by 255"):
+        images.predict(np.full((1, 28, 28), 255, np.uint8))
     assert model.predict(randn(0, 3)).shape == (0,)

@@ -146,6 +146,8 @@ def test_loading_a_state_drops_what_was_derived():
     s.project([1.0, 2.0, 4.0])
     s.load_state_dict(t.state_dict())
     close(s.project([1.0, 2.0, 4.0]), [1, 3, 3], 1e-6)
+    with pytest.raises(RuntimeError, match="the state has rank 3"):
+        s.load_state_dict(sp.tied([0, 1, 2]).state_dict())
 
 
 @pytest.mark.parametrize(

@@ -66,6 +66,7 @@ class Reader:
     def __init__(self, trained: Inputs, image_shape: tuple[int, ...] | None) -> None:
         assert trained.shape is not None
         self.shape, self.image = trained.shape, _image_shape(image_shape or trained.shape)
+        self.range = trained.least, trained.most
         self.white = None  # the value of a white pixel in training, if that is clear
         if trained.least >= 0 and (trained.most <= 1 or 200 <= trained.most <= 255):
             self.white = 1.0 if trained.most <= 1 else 255.0
@@ -144,8 +145,12 @@ class Reader:
         if image.mode == "F":
             return np.asarray(image)[None]
         if image.has_transparency_data:
-            paper = Image.new("RGBA", image.size, "black" if self.brightness < 0.5 else "white")
-            image = Image.alpha_composite(paper, image.convert("RGBA"))
+            ink = image.convert("RGBA")
+            # The training's background, unless the ink would vanish on it.
+            for colour in ("black", "white")[:: 1 if self.brightness < 0.5 else -1]:
+                image = Image.alpha_composite(Image.new("RGBA", ink.size, colour), ink)
+                if np.ptp(np.asarray(image.convert("L"))):
+                    break
         if image.mode in ("1", "L"):
             return np.asarray(image.convert("L"))[None]
         return np.moveaxis(np.asarray(image.convert("RGB")), 2, 0)
@@ -163,11 +168,16 @@ class Reader:
         if not np.isfinite(rows).all():
             raise ValueError(f"{names[np.isfinite(rows).all(1).argmin()]} holds NaN or inf")
         if self.white is None:
+            least, most = self.range
+            far = np.abs(rows - (least + most) / 2).max(1) > 5 * (most - least)
+            self._doubt(
+                f"wrongly scaled: the training data ran from {least:.3g} to {most:.3g}", far, names
+            )
             return rows
         if dtype.kind == "f" and self.white > 1:  # floats may be in the training's own scale
             rows = np.where(rows.max(1, keepdims=True) > 1, rows / self.white, rows)
-        most = rows.max(1)
-        scaled = (most > 1.5) | (rows.min(1) < -0.1) | ((most > 0) & (most < 0.02))
+        top = rows.max(1)
+        scaled = (top > 1.5) | (rows.min(1) < -0.1) | ((top > 0) & (top < 0.02))
         self._doubt(
             "wrongly scaled: floats should run from 0 to 1, and bytes to 255", scaled, names
         )

@@ -35,7 +35,7 @@ STRUCTURES = (
     "tied",
 )
 # Chosen on a validation split: see benchmarks/patch_search.py.
-PATCH_SIZE, PATCH_FEATURES, CELLS, PATCH_OUTPUTSCALE = 7, 896, 3, 1e-2
+PATCH_SIZE, PATCH_FEATURES, CELLS, PATCH_OUTPUTSCALE = 9, 896, 3, 1e-2
 
 
 def cell_labels(rows: int, columns: int, cells: int) -> Tensor:

@@ -37,6 +37,8 @@ def flat_features(
     if features.shape[:leading] != x.shape[:leading] or not _matches(
         features.shape[leading:], structure
     ):
+        if features.numel() == structure.size:
+            raise ValueError(f"x has shape {tuple(x.shape)}, which is one sample; pass x[None]")
         source = "x has" if feature_map is None else "feature_map gives"
         raise ValueError(
             f"{source} shape {tuple(features.shape)}, but {structure} needs {structure.size} "

@@ -204,7 +204,7 @@ def as_design(design: Any, structure: Structure, device: torch.device) -> Design
         if matrix.shape[1:] == structure.shape or matrix.shape == (0,):
             structure._require_entries()
             matrix = matrix.reshape(len(matrix), structure.size)
-    if matrix.ndim != 2:
+    if matrix.ndim != 2 or (matrix.shape == structure.shape and matrix.shape[1] != structure.size):
         raise ValueError(
             f"design has shape {tuple(matrix.shape)}, but {structure} needs "
             f"(N, {', '.join(map(str, structure.shape))}) or (N, {structure.size})"

@@ -70,6 +70,8 @@ class Gaussian:
 
     def white(self, count: int, size: int, generator: torch.Generator | None) -> Tensor:
         """Standard normal draws `(count, size)`, from a generator on any device."""
+        if not isinstance(generator, torch.Generator | None):
+            raise TypeError(f"generator must be a torch.Generator, but is {type(generator)}")
         device = self.device if generator is None else generator.device
         draws = torch.randn(count, size, generator=generator, dtype=torch.float64, device=device)
         return draws.to(self.device)

@@ -118,6 +118,8 @@ Noise = DiagonalNoise | MatrixNoise
 
 
 def as_noise(noise: Array, count: int, device: torch.device) -> Noise:
+    if noise is None:
+        raise TypeError("noise must be a variance here; sp.maximize_evidence learns it")
     if isinstance(noise, DiagLinearOperator):
         noise = noise.diagonal()
     if isinstance(noise, LinearOperator) or len(getattr(noise, "shape", ())) == 2:

@@ -1,5 +1,6 @@
 """What conditioning returns."""
 
+import copy
 import functools
 import math
 from typing import Any
@@ -33,6 +34,9 @@ class Posterior(Sampler):
         self._solution, self._prior = solution, solution.prior
         self._dtype = torch.promote_types(call.dtype, torch.float32)
         self._batched, self._noise, self._count = call.batched, call.noise, call.rows
+
+    def __deepcopy__(self, memo: Any) -> "Posterior":
+        return copy.copy(self)  # nothing in it changes, and an autograd graph cannot be copied
 
     def __repr__(self) -> str:
         outputs = f", outputs={self._solution.data.outputs}" if self._batched else ""

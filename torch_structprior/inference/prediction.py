@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._arrays import anywhere
 from .._limits import chunks, fits
-from .._linalg import safe_sqrt
+from .._linalg import safe_sqrt, try_cholesky
 from ..operators.functional import FunctionalCovariance, SharedRoot
 from .designs import Design
 from .solvers import Solution
@@ -29,6 +29,21 @@ class Prediction(MultivariateNormal):
     @property
     def stddev(self) -> Tensor:
         return safe_sqrt(self.variance)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        covariance = self.lazy_covariance_matrix
+        if not isinstance(covariance, (SharedRoot, FunctionalCovariance)):
+            return super().log_prob(value)
+        # The inherited method would add jitter.
+        narrow = isinstance(covariance, SharedRoot) and covariance.root.size(-1) < value.shape[-1]
+        lower = None if narrow else try_cholesky(covariance.double().to_dense())
+        if lower is None:
+            raise torch.linalg.LinAlgError(
+                "these noise-free predictions depend on each other, so they have no joint density; "
+                "add the noise first, as likelihood(prediction) does"
+            )
+        normal = torch.distributions.MultivariateNormal(self.loc.double(), scale_tril=lower)
+        return normal.log_prob(value.double()).to(self.loc.dtype)
 
 
 def undetermined_entries(solution: Solution) -> Tensor | None:

@@ -44,7 +44,7 @@ class InvariantKernel(BatchKernel):
         # In a module of its own, because GPyTorch takes a kernel's own buffers to be batched.
         self.group = nn.Module()
         elements = _generate(generators.reshape(-1, generators.shape[-1]), largest)
-        self.group.register_buffer("elements", torch.tensor(elements), persistent=False)
+        self.group.register_buffer("elements", torch.tensor(elements))
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """The kernel matrix `(..., N, M)` of x1 `(..., N, d)` and x2 `(..., M, d)`."""

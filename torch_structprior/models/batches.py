@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset, IterableDataset
+from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from .._arrays import Array, as_tensor, float_dtype
 from .._compat import readable
@@ -17,6 +17,8 @@ Label = int | float | bool | str
 
 def as_inputs(x: Array, like: Tensor) -> Tensor:
     """A batch of inputs `(N, ...)` in float32 or float64, left on its device."""
+    if isinstance(x, (DataLoader, Dataset)):
+        raise TypeError("x must be an array here; call this on each batch of the loader")
     tensor = as_tensor(x, "x")
     if tensor.ndim < 2:
         if tensor.shape != (0,):
@@ -29,6 +31,8 @@ def as_inputs(x: Array, like: Tensor) -> Tensor:
 
 
 def as_labels(labels: Array) -> np.ndarray:
+    if isinstance(labels, (list, tuple)) and any(isinstance(label, str) for label in labels):
+        labels = np.array(labels, object)  # NumPy would turn numbers and NaN into strings
     array = labels.detach().cpu().numpy() if isinstance(labels, Tensor) else np.asarray(labels)
     if array.dtype == object:
         kinds = {isinstance(label, str) for label in array.ravel()}

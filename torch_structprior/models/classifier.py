@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import json
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -270,6 +271,18 @@ class StructuredClassifier(ExactModule):
                 results.append(work(flat_features(self.feature_map, batch[part], structure, 1)))
         return torch.cat(results)
 
+    def _unseen(self, x: Array) -> Tensor:
+        """Inputs to predict from. Raw bytes for a model of scaled pixels are a common slip."""
+        inputs = as_inputs(x, self._like)
+        raw = str(getattr(x, "dtype", "")).endswith("uint8") and inputs.device.type == "cpu"
+        if raw and 0 < self._inputs.most <= 1 and anywhere(inputs > 1):
+            warnings.warn(
+                "x looks wrongly scaled: it holds bytes, but the training data were at most 1; "
+                "divide it by 255",
+                stacklevel=3,
+            )
+        return inputs
+
     def _device_for(self, x: Tensor) -> torch.device:
         return self.weights.device if x.device.type == "cpu" else x.device
 
@@ -281,7 +294,7 @@ class StructuredClassifier(ExactModule):
 
     def predict(self, x: Array) -> Tensor | np.ndarray:
         """The label `(N,)` of the top score, as in `classes`."""
-        x = as_inputs(x, self._like)
+        x = self._unseen(x)
         with self._evaluating(), torch.no_grad():
             scores = self(x)
         if self._class_values is None:
@@ -293,13 +306,13 @@ class StructuredClassifier(ExactModule):
 
         The factor is fitted at the first call, to leave-one-out scores of 2,048 training samples.
         """
-        x = as_inputs(x, self._like)
+        x = self._unseen(x)
         with self._evaluating(), torch.no_grad():
             return (self(x) * self._sharpness()).softmax(1).to(x.device)
 
     def predict_variance(self, x: Array) -> Tensor:
         """The posterior variance `(N,)` of each sample's scores, which the classes share."""
-        x, solution = as_inputs(x, self._like), self._solution()
+        x, solution = self._unseen(x), self._solution()
         key = x.dtype, self._device_for(x)
         if key not in self._cache:
             self._cache[key] = solution.dense_root().to(key[1], x.dtype)

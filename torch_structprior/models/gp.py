@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.likelihoods import Likelihood
+from gpytorch.likelihoods import Likelihood, MultitaskGaussianLikelihood
 from gpytorch.models import ExactGP
 from torch import Tensor
 
@@ -52,6 +52,11 @@ class StructuredGP(ExactGP):
         feature_map: FeatureMap | None = None,
     ) -> None:
         mean, kernel = StructuredMean(prior, feature_map), StructuredKernel(prior, feature_map)
+        if isinstance(likelihood, MultitaskGaussianLikelihood):
+            raise TypeError(
+                "StructuredGP's outputs are independent, so it takes no multitask likelihood; use "
+                "GaussianLikelihood(batch_shape=...), or StructuredKernel in a MultitaskKernel"
+            )
         if train_x is not None:
             train_x = as_float(train_x, "train_x", prior._like)
             train_y = as_float(train_y, "train_y", train_x).to(train_x)

@@ -8,6 +8,7 @@ from linear_operator import LinearOperator
 from linear_operator.operators import MatmulLinearOperator
 from torch import Tensor
 
+from .._arrays import as_tensor
 from .._limits import chunks, require_memory
 
 
@@ -79,6 +80,7 @@ class MatrixFreeOperator(LinearOperator):
 
     def matmul(self, other: Any) -> Any:
         # `_matmul` is plain torch, so autograd needs no rebuilt operator and works to any order.
+        other = other if isinstance(other, LinearOperator) else as_tensor(other, "the operand")
         inner = other.shape[-min(other.ndim, 2)]
         if inner != self.size(-1):
             raise RuntimeError(

@@ -52,6 +52,8 @@ def triangular(shape: Any, upper: bool = False) -> Structure:
 
     For a matrix this is `torch.tril` or `torch.triu`. A J×…×J tensor has R = C(J + D - 1, D).
     """
+    if upper not in (False, True):
+        raise TypeError(f"upper must be True or False, but is {upper!r}; give the shape as a tuple")
     return Banded(shape, 0, None) if upper else Banded(shape, None, 0)
 
 

@@ -86,6 +86,13 @@ class Tied(Labelled):
             with torch.inference_mode(False):
                 buffer = None if array is None else torch.as_tensor(array, device=device)
             self.register_buffer(field, buffer)
+        self.register_buffer("saved_rank", torch.tensor(rank, device=device))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        rank = int(state.get(prefix + "saved_rank", self.rank))
+        if rank != self.rank:
+            raise RuntimeError(f"the state has rank {rank}, but {self} has rank {self.rank}")
+        super()._load_from_state_dict(state, prefix, *args)
 
     def _arguments(self) -> dict[str, Any]:
         fields = {field: getattr(self, field) for field in (*Labelling._fields, "rank", "name")}
