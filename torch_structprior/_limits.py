@@ -1,12 +1,14 @@
 """Refusing at once what cannot fit in memory, and cutting work into pieces that do."""
 
 import contextlib
+import itertools
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 CHUNK = 1 << 21  # numbers in one piece of work: large for the BLAS, small for the cache
 
@@ -44,3 +46,21 @@ def chunks(count: int, width: int, least: int = 1) -> Iterator[slice]:
     """Slices of `count` rows with `width` numbers each. No rows give one empty slice."""
     step = max(least, CHUNK // max(width, 1))
     return (slice(start, min(start + step, count)) for start in range(0, max(count, 1), step))
+
+
+def joined(pieces: Iterable[Tensor], count: int) -> Tensor:
+    """`torch.cat` of pieces that have `count` rows in all, written into place as they come.
+
+    Small results kept between large temporaries would fragment the heap by gigabytes.
+    """
+    remaining = iter(pieces)
+    first = next(remaining)
+    if len(first) == count:
+        return first
+    if first.requires_grad:
+        return torch.cat([first, *remaining])
+    result, start = first.new_empty(count, *first.shape[1:]), 0
+    for piece in itertools.chain([first], remaining):
+        result[start : start + len(piece)] = piece
+        start += len(piece)
+    return result

@@ -2,9 +2,11 @@
 
 import contextlib
 import platform
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -23,7 +25,7 @@ def _is_amd() -> bool:
 # not by a timing, so that two processes give identical results.
 PREFER_CONVOLUTION = torch.backends.mkldnn.is_available() and _is_amd()
 
-ROWS = 2048  # in one Gram update
+ROWS = 3072  # in one Gram update
 # A float32 Gram matrix is trusted while its correlation matrix has no eigenvalue below this.
 SAFE_EIGENVALUE = 1e-2
 
@@ -62,9 +64,31 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     return result.permute(0, 2, 3, 1).reshape(*x.shape[:-1], len(weight))
 
 
-def times_upper(x: Tensor, upper: Tensor) -> Tensor:
-    """`x @ upper`, skipping most zeros of the upper triangular `(m, m)` matrix."""
-    return torch.cat([linear(x[..., : s.stop], upper[: s.stop, s].mT) for s in _bands(upper)], -1)
+def affine(x: Tensor, matrix: Tensor, bias: Tensor | None) -> Tensor:
+    """`x @ matrix + bias`. Columns of x that are nearly always zero, as the margins of digits are,
+    are multiplied sparsely."""
+    plain = x.device.type != "cpu" or not readable(x) or x.ndim != 2 or x.requires_grad
+    if plain or _by_convolution(x) or min(len(x) // 2, *matrix.shape) < 256:
+        return linear(x, matrix.mT, bias)
+    busy = x[:: len(x) // 128].bool().sum(0) > 12
+    if busy.sum() > 0.6 * len(busy):
+        return linear(x, matrix.mT, bias)
+    # NumPy finds the few non-zeros three times as fast as torch.
+    rare = torch.from_numpy(np.flatnonzero(x.bool().bitwise_and_(~busy).numpy()))
+    starts = torch.searchsorted(rare, torch.arange(0, x.numel(), len(busy), device=x.device))
+    result = functional.embedding_bag(
+        rare % len(busy), matrix, starts, mode="sum", per_sample_weights=x.take(rare)
+    )
+    columns = busy.nonzero()[:, 0]
+    dense = x.gather(1, functional.pad(columns, (0, 1)).expand(len(x), -1))
+    dense[:, -1] = 1  # the bias rides along as one more row
+    last = torch.zeros_like(matrix[0]) if bias is None else bias
+    return result.addmm_(dense, torch.cat([matrix.index_select(0, columns), last[None]]))
+
+
+def times_upper(x: Tensor, upper: Tensor) -> Iterator[Tensor]:
+    """`x @ upper` in bands of columns, skipping most zeros of the upper triangular matrix."""
+    return (linear(x[..., : band.stop], upper[: band.stop, band].mT) for band in _bands(upper))
 
 
 def _bands(matrix: Tensor) -> list[slice]:
@@ -73,12 +97,18 @@ def _bands(matrix: Tensor) -> list[slice]:
     return [slice(start, min(start + step, size)) for start in range(0, max(size, 1), step)]
 
 
-def _add_upper_gram(total: Tensor, rows: Tensor, sign: int = 1) -> None:
-    """Add `rowsᵀ rows` to the blocks of `total` on and above the diagonal: half the work."""
+def _add_upper_gram(total: Tensor, rows: Tensor, sign: int = 1) -> Tensor:
+    """Add `FᵀF` to the blocks of `total` on and above the diagonal, which is half the work.
+
+    F is the first `len(total)` columns of `rows`. Returns Fᵀ times the others, which ride along.
+    """
     columns = rows.mT.contiguous() if _by_convolution(rows) else rows.mT
-    for band in _bands(rows):
-        block = linear(columns[band], columns[band.start :])
-        total[band, band.start :].add_(block.double(), alpha=sign)
+    others = []
+    for band in _bands(total):
+        block = linear(columns[band], columns[band.start :]).double()
+        total[band, band.start :].add_(block[:, : len(total) - band.start], alpha=sign)
+        others.append(block[:, len(total) - band.start :].clone())
+    return torch.cat(others)
 
 
 def _mirror(total: Tensor) -> Tensor:
@@ -98,7 +128,7 @@ class CrossProducts:
 
     def __init__(self, width: int, device: torch.device) -> None:
         self._scatter = torch.zeros(width, width, dtype=torch.float64, device=device)
-        self._means: list[Tensor] = []  # √rows · mean of the centred blocks, not yet in `_scatter`
+        self._shifts: list[Tensor] = []  # what centring took out of `_scatter`, to be put back
         self._tested = self._scatter.new_zeros(width)
         self.single = not _rounds_float32(device)
 
@@ -110,30 +140,28 @@ class CrossProducts:
                 cross = self._add_single(rows, targets)
                 if cross is not None:
                     return cross
-            rows = rows.double()
-            _add_upper_gram(self._scatter, rows)
-            return rows.mT @ targets.double()
+            return _add_upper_gram(self._scatter, torch.cat([rows, targets.double()], 1))
 
     def _add_single(self, rows: Tensor, targets: Tensor) -> Tensor | None:
         if len(rows) <= rows.shape[1] and not self._tested.any():
             self.single = False  # too few rows to pass the test
             return None
-        mean = rows.mean(0)
-        centred = rows - mean
-        _add_upper_gram(self._scatter, centred)
+        count, width = rows.shape
+        # Any shift near the mean will do, because the column of ones records what is left.
+        shift = rows[:: max(1, count // 64)].mean(0)
+        block = rows.new_empty(count, width + targets.shape[1] + 1)
+        torch.sub(rows, shift, out=block[:, :width])
+        block[:, width:-1], block[:, -1] = targets, 1
+        sums = _add_upper_gram(self._scatter, block)
         if not self._trusted():
-            _add_upper_gram(self._scatter, centred, sign=-1)
+            _add_upper_gram(self._scatter, block, sign=-1)
             self.single = False
             return None
-        targets = targets.double()
-        ones = targets.new_ones(len(rows), 1)
-        sums = (torch.cat([targets, ones], 1).float().mT @ centred).mT.double()
-        # `mean` is rounded, so the centred rows keep a small sum of their own.
-        shift, rest = mean.double(), sums[:, -1] / len(rows)
-        self._means.append((shift + rest) * len(rows) ** 0.5)
-        if len(self._means) == 64:
-            self._fold_means()
-        return sums[:, :-1] + torch.outer(shift, targets.sum(0))
+        rest = sums[:, -1] / count
+        self._shifts.append(torch.stack([rest + shift, rest]) * count**0.5)
+        if len(self._shifts) == 64:
+            self._fold_shifts()
+        return sums[:, :-1] + torch.outer(shift.double(), targets.double().sum(0))
 
     def _trusted(self) -> bool:
         diagonal = self._scatter.diagonal()
@@ -145,14 +173,16 @@ class CrossProducts:
         self._tested = diagonal.clone()
         return not torch.linalg.cholesky_ex(correlation.mT).info
 
-    def _fold_means(self) -> None:
-        if self._means:
-            _add_upper_gram(self._scatter, torch.stack(self._means))
-            self._means = []
+    def _fold_shifts(self) -> None:
+        if self._shifts:
+            means, rests = torch.stack(self._shifts, 1)
+            _add_upper_gram(self._scatter, means)
+            _add_upper_gram(self._scatter, rests, sign=-1)
+            self._shifts = []
 
     def gram(self) -> Tensor:
         """`FᵀF` `(m, m)`. Call it once, after the last block."""
-        self._fold_means()
+        self._fold_shifts()
         return _mirror(self._scatter)
 
 

@@ -27,7 +27,7 @@ def test_no_phase_gives_even_features_and_seeds_are_private():
 def test_patches_against_a_convolution(image, size, stride, device):
     features = sp.PatchFourierFeatures(image, 5, size, stride).to(device)
     x = randn(4, *image).to(device)
-    weight = features.frequencies.double().view(5, -1, *features.patch_size)
+    weight = features.frequencies.T.double().reshape(5, -1, *features.patch_size)
     images = x.view(4, -1, *image[-2:])
     expected = torch.conv2d(images, weight, features.phases.double(), stride).cos().movedim(1, -1)
     assert features.shape == expected.shape[1:]
@@ -53,4 +53,22 @@ def test_both_routes_of_the_product(convolution, monkeypatch):
     close(gram / 5000, x.double().T @ x.double() / 5000, 1e-6)
     close(cross / 5000, x.double().T @ y.double() / 5000, 1e-6)
     upper = np.triu(randn(200, 200))
-    close(_products.times_upper(x, torch.tensor(upper).float()), x.double().numpy() @ upper, 1e-3)
+    close(
+        torch.cat([*_products.times_upper(x, torch.tensor(upper).float())], 1),
+        x.double().numpy() @ upper,
+        1e-3,
+    )
+
+
+@pytest.mark.parametrize("phase", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_sparse_route_on_digits(phase, dtype, monkeypatch):
+    monkeypatch.setattr(_products, "PREFER_CONVOLUTION", False)
+    features = sp.RandomFourierFeatures(784, (300,), phase=phase)
+    digits = sp.datasets.load().test_x.flatten(1).to(dtype)
+    digits[1, 0], digits[2] = 3.0, 0.0  # a pixel that the sampled rows miss, and a blank
+    for x in (digits, digits.T.contiguous().T, 0 * digits):
+        expected = (
+            x.double() @ features.frequencies.double() + (features.phases if phase else 0)
+        ).cos()
+        close(features(x), expected, 1e-5 if dtype == torch.float32 else 1e-12)

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._arrays import Array, Shape, as_count, as_float, as_scale, as_shape
 from .._limits import require_memory
 from .._module import ExactModule
-from .._products import linear
+from .._products import affine
 
 
 class _Fourier(ExactModule):
@@ -27,13 +27,12 @@ class _Fourier(ExactModule):
         random = np.random.default_rng(self.seed)
         draws = random.standard_normal((count, inputs)) / self.lengthscale
         phases = random.uniform(0, 2 * math.pi, count)
-        self.register_buffer("frequencies", torch.tensor(draws.astype(np.float32)))
+        self.register_buffer("frequencies", torch.tensor(np.ascontiguousarray(draws.T, np.float32)))
         self.register_buffer("phases", torch.tensor(phases.astype(np.float32)) if phase else None)
 
     def _cosines(self, x: Tensor) -> Tensor:
-        return linear(
-            x, self.frequencies.to(x), self.phases if self.phases is None else self.phases.to(x)
-        ).cos_()
+        phases = None if self.phases is None else self.phases.to(x)
+        return affine(x, self.frequencies.to(x), phases).cos_()
 
     def _inputs(self, x: Array, shape: Shape, exact: bool) -> Tensor:
         """x as `(..., prod(shape))`. Trailing dimensions that make up one input are flattened."""

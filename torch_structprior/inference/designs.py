@@ -15,7 +15,7 @@ from .._arrays import (
     require_finite,
     sparse_matrix,
 )
-from .._limits import chunks, require_memory
+from .._limits import chunks, joined, require_memory
 from ..structures import Structure
 from ..structures.outer import Factors
 
@@ -63,8 +63,8 @@ class Design:
     def _reduce(self, space: Structure) -> Tensor:
         """`Φ V` as a dense `(N, m)` matrix."""
         self._require(space)
-        pieces = [space._reduce(self._select(p)._dense()) for p in chunks(len(self), space.size)]
-        return torch.cat(pieces)
+        pieces = (space._reduce(self._select(p)._dense()) for p in chunks(len(self), space.size))
+        return joined(pieces, len(self))
 
     def _forward(self, space: Structure, z: Tensor) -> Tensor:
         return self._times(space._expand(z))

@@ -115,7 +115,9 @@ class LowRankStrategy(DefaultPredictionStrategy):
             size = (*mean.shape, mean.shape[-1])
             if settings.skip_posterior_variances.on():
                 return mean, ZeroLinearOperator(*size, dtype=mean.dtype, device=mean.device)
-            spread = times_upper(features, root) if root.ndim == 2 else features @ root
+            spread = (
+                torch.cat([*times_upper(features, root)], -1) if root.ndim == 2 else features @ root
+            )
             if spread.shape[-2] <= min(spread.shape[-1], settings.max_eager_kernel_size.value()):
                 return mean, DenseLinearOperator((spread @ spread.mT).expand(size))
         return mean, SharedRoot(spread.expand(*mean.shape, -1))

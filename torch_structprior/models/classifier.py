@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from .._arrays import Array, anywhere, as_scale
-from .._limits import chunks
+from .._limits import chunks, joined
 from .._module import ExactModule
 from .._products import ROWS, cross_products, linear, no_autocast, times_upper
 from ..features.maps import FeatureMap, checked_map, flat_features
@@ -142,14 +142,15 @@ class StructuredClassifier(ExactModule):
 
     def _rows(self, prior: Gaussian, x: Tensor) -> Tensor:
         """The rows that a `Tally` sums. Unreduced features live for one small chunk only."""
-        pieces = []
-        for part in chunks(len(x), prior.structure.size):
+
+        def reduced(part: slice) -> Tensor:
             features = flat_features(self.feature_map, x[part], prior.structure, 1)
             rows = prior.space._reduce(features)
-            if prior.mean is not None:
-                rows = torch.cat([rows, features @ prior.mean.to(features)[:, None]], 1)
-            pieces.append(rows)
-        return pieces[0] if len(pieces) == 1 else torch.cat(pieces)
+            if prior.mean is None:
+                return rows
+            return torch.cat([rows, features @ prior.mean.to(features)[:, None]], 1)
+
+        return joined(map(reduced, chunks(len(x), prior.structure.size)), len(x))
 
     def _training_rows(self) -> tuple[Callable[[Tensor], Tensor], int]:
         prior = self.prior._gaussian(self.device)
@@ -264,12 +265,12 @@ class StructuredClassifier(ExactModule):
         device, structure = self._device_for(x), self.prior.structure
         if torch.compiler.is_compiling():  # a loop would fix the batch size in the graph
             return work(flat_features(self.feature_map, x.to(device), structure, 1))
-        results = []
-        for batch in x.split(ROWS):
-            batch = to_device(batch, device)
-            for part in chunks(len(batch), structure.size):
-                results.append(work(flat_features(self.feature_map, batch[part], structure, 1)))
-        return torch.cat(results)
+        results = (
+            work(flat_features(self.feature_map, batch[part], structure, 1))
+            for batch in (to_device(batch, device) for batch in x.split(ROWS))
+            for part in chunks(len(batch), structure.size)
+        )
+        return joined(results, len(x))
 
     def _unseen(self, x: Array) -> Tensor:
         """Inputs to predict from. Raw bytes for a model of scaled pixels are a common slip."""
@@ -320,8 +321,9 @@ class StructuredClassifier(ExactModule):
 
         def variances(features: Tensor) -> Tensor:
             rows = solution.space._reduce(features)
-            spread = linear(rows, root.mT) if solution.transform.ndim else times_upper(rows, root)
-            result = torch.linalg.vector_norm(spread, dim=1).square()
+            bands = [linear(rows, root.mT)] if solution.transform.ndim else times_upper(rows, root)
+            norms = [torch.linalg.vector_norm(band, dim=1) for band in bands]
+            result = torch.stack(norms).square().sum(0)
             lost = undetermined_rows(solution, rows)
             return result if lost is None else result.masked_fill(lost, torch.inf)
 

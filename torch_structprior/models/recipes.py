@@ -78,10 +78,10 @@ def describe_features(feature_map: Any) -> Any:
 def rebuild_features(recipe: Any, frequencies: Tensor) -> torch.nn.Module:
     arguments = recipe["arguments"]
     if recipe["kind"] == "rff":
-        claimed = math.prod(arguments["shape"]), arguments["in_features"]
+        claimed = arguments["in_features"], math.prod(arguments["shape"])
     else:
         patch = math.prod(arguments["image_shape"][:-2]) * math.prod(arguments["patch_size"])
-        claimed = arguments["features"], patch
+        claimed = patch, arguments["features"]
     if claimed != frequencies.shape:
         raise ValueError(f"it claims {claimed} frequencies, but holds {tuple(frequencies.shape)}")
     return FEATURES[recipe["kind"]](**arguments)

@@ -91,15 +91,25 @@ class Tally(NamedTuple):
         )
 
 
-def content_keys(x: Tensor) -> Tensor:
-    """A hash of each sample. Integer arithmetic, so batching and devices cannot change it."""
-    bits = x.flatten(1).float().contiguous().view(torch.int32)
-    factors = torch.arange(1, bits.shape[1] + 1, device=x.device)
+def _mixed(numbers: Tensor) -> Tensor:
+    """A 31-bit hash of each row of int32s. Integer arithmetic is the same in any batch, anywhere."""
+    factors = torch.arange(1, numbers.shape[1] + 1, device=numbers.device)
     factors = ((factors * 0x9E3779B97F4A7C1) ** 2 >> 31).int() | 1
     # Round values have no low bits for a product to spread, so the high ones are folded in.
-    keys = (bits >> 16).add_(bits).mul_(factors).sum(1, dtype=torch.int32).long()
-    keys = (keys * 0x2545F4914F6CDD1D >> 20) * 0x2545F4914F6CDD1D
-    return keys >> 1
+    keys = (numbers >> 16).add_(numbers).mul_(factors).sum(1, dtype=torch.int32).long()
+    return (keys * 0x2545F4914F6CDD1D >> 20) * 0x2545F4914F6CDD1D >> 32 & 0x7FFFFFFF
+
+
+def content_keys(x: Tensor, bound: Tensor) -> tuple[Tensor, Tensor]:
+    """The samples whose hash may be below `bound`, and their hashes.
+
+    The high bits come from a few partial sums, which rule most samples out in one cheap pass.
+    """
+    bits = x.flatten(1).float().contiguous().view(torch.int32)
+    length = max(1, bits.shape[1] // 12)
+    high = _mixed(bits.unfold(1, length, length).sum(2, dtype=torch.int32)) << 31
+    chosen = (high <= bound).nonzero()[:, 0]
+    return chosen, high[chosen] | _mixed(bits.index_select(0, chosen))
 
 
 def one_hot(targets: Tensor, count: int) -> Tensor:
@@ -135,11 +145,9 @@ class _Counter:
         self.rows = torch.zeros(KEPT, width, dtype=torch.float32, device=device)
 
     def add(self, x: Tensor, labels: np.ndarray, rows_of: Callable[[Tensor], Tensor]) -> None:
-        least, most = (float(bound) for bound in x.aminmax())
-        if not math.isfinite(least + most):
-            sample = self.inputs.samples + int((~x.isfinite()).flatten(1).any(1).nonzero()[0])
-            raise ValueError(f"x holds NaN or inf in sample {sample}; every value must be finite")
-        seen = Inputs(tuple(x.shape[1:]), least, most, float(x.mean()) * len(x), len(x))
+        few = x[:: max(1, len(x) // 128)]  # enough to tell the scale and the background
+        least, most = (float(bound) for bound in few.aminmax())
+        seen = Inputs(tuple(x.shape[1:]), least, most, float(few.mean()) * len(x), len(x))
         x = to_device(x, self.device)
         rows = rows_of(x)
         self.inputs = self.inputs.plus(seen._replace(double=rows.dtype == torch.float64))
@@ -150,19 +158,21 @@ class _Counter:
         indicators = one_hot(local, len(present))
         sums = torch.cat([self.products.add(rows, indicators), indicators.sum(0, keepdim=True)])
         if anywhere(~sums.isfinite()):
-            raise ValueError("feature_map gave NaN or inf for finite inputs")
+            sample = (~rows.isfinite()).any(1).int().argmax() + self.inputs.samples - len(x)
+            raise ValueError(f"x or its features hold NaN or inf in sample {sample}")
         self.sums = torch.nn.functional.pad(self.sums, (0, len(self.numbers) - self.sums.shape[1]))
         self.sums.index_add_(1, index, sums)
-        self._keep(content_keys(x), rows, index[local])
+        self._keep(x, rows, index[local])
 
-    def _keep(self, keys: Tensor, rows: Tensor, targets: Tensor) -> None:
+    def _keep(self, x: Tensor, rows: Tensor, targets: Tensor) -> None:
         # Only the rows that win a slot are copied, and later chunks win few.
+        chosen, keys = content_keys(x, self.keys.max())
         wins = torch.zeros(KEPT + len(keys), dtype=torch.bool, device=self.device)
         wins[torch.cat([self.keys, keys]).argsort(stable=True)[:KEPT]] = True
         slots, new = (~wins[:KEPT]).nonzero()[:, 0], wins[KEPT:].nonzero()[:, 0]
-        self.keys[slots], self.targets[slots] = keys[new], targets[new]
+        self.keys[slots], self.targets[slots] = keys[new], targets[chosen[new]]
         self.rows = self.rows.to(torch.promote_types(self.rows.dtype, rows.dtype))
-        self.rows.index_copy_(0, slots, rows.index_select(0, new).to(self.rows.dtype))
+        self.rows.index_copy_(0, slots, rows.index_select(0, chosen[new]).to(self.rows.dtype))
 
     def result(self) -> Tally:
         used = self.keys.argsort(stable=True)[: self.inputs.samples]

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._limits import chunks
 from .base import Structure
 from .labelled import Labelled, Labelling, grid, labelling_from
 from .outer import Dot, Factors, inner_product, mapped
@@ -45,13 +44,11 @@ def _toeplitz_matrix(values: Tensor, columns: int) -> Tensor:
 
 def convolve(a: Tensor, b: Tensor) -> Tensor:
     """The full convolution of each pair of rows. Direct, because an FFT loses the small tails."""
-    if a.ndim > 2:
-        return convolve(a.flatten(0, -2), b.flatten(0, -2)).unflatten(0, a.shape[:-1])
-    taps = b.shape[-1]
-    windows = functional.pad(a, (taps - 1, taps - 1)).unfold(-1, taps, 1)
-    flipped = b.flip(-1)[:, None]
-    parts = chunks(len(a), 4 * windows.shape[1] * taps)
-    return torch.cat([(windows[part] * flipped[part]).sum(-1) for part in parts])
+    length, taps = a.shape[-1], b.shape[-1]
+    result = a.new_zeros(*a.shape[:-1], length + taps - 1)
+    for tap, weight in enumerate(b.split(1, -1)):
+        result[..., tap : tap + length].addcmul_(a, weight)
+    return result
 
 
 class _Shift(Labelled):
