@@ -43,8 +43,8 @@ def _(dimension, kind, mo, names, order, sp, torch):
 @app.cell
 def _(mo):
     rate = mo.ui.slider(0.05, 1, 0.05, 0.5, label="sampling rate", show_value=True)
-    noise = mo.ui.slider(-4, 2, 0.5, 0, label="log₁₀ noise", show_value=True)
-    scale = mo.ui.slider(-6, 4, 0.5, 2, label="log₁₀ outputscale", show_value=True)
+    noise = mo.ui.slider(-4, 2, 0.5, 0, label="log10 noise", show_value=True)
+    scale = mo.ui.slider(-6, 4, 0.5, 2, label="log10 outputscale", show_value=True)
     mo.vstack([mo.md("## Completing a Hankel matrix"), mo.hstack([rate, noise, scale])])
     return noise, rate, scale
 
@@ -70,7 +70,7 @@ def _(mo, sp, torch):
     # The triangular factor has the singular values of the 4,000 rows, and keeps the slider quick.
     design = torch.linalg.qr(_features.flatten(1).double(), mode="r").R
     digits_scale = mo.ui.slider(
-        -6, 0, 1, -6, label="log₁₀ outputscale", show_value=True, debounce=True
+        -6, 0, 1, -6, label="log10 outputscale", show_value=True, debounce=True
     )
     mo.vstack([mo.md("## Posterior precision on a sample of MNIST"), digits_scale])
     return design, digits_scale

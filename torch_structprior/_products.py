@@ -128,7 +128,8 @@ class CrossProducts:
 
     def __init__(self, width: int, device: torch.device) -> None:
         self._scatter = torch.zeros(width, width, dtype=torch.float64, device=device)
-        self._shifts: list[Tensor] = []  # what centring took out of `_scatter`, to be put back
+        # What centring took out of `_scatter`, to be put back for many blocks at once.
+        self._shifts, self._waiting = self._scatter.new_zeros(2, 64, width), 0
         self._tested = self._scatter.new_zeros(width)
         self.single = not _rounds_float32(device)
 
@@ -158,8 +159,9 @@ class CrossProducts:
             self.single = False
             return None
         rest = sums[:, -1] / count
-        self._shifts.append(torch.stack([rest + shift, rest]) * count**0.5)
-        if len(self._shifts) == 64:
+        self._shifts[:, self._waiting] = torch.stack([rest + shift, rest]) * count**0.5
+        self._waiting += 1
+        if self._waiting == self._shifts.shape[1]:
             self._fold_shifts()
         return sums[:, :-1] + torch.outer(shift.double(), targets.double().sum(0))
 
@@ -174,11 +176,11 @@ class CrossProducts:
         return not torch.linalg.cholesky_ex(correlation.mT).info
 
     def _fold_shifts(self) -> None:
-        if self._shifts:
-            means, rests = torch.stack(self._shifts, 1)
+        if self._waiting:
+            means, rests = self._shifts[:, : self._waiting]
             _add_upper_gram(self._scatter, means)
             _add_upper_gram(self._scatter, rests, sign=-1)
-            self._shifts = []
+            self._waiting = 0
 
     def gram(self) -> Tensor:
         """`FᵀF` `(m, m)`. Call it once, after the last block."""

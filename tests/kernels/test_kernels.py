@@ -57,6 +57,8 @@ def test_invariant_kernel(ard, chunk, monkeypatch, device):
     close(kernel(x, x[:, [2, 0, 1]]).to_dense(), expected)
     close(kernel(x, diag=True), expected.diag())
     assert torch.linalg.eigvalsh(found).min() > 0
+    unit, spread = sp.InvariantKernel(base, EVERY_ORDER, normalize=True), expected.diag().sqrt()
+    close(unit(x, x[:4]).to_dense(), (expected / spread / spread[:, None])[:, :4])
     gradients = (
         torch.autograd.grad(m.sum(), base.base_kernel.raw_lengthscale) for m in (found, expected)
     )
@@ -80,6 +82,7 @@ KERNELS = {
     "circulant": lambda: sp.StructuredPolynomialKernel(sp.circulant((4,) * 3)),
     "explicit": lambda: sp.StructuredPolynomialKernel(sp.toeplitz((4,) * 2)),
     "invariant": lambda: sp.InvariantKernel(RBFKernel(ard_num_dims=3), EVERY_ORDER),
+    "normalized": lambda: sp.InvariantKernel(RBFKernel(), EVERY_ORDER, normalize=True),
 }
 every_kernel = pytest.mark.parametrize("make", KERNELS.values(), ids=KERNELS)
 

@@ -27,7 +27,6 @@ class Design:
     all entries otherwise. Vectors are float64, and lie along the last dimension.
     """
 
-    dtype: torch.dtype | None = None  # of the data that it was made from
     device: torch.device
 
     def __len__(self) -> int:

@@ -25,8 +25,10 @@ class InvariantKernel(BatchKernel):
         base_kernel: any GPyTorch kernel, with or without ARD.
         permutations: `(k, d)` index vectors that generate the group. A swap and a cycle, such as
             `[[1, 0, 2], [1, 2, 0]]`, generate every ordering.
-        kernel_kwargs: `active_dims`, `batch_shape`, and `max_order` (720), above which a group is
-            refused.
+        kernel_kwargs: `active_dims` and `batch_shape`; `max_order` (720), above which a group is
+            refused; and `normalize` (False), which rescales the result to unit variance. The plain
+            average has up to |G| times the variance where inputs coincide, and Bayesian
+            optimisation wastes its trials there.
 
     An RBF, Matérn or rational quadratic kernel with one lengthscale costs |G| evaluations, and any
     other |G|². Memory does not grow with |G|.
@@ -36,7 +38,9 @@ class InvariantKernel(BatchKernel):
         self, base_kernel: kernels.Kernel, permutations: Array, **kernel_kwargs: Any
     ) -> None:
         largest = as_count(kernel_kwargs.pop("max_order", 720), "max_order")
+        normalize = bool(kernel_kwargs.pop("normalize", False))
         super().__init__(**kernel_kwargs)
+        self.normalize = normalize
         if not isinstance(base_kernel, kernels.Kernel):
             raise TypeError(f"base_kernel must be a GPyTorch kernel, but is {type(base_kernel)}")
         generators = as_permutation(permutations, "each of permutations")
@@ -49,6 +53,14 @@ class InvariantKernel(BatchKernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """The kernel matrix `(..., N, M)` of x1 `(..., N, d)` and x2 `(..., M, d)`."""
         refuse_last_dim(params)
+        values = self._average(x1, x2, diag)
+        if not self.normalize:
+            return values
+        left = self._average(x1, x1, True).rsqrt()
+        right = left if x2 is x1 else self._average(x2, x2, True).rsqrt()
+        return values * (left * right if diag else left[..., :, None] * right[..., None, :])
+
+    def _average(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
         group = self.group.get_buffer("elements").to(x1.device)
         if x1.shape[-1] != group.shape[1]:
             raise ValueError(
