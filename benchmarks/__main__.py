@@ -1,0 +1,66 @@
+"""Run the benchmarks, each in a process of its own, and print the table of docs/benchmarks.md."""
+
+import argparse
+import json
+import math
+import os
+import subprocess
+import sys
+
+from . import classification, inverse_problems, structures  # noqa: F401  # they register
+from .measure import BENCHMARKS, Result
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 0.1 else f"{seconds * 1000:.3g} ms"
+
+
+def row(name: str, r: Result) -> tuple[str, bool]:
+    ratio = r.peer_seconds / r.seconds
+    met = r.met and not ratio < r.target and not r.gigabytes > r.most_gigabytes
+    target = "" if math.isnan(r.target) else f" ({r.target:g}×)"
+    cells = [
+        f"`{name}`: {r.work}",
+        duration(r.seconds) + ("" if math.isnan(r.gigabytes) else f", {r.gigabytes:.2f} GB"),
+        f"{r.peer}: {duration(r.peer_seconds)}" if r.peer else "",
+        f"{ratio:,.{int(ratio < 100)}f}×{target}" if r.peer else "",
+        "" if math.isnan(r.share) else f"{r.share:.0%}",
+        r.note + ("" if met else " **missed**"),
+    ]
+    return f"| {' | '.join(cells)} |", met
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"default: all of {', '.join(BENCHMARKS)}")
+    parser.add_argument(
+        "--root", default=os.environ.get("STRUCTPRIOR_DATA", "data"), help="of MNIST"
+    )
+    parser.add_argument("--inside", action="store_true", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(BENCHMARKS):
+        parser.error(f"unknown benchmarks {sorted(unknown)}")
+    if arguments.inside:
+        print(json.dumps(BENCHMARKS[arguments.names[0]](arguments.root)))
+        return 0
+
+    # These two, where a machine sets them, slow NumPy and so the peers.
+    environment = {
+        k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
+    }
+    print("| work | ours | peer | speed-up (target) | of the machine's limit | notes |")
+    print("| --- " * 6 + "|")
+    status = 0
+    for name in arguments.names or BENCHMARKS:
+        command = [sys.executable, "-m", "benchmarks", name, "--inside", "--root", arguments.root]
+        done = subprocess.run(command, stdout=subprocess.PIPE, text=True, env=environment)
+        line, met = f"| `{name}` | **failed** | | | | |", False
+        if done.returncode == 0:
+            line, met = row(name, Result(*json.loads(done.stdout.splitlines()[-1])))
+        print(line, flush=True)
+        status |= not met
+    return status
+
+
+if __name__ == "__main__":
+    sys.exit(main())

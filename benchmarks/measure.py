@@ -1,0 +1,80 @@
+"""Timing, the machine's limits, and the registry of benchmarks."""
+
+import functools
+import math
+import resource
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+BENCHMARKS: dict[str, Callable[[str], "Result"]] = {}
+
+
+class Result(NamedTuple):
+    work: str
+    seconds: float
+    peer: str = ""
+    peer_seconds: float = math.nan
+    target: float = math.nan  # the least ratio of the peer's time to ours
+    share: float = math.nan  # of the machine's limit
+    gigabytes: float = math.nan
+    most_gigabytes: float = math.inf
+    note: str = ""
+    met: bool = True  # any other target
+
+
+def benchmark(**variants: Any) -> Callable[[Callable[..., Result]], None]:
+    """Register a function of the data folder and one argument, under a name for each value."""
+
+    def register(function: Callable[..., Result]) -> None:
+        for name, value in variants.items():
+            BENCHMARKS[name] = lambda root, value=value: function(root, value)
+
+    return register
+
+
+def race(*contenders: Callable[[], Any], rounds: int = 5) -> list[tuple[float, Any]]:
+    """Each one's best time and its answer. They take turns, so a slow spell hits them all."""
+    best: list[tuple[float, Any]] = [(math.inf, None)] * len(contenders)
+    for _ in range(rounds):
+        for number, contender in enumerate(contenders):
+            time.sleep(0.25)  # the other library's idle threads spin for a while
+            turn = time.perf_counter()
+            while True:  # short work repeats, because waking the threads costs as much as it does
+                start = time.perf_counter()
+                answer = contender()
+                best[number] = min(best[number][0], time.perf_counter() - start), answer
+                if time.perf_counter() - turn > 0.2:
+                    break
+    return best
+
+
+@functools.cache
+def best_flops() -> float:
+    """The fastest float32 matrix product that NumPy or torch reaches here."""
+    a, b = torch.rand(4096, 1024), torch.rand(1024, 1024)
+    image, out = a.view(1, 4096, 1, 1024).permute(0, 3, 1, 2), torch.empty_like(a)
+    times = race(
+        lambda: torch.mm(a, b, out=out),
+        lambda: np.matmul(a.numpy(), b.numpy(), out=out.numpy()),
+        lambda: torch.conv2d(image, b[:, :, None, None]),
+        rounds=2,
+    )
+    return 2 * 4096 * 1024**2 / min(seconds for seconds, _ in times)
+
+
+def peak_gigabytes() -> float:
+    """Of the whole process, imports included."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def require_close(ours: Any, theirs: Any, tolerance: float) -> None:
+    ours, theirs = (np.asarray(torch.as_tensor(a).detach(), float) for a in (ours, theirs))
+    error = np.abs(ours - theirs).max() / np.abs(theirs).max()
+    if not error <= tolerance:
+        raise AssertionError(f"the answers differ by {error:.1e} of their size")
