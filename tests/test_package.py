@@ -1,0 +1,64 @@
+"""The public interface, and the shape of the package behind it."""
+
+import ast
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import torch_structprior as sp
+
+PACKAGE = Path(sp.__file__).parent
+LAYERS = "operators structures inference prior estimation features kernels models diagnostics"
+LAYERS = [*LAYERS.split(), "datasets", "plotting", "cli"]
+
+
+def public(module=sp, prefix=""):
+    for name in module.__all__:
+        value = getattr(module, name)
+        if inspect.ismodule(value):
+            yield from public(value, f"{name}.")
+            continue
+        yield prefix + name, value
+        if inspect.isclass(value) and module is sp:
+            own = [base for base in value.__mro__ if base.__module__.startswith(sp.__name__)]
+            for member in sorted({m for base in own for m in vars(base) if not m.startswith("_")}):
+                yield f"{name}.{member}", getattr(value, member)
+
+
+def signatures():
+    for name, value in public():
+        if not callable(value) or name in ("Structure", "Posterior"):  # users do not build these
+            yield name
+            continue
+        parameters = inspect.signature(value).parameters.values()
+        yield name + str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+
+
+def test_names_and_signatures_are_pinned():
+    pinned = (Path(__file__).parent / "fixtures" / "api.txt").read_text()
+    assert list(signatures()) == pinned.splitlines()
+
+
+def test_every_public_name_is_documented():
+    manual = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
+    assert [name for name, value in public() if not inspect.getdoc(value)] == []
+    assert [name for name in sp.__all__ if name not in manual] == []
+
+
+def test_imports_point_one_way():
+    for file in PACKAGE.rglob("*.py"):
+        parts = file.relative_to(PACKAGE).with_suffix("").parts
+        if parts[0] in ("__init__", "__main__"):
+            continue
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                target = (node.module or node.names[0].name).split(".")[0]
+                if not target.startswith("_"):
+                    assert LAYERS.index(target) < LAYERS.index(parts[0]), (file, target)
+
+
+def test_importing_is_quiet_and_light():
+    code = "import sys, torch_structprior; print({'torchvision', 'matplotlib'} & set(sys.modules))"
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (result.stdout, result.stderr) == ("set()\n", "")
