@@ -92,7 +92,7 @@ class Tally(NamedTuple):
 
 
 def _mixed(numbers: Tensor) -> Tensor:
-    """A 31-bit hash of each row of int32s. Integer arithmetic is the same in any batch, anywhere."""
+    """A 31-bit hash of each row of int32s. Integer arithmetic is the same in any batch."""
     factors = torch.arange(1, numbers.shape[1] + 1, device=numbers.device)
     factors = ((factors * 0x9E3779B97F4A7C1) ** 2 >> 31).int() | 1
     # Round values have no low bits for a product to spread, so the high ones are folded in.
