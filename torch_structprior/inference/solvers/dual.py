@@ -37,7 +37,7 @@ def compact(prior: Gaussian, data: Observations) -> Observations:
             return design._with(design.indices.clone(), design._shape)
         worthwhile = isinstance(design, OuterProducts) and not closed
         if type(design) is Dense or (worthwhile and fits(4 * len(design) * prior.space.rank)):
-            return Reduced(design._reduce(prior.space))
+            return Reduced(design._reduce(prior.space).clone())
         return design
 
     return replace(data, blocks=tuple(b._replace(design=own(b.design)) for b in data.blocks))
