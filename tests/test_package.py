@@ -46,6 +46,17 @@ def test_every_public_name_is_documented():
     assert [name for name in sp.__all__ if name not in manual] == []
 
 
+def test_reprs_say_what_things_are():
+    s = sp.hankel((3, 3))
+    prior, base = sp.StructuredPrior(s), sp.StructuredPolynomialKernel(s, 0.5)
+    posterior = prior.condition(sp.Entries([[0, 1]]), [1.0])
+    assert repr(posterior) == "Posterior(hankel((3, 3)), rows=1, solver='entries')"
+    assert repr(prior) == "StructuredPrior(hankel((3, 3)), outputscale=1, slack=0)"
+    assert repr(base) == "StructuredPolynomialKernel(hankel((3, 3)), offset=0.5)"
+    assert "order=2" in repr(sp.InvariantKernel(base, [[1, 0]]))
+    assert "shape=(9, 5)" in repr(s.basis())
+
+
 def test_imports_point_one_way():
     for file in PACKAGE.rglob("*.py"):
         parts = file.relative_to(PACKAGE).with_suffix("").parts

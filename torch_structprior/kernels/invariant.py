@@ -50,6 +50,10 @@ class InvariantKernel(BatchKernel):
         elements = _generate(generators.reshape(-1, generators.shape[-1]), largest)
         self.group.register_buffer("elements", torch.tensor(elements))
 
+    def __repr__(self) -> str:
+        order, base = len(self.group.get_buffer("elements")), type(self.base_kernel).__name__
+        return f"{type(self).__name__}({base}, order={order}, normalize={self.normalize})"
+
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """The kernel matrix `(..., N, M)` of x1 `(..., N, d)` and x2 `(..., M, d)`."""
         refuse_last_dim(params)

@@ -54,6 +54,10 @@ class StructuredPolynomialKernel(LowRankKernel):
         if offset_prior is not None:
             self.register_prior("offset_prior", offset_prior, _get_offset, _set_offset)
 
+    def __repr__(self) -> str:
+        offsets = ", ".join(f"{value:.4g}" for value in self.offset.flatten().tolist())
+        return f"{type(self).__name__}({self.structure}, offset={offsets})"
+
     def _offset(self) -> Tensor:
         base: Any = self.base.offset
         if self.raw_offset is None:

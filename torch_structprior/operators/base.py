@@ -22,6 +22,9 @@ class MatrixFreeOperator(LinearOperator):
 
     _batched: ClassVar[dict[str, int]] = {"scale": 0}
 
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(shape={tuple(self.shape)}, dtype={self.dtype})"
+
     def _matrix_shape(self) -> tuple[int, int]:
         raise NotImplementedError
 
