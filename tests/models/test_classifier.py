@@ -219,3 +219,10 @@ def test_bad_predictions():
     with pytest.warns(UserWarning, match="divide it by 255"):
         images.predict(np.full((1, 28, 28), 255, np.uint8))
     assert model.predict(randn(0, 3)).shape == (0,)
+
+
+def test_nan_is_refused_even_where_the_structure_ignores_it():
+    x = torch.ones(3, 2, 2)
+    x[1, 0, 1] = math.nan
+    with pytest.raises(ValueError, match="x holds NaN or inf in sample 1"):
+        sp.StructuredClassifier(sp.StructuredPrior(sp.triangular((2, 2)))).fit(x, [0, 1, 0])

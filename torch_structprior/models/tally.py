@@ -145,6 +145,9 @@ class _Counter:
         self.rows = torch.zeros(KEPT, width, dtype=torch.float32, device=device)
 
     def add(self, x: Tensor, labels: np.ndarray, rows_of: Callable[[Tensor], Tensor]) -> None:
+        if anywhere(~x.sum().isfinite()) and anywhere(~x.isfinite()):  # features may hide it
+            sample = (~x.isfinite()).flatten(1).any(1).int().argmax() + self.inputs.samples
+            raise ValueError(f"x holds NaN or inf in sample {sample}; every value must be finite")
         few = x[:: max(1, len(x) // 128)]  # enough to tell the scale and the background
         least, most = (float(bound) for bound in few.aminmax())
         seen = Inputs(tuple(x.shape[1:]), least, most, float(few.mean()) * len(x), len(x))
@@ -159,7 +162,7 @@ class _Counter:
         sums = torch.cat([self.products.add(rows, indicators), indicators.sum(0, keepdim=True)])
         if anywhere(~sums.isfinite()):
             sample = (~rows.isfinite()).any(1).int().argmax() + self.inputs.samples - len(x)
-            raise ValueError(f"x or its features hold NaN or inf in sample {sample}")
+            raise ValueError(f"the features hold NaN or inf in sample {sample}")
         self.sums = torch.nn.functional.pad(self.sums, (0, len(self.numbers) - self.sums.shape[1]))
         self.sums.index_add_(1, index, sums)
         self._keep(x, rows, index[local])
