@@ -10,6 +10,7 @@ from ._arrays import Array, as_tensor, device_of, float_dtype, require_finite
 from ._module import trainable
 from .inference.evidence import require_identifiable
 from .inference.factored_designs import Entries
+from .inference.gaussian import Gaussian
 from .inference.grouping import group_entries
 from .inference.learning import maximize, restored_on_failure
 from .inference.noise import DiagonalNoise
@@ -38,21 +39,20 @@ def maximize_evidence(
         if noise is None and call.rows:
             with torch.no_grad():
                 require_identifiable(prior, current, call.data.blocks[0])
-        call = _learn(prior, call, current.device, noise is None, list(prior.parameters()))
+        call = _learn(prior, call, current, noise is None, list(prior.parameters()))
         return Posterior(solve(prior._gaussian(current.device), call.data), call)
 
 
 def _learn(
     prior: StructuredPrior,
     call: Call,
-    device: torch.device,
+    current: Gaussian,
     learn_noise: bool,
     parameters: list[Any],
     centred: bool = False,
 ) -> Call:
     """Train `parameters`, and return the data, grouped, with their final noise."""
     (block,) = call.data.blocks
-    current = prior._gaussian(device)
     data, unit = group_entries(current.space, call.data), None
     if (
         learn_noise
@@ -70,7 +70,7 @@ def _learn(
     if block.noise.singular:
         white = DiagonalNoise(call.noise.new_ones(()), call.rows)
         unit = replace(call.data, blocks=(block._replace(noise=white, lengths=None),))
-    factor = maximize(prior, data, device, learn_noise, parameters, unit, centred=centred)
+    factor = maximize(prior, data, current.device, learn_noise, parameters, unit, centred=centred)
     if not learn_noise:
         return call._replace(data=data)
     return call._replace(data=data.scaled(factor), noise=factor)
@@ -120,7 +120,7 @@ def complete(
     call = call._replace(dtype=dtype or prior.dtype)
     if bare or noise is None:
         call = _learn(
-            prior, call, device, noise is None, list(prior.parameters()) if bare else [], centred
+            prior, call, current, noise is None, list(prior.parameters()) if bare else [], centred
         )
     if bare:
         current = replace(current, outputscale=prior._scale("outputscale").detach().to(device))

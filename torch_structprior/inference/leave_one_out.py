@@ -9,6 +9,7 @@ from .._linalg import identity
 from .noise import DiagonalNoise
 from .observations import Observations
 from .solvers import Dual, Solution
+from .solvers.iterative import SOLVES
 
 _SAFE = 1e-6  # below this share of the noise left unexplained, the usual formula cancels
 
@@ -19,10 +20,10 @@ def held_out_errors(solution: Solution, data: Observations, whole: bool) -> Tens
     `data` holds one block of rows that `solution` was conditioned on; all of them if `whole`.
     """
     ((design, residual, noise, _),) = data.blocks
-    if solution.estimated and len(design) > 512:
+    if solution.estimated and len(design) > SOLVES:
         raise ValueError(
-            "leave_one_out needs exact variances, which solver='iterative' gives for at most 512 "
-            "rows at a time; pass fewer rows, or use a direct solver"
+            "leave_one_out needs exact variances, which solver='iterative' gives for at most "
+            f"{SOLVES} rows at a time; pass fewer rows, or use a direct solver"
         )
     by_kernel = whole and not solution.prior.improper and fits(8 * len(design) ** 2)
     if not noise.singular and not (by_kernel and isinstance(solution, Dual)):

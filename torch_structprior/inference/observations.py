@@ -183,25 +183,25 @@ def observe(prior: Gaussian, design: Any, y: Array, noise: Array) -> Call:
     if prior.mean is not None:
         residual = residual - rows._times(prior.mean)[:, None]
     eps = max(precision(float_dtype(design)), precision(float_dtype(y)))
-    block = Block(rows, residual, covariance)
+    data = Observations(residual.shape[1], (Block(rows, residual, covariance),), eps=eps)
     if covariance.singular:
-        lengths, sizes = (
-            rows._lengths(),
-            (targets.view(residual.shape).abs() + residual.abs()).detach(),
-        )
         # The factors of rank-one rows count as exact: their structured part can be far shorter
         # than float32 rounding of the whole row.
         row_eps = EPS if isinstance(design, Design) else precision(float_dtype(design))
-        if isinstance(covariance, MatrixNoise):  # its exact combinations mix all rows
-            lengths, row_eps = lengths.norm().expand(len(rows)), max(row_eps, covariance.eps)
-            sizes = sizes.norm(dim=0).expand_as(sizes)
-        lengths = lengths.where(lengths > 0, 1.0)
-        sizes = sizes / lengths[:, None]
-        largest = float(
-            (sizes if isinstance(covariance, MatrixNoise) else covariance.exact(sizes)).max()
-        )
-        blocks = (block._replace(lengths=lengths),)
-        data = Observations(residual.shape[1], blocks, eps=eps, row_eps=row_eps, largest=largest)
-    else:
-        data = Observations(residual.shape[1], (block,), eps=eps)
+        data = _with_exact_scales(data, targets, row_eps)
     return Call(data, dtype, targets.ndim == 2, covariance.value, len(rows))
+
+
+def _with_exact_scales(data: Observations, targets: Tensor, row_eps: float) -> Observations:
+    """One raw block, with the scales against which its exact rows' rounding error is judged."""
+    (block,) = data.blocks
+    lengths = block.design._lengths()
+    sizes = (targets.view(block.residual.shape).abs() + block.residual.abs()).detach()
+    if isinstance(block.noise, MatrixNoise):  # its exact combinations mix all rows
+        lengths, row_eps = lengths.norm().expand(len(lengths)), max(row_eps, block.noise.eps)
+        sizes = sizes.norm(dim=0).expand_as(sizes)
+    lengths = lengths.where(lengths > 0, 1.0)
+    sizes = sizes / lengths[:, None]
+    largest = (sizes if isinstance(block.noise, MatrixNoise) else block.noise.exact(sizes)).max()
+    blocks = (block._replace(lengths=lengths),)
+    return replace(data, blocks=blocks, row_eps=row_eps, largest=float(largest))
