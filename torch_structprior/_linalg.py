@@ -35,8 +35,11 @@ def solve_factored(lower: Tensor, right: Tensor) -> Tensor:
 
 
 def try_cholesky(matrix: Tensor) -> Tensor | None:
+    """The lower Cholesky factor, or None. Success does not show that the matrix is regular."""
     lower, info = torch.linalg.cholesky_ex(matrix)
-    return None if anywhere(info != 0) else lower
+    # CUDA can report success on NaN, which always reaches the diagonal.
+    failed = (info != 0) | ~lower.diagonal(dim1=-2, dim2=-1).isfinite().all(-1)
+    return None if anywhere(failed) else lower
 
 
 def rounding(size: int, eps: float) -> float:
