@@ -11,7 +11,7 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from ._compat import readable
+from ._compat import extremes, has_values, is_batched
 
 Array = Any  # a tensor, a NumPy array, a pandas object or nested lists
 Shape = tuple[int, ...]
@@ -117,8 +117,8 @@ def sparse_matrix(indices: Tensor, values: Tensor, shape: Shape) -> Tensor:
 
 
 def anywhere(mask: Tensor) -> bool:
-    """`mask.any()`, or False where values cannot be read."""
-    return readable(mask) and bool(mask.any())
+    """`mask.any()`, over the whole batch under `vmap`; False where there are no values."""
+    return has_values(mask) and extremes(mask.any())[1] > 0
 
 
 def require_finite(tensor: Tensor, name: str) -> None:
@@ -126,7 +126,9 @@ def require_finite(tensor: Tensor, name: str) -> None:
     if not anywhere(~tensor.detach().sum().isfinite()):
         return
     bad = ~tensor.isfinite()
-    if bad.any():
+    if is_batched(bad) and anywhere(bad):
+        raise ValueError(f"{name} holds NaN or inf; every value must be finite")
+    if anywhere(bad):
         where = tuple(bad.nonzero()[0].tolist())
         found = "NaN" if tensor[where].isnan() else "inf"
         place = f" at index {where}" if where else ""
@@ -155,8 +157,8 @@ def as_scale(value: Any, name: str, *, zero: bool = False, infinite: bool = Fals
     scale = as_tensor(value, name)
     if scale.numel() != 1:
         raise ValueError(f"{name} must be one number, but has shape {tuple(scale.shape)}")
-    if isinstance(value, (int, float)) or readable(scale):
-        number = value if isinstance(value, (int, float)) else scale.item()
+    numbers: tuple[float, ...] = extremes(scale) if has_values(scale) else ()
+    for number in (value,) if isinstance(value, (int, float)) else numbers:
         if not (number > 0 or (zero and number == 0)) or (number == math.inf and not infinite):
             least = "non-negative" if zero else "positive"
             raise ValueError(

@@ -1,10 +1,15 @@
 """Every private name that the package imports from a dependency, and their other quirks."""
 
+import contextlib
 import warnings
+from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch._C import _functorch
 from torch._subclasses.fake_tensor import is_fake
+from torch.autograd import forward_ad
 
 with warnings.catch_warnings():
     # It decorates a function with a deprecated torch feature, which no user of ours can act on.
@@ -12,6 +17,62 @@ with warnings.catch_warnings():
     import linear_operator  # noqa: F401
 
 
-def readable(tensor: Tensor) -> bool:
-    """Whether the tensor has values: not while tracing, and not for fake or meta tensors."""
+def has_values(tensor: Tensor) -> bool:
+    """False for fake and meta tensors, and while a model is compiled."""
     return not (torch.compiler.is_compiling() or tensor.is_meta or is_fake(tensor))
+
+
+def readable(tensor: Tensor) -> bool:
+    """Whether the tensor's values may choose a shortcut.
+
+    Not under `torch.jit.trace`, which would take it for all later inputs, nor under `vmap`.
+    """
+    return has_values(tensor) and not torch.jit.is_tracing() and not is_batched(tensor)
+
+
+def _layers(tensor: Tensor) -> Iterator[Tensor]:
+    """The tensor, and what each `torch.func` transform has wrapped in it."""
+    yield tensor
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+        yield tensor
+
+
+def is_batched(tensor: Tensor) -> bool:
+    """Whether `vmap` runs over this tensor."""
+    return any(map(_functorch.is_batchedtensor, _layers(tensor)))
+
+
+def is_transformed(*tensors: Tensor) -> bool:
+    """Whether a trace, `torch.func` or forward-mode autograd is at work. They need plain torch."""
+    if torch.compiler.is_compiling():
+        return False
+    if torch.jit.is_tracing() or torch._C._are_functorch_transforms_active():
+        return True
+    return any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
+
+
+def is_differentiated(tensor: Tensor) -> bool:
+    """Whether a derivative of any kind may be taken: `requires_grad` misses forward mode."""
+    return (tensor.requires_grad and torch.is_grad_enabled()) or is_transformed(tensor)
+
+
+def extremes(tensor: Tensor) -> tuple[float, float]:
+    """The least and the largest value; under `vmap`, of the whole batch."""
+    *_, plain = _layers(tensor.detach())
+    with warnings.catch_warnings() if torch.jit.is_tracing() else contextlib.nullcontext():
+        if torch.jit.is_tracing():
+            warnings.simplefilter("ignore", torch.jit.TracerWarning)
+        if plain.numel() == 1:
+            return (float(plain),) * 2
+        return float(plain.min()), float(plain.max())
+
+
+def rounds_float32(device: torch.device) -> bool:
+    """Whether float32 products are set to run in TF32 or bfloat16."""
+    backends: Any = torch.backends
+    if not hasattr(backends, "fp32_precision"):  # before torch 2.9
+        return torch.get_float32_matmul_precision() != "highest"
+    on_cuda = device.type == "cuda"
+    settings = [backends.cuda.matmul] if on_cuda else [backends.mkldnn.matmul, backends.mkldnn.conv]
+    return any(setting.fp32_precision not in ("none", "ieee") for setting in settings)

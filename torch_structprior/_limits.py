@@ -10,6 +10,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from ._compat import is_differentiated
+
 CHUNK = 1 << 21  # numbers in one piece of work: large for the BLAS, small for the cache
 
 
@@ -57,7 +59,7 @@ def joined(pieces: Iterable[Tensor], count: int) -> Tensor:
     first = next(remaining)
     if len(first) == count:
         return first
-    if first.requires_grad:
+    if is_differentiated(first):
         return torch.cat([first, *remaining])
     result, start = first.new_empty(count, *first.shape[1:]), 0
     for piece in itertools.chain([first], remaining):

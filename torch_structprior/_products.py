@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ._compat import readable
+from ._compat import is_differentiated, is_transformed, readable, rounds_float32
 from ._limits import chunks
+from ._linalg import try_cholesky
 
 
 def _is_amd() -> bool:
@@ -34,21 +35,10 @@ def no_autocast(device: torch.device) -> Any:
     return torch.autocast(device.type, enabled=False)
 
 
-def _rounds_float32(device: torch.device) -> bool:
-    """Whether float32 products are set to run in TF32 or bfloat16."""
-    backends: Any = torch.backends
-    settings = (
-        [backends.cuda.matmul]
-        if device.type == "cuda"
-        else [backends.mkldnn.matmul, backends.mkldnn.conv]
-    )
-    return any(setting.fp32_precision not in ("none", "ieee") for setting in settings)
-
-
 def _by_convolution(matrix: Tensor) -> bool:
     return (
         PREFER_CONVOLUTION
-        and not torch.compiler.is_compiling()
+        and readable(matrix)
         and matrix.device.type == "cpu"
         and matrix.dtype == torch.float32
         and matrix.numel() >= 1 << 16
@@ -67,7 +57,8 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
 def affine(x: Tensor, matrix: Tensor, bias: Tensor | None) -> Tensor:
     """`x @ matrix + bias`. Columns of x that are nearly always zero, as the margins of digits are,
     are multiplied sparsely."""
-    plain = x.device.type != "cpu" or not readable(x) or x.ndim != 2 or x.requires_grad
+    plain = x.device.type != "cpu" or not readable(x) or x.ndim != 2
+    plain = plain or any(is_differentiated(t) for t in (x, matrix, bias) if t is not None)
     if plain or _by_convolution(x) or min(len(x) // 2, *matrix.shape) < 256:
         return linear(x, matrix.mT, bias)
     busy = x[:: len(x) // 128].bool().sum(0) > 12
@@ -131,7 +122,7 @@ class CrossProducts:
         # What centring took out of `_scatter`, to be put back for many blocks at once.
         self._shifts, self._waiting = self._scatter.new_zeros(2, 64, width), 0
         self._tested = self._scatter.new_zeros(width)
-        self.single = not _rounds_float32(device)
+        self.single = not rounds_float32(device)
 
     @torch.no_grad()
     def add(self, rows: Tensor, targets: Tensor) -> Tensor:
@@ -173,7 +164,7 @@ class CrossProducts:
         correlation = self._scatter.float().mul_(scale).mul_(scale[:, None])
         correlation.diagonal().fill_(1 - SAFE_EIGENVALUE)
         self._tested = diagonal.clone()
-        return not torch.linalg.cholesky_ex(correlation.mT).info
+        return try_cholesky(correlation.mT) is not None
 
     def _fold_shifts(self) -> None:
         if self._waiting:
@@ -211,7 +202,7 @@ class _CrossProducts(torch.autograd.Function):
 
 def cross_products(rows: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
     """`rowsᵀ rows` and `rowsᵀ targets` in float64, for `(..., N, m)` and `(..., N, C)`."""
-    if rows.ndim == 2 and targets.ndim == 2:
+    if rows.ndim == 2 and targets.ndim == 2 and not is_transformed(rows, targets):
         return _CrossProducts.apply(rows, targets)
     rows = rows.double()
     return rows.mT @ rows, rows.mT @ targets.double()
