@@ -1,13 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST ?= .venv-oldest
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-pretend-cuda test-oldest lint benchmark
 
 demo: .venv/.installed
 	$(BIN)/structprior compare
 
 test: .venv/.installed-dev
 	$(BIN)/python -m pytest -q -n 2
+
+test-pretend-cuda: .venv/.installed-dev
+	$(BIN)/python -m pytest -q -n 2 --pretend-cuda
+
+test-oldest: $(OLDEST)/.installed
+	$(OLDEST)/bin/python -m pytest -q -n 2
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -27,3 +34,8 @@ $(BIN)/python:
 .venv/.installed-dev: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --no-compile -e ".[dev]"
 	touch $@ .venv/.installed
+
+$(OLDEST)/.installed: setup.cfg tests/oldest.txt
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python -m pip install --no-compile -c tests/oldest.txt -e ".[dev]"
+	touch $@

@@ -5,6 +5,8 @@ import hypothesis
 import pytest
 import torch
 
+from tests.pretend_cuda import pretend_cuda
+
 hypothesis.settings.register_profile(
     "quick", max_examples=40, deadline=None, derandomize=True, database=None
 )
@@ -13,6 +15,31 @@ os.environ["MPLBACKEND"] = "Agg"
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--pretend-cuda",
+        action="store_true",
+        help="run only the tests that take `device`, on a pretend CUDA device",
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    def pretends(item):
+        return "device" in item.fixturenames and not item.get_closest_marker("real_device")
+
+    if config.getoption("--pretend-cuda"):
+        config.hook.pytest_deselected(items=[item for item in items if not pretends(item)])
+        items[:] = filter(pretends, items)
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if config.getoption("--pretend-cuda"):
+        name = "pretend CUDA, computed on the CPU"
+    else:
+        name = f"cuda ({torch.cuda.get_device_name()})" if torch.cuda.is_available() else "cpu"
+    terminalreporter.write_line(f"device: {name}; torch {torch.__version__}")
 
 
 @pytest.fixture(autouse=True)
@@ -24,7 +51,16 @@ def _same_start():
 
 
 @pytest.fixture
-def device():
+def cuda():
+    """A pretend CUDA device, whatever the machine has, with counters of its work."""
+    with pretend_cuda() as pretend:
+        yield pretend
+
+
+@pytest.fixture
+def device(request):
+    if request.config.getoption("--pretend-cuda"):
+        return request.getfixturevalue("cuda").device
     return torch.device("cuda" if torch.cuda.is_available() else "cpu")
 
 

@@ -141,6 +141,7 @@ def test_unreduced_features_live_for_one_chunk():
     assert watch.largest <= 1 << 21 < 1500 * 13 * 13 * 64 // 4
 
 
+@pytest.mark.real_device
 def test_autocast_and_reduced_precision_do_not_spoil_the_fit(device):
     x, labels = blobs(3000, torch.float32)
     expected = small().to(device).fit(x, labels)
@@ -155,6 +156,7 @@ def test_autocast_and_reduced_precision_do_not_spoil_the_fit(device):
     close(gram, x.double().T @ x.double(), 1e-12)
 
 
+@pytest.mark.real_device
 @pytest.mark.parametrize("make", [small, lambda: patch_model(1.0)], ids=["rff", "patch"])
 def test_inference_mode_compile_and_export(make, device):
     x = torch.rand(50, 3 if make is small else 784, device=device)
