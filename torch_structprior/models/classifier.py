@@ -291,15 +291,20 @@ class StructuredClassifier(ExactModule):
         """The scores `(N, C)` of x `(N, ...)`, on the device where they were computed."""
         x = as_inputs(x, self._like)
         weights = self.weights.to(self._device_for(x), x.dtype)
-        return _checked(self._each(x, lambda features: nn.functional.linear(features, weights)))
+        scores = self._each(x, lambda features: nn.functional.linear(features, weights))
+        return _checked_on_host(scores)
 
     def predict(self, x: Array) -> Tensor | np.ndarray:
-        """The label `(N,)` of the top score, as in `classes`."""
+        """The label `(N,)` of the top score, as in `classes`.
+
+        A label cannot be NaN, so on a GPU this waits once, to refuse a sample that holds one.
+        """
         x = self._unseen(x)
         with self._evaluating(), torch.no_grad():
             scores = self(x)
+        _refuse_samples(~scores.isfinite().all(1))
         if self._class_values is None:
-            return np.array(self._classes)[_checked(scores.cpu()).argmax(1).numpy()]
+            return np.array(self._classes)[scores.argmax(1).cpu().numpy()]
         return self._class_values.to(scores.device)[scores.argmax(1)].to(x.device)
 
     def predict_proba(self, x: Array) -> Tensor:
@@ -309,7 +314,8 @@ class StructuredClassifier(ExactModule):
         """
         x = self._unseen(x)
         with self._evaluating(), torch.no_grad():
-            return (self(x) * self._sharpness()).softmax(1).to(x.device)
+            scores = _checked_on_host(self(x).to(x.device))
+            return (scores * self._sharpness()).softmax(1)
 
     def predict_variance(self, x: Array) -> Tensor:
         """The posterior variance `(N,)` of each sample's scores, which the classes share."""
@@ -324,17 +330,28 @@ class StructuredClassifier(ExactModule):
             bands = [linear(rows, root.mT)] if solution.transform.ndim else times_upper(rows, root)
             norms = [torch.linalg.vector_norm(band, dim=1) for band in bands]
             result = torch.stack(norms).square().sum(0)
+            result = result.where(result.isfinite(), torch.nan)  # inf is to mean undetermined
             lost = undetermined_rows(solution, rows)
             return result if lost is None else result.masked_fill(lost, torch.inf)
 
         with self._evaluating(), torch.no_grad(), no_autocast(key[1]):
-            return _checked(self._each(x, variances)).to(x.device)
+            result = self._each(x, variances).to(x.device)
+        if result.device.type == "cpu":
+            _refuse_samples(result.isnan())
+        return result
 
 
-def _checked(results: Tensor) -> Tensor:
-    """NaN in an input reaches its result, where it is cheap to find; but not on a GPU, where
-    looking would stall each batch."""
-    if results.device.type == "cpu" and anywhere(results.isnan()):
-        sample = int(results.isnan().nonzero()[0, 0])
-        raise ValueError(f"x or its features hold NaN or inf in sample {sample}")
-    return results
+def _checked_on_host(scores: Tensor) -> Tensor:
+    """NaN or inf in an input reaches its scores, where it is cheap to find. On a GPU it is left
+    in them, because looking would stall each batch."""
+    if scores.device.type == "cpu":
+        _refuse_samples(~scores.isfinite().all(1))
+    return scores
+
+
+def _refuse_samples(spoiled: Tensor) -> None:
+    if anywhere(spoiled):
+        sample = int(spoiled.nonzero()[0])
+        raise ValueError(
+            f"x or its features hold NaN or inf in sample {sample}; every value must be finite"
+        )

@@ -1,0 +1,46 @@
+"""The classifier on a pretend CUDA device: the branches that only a GPU takes."""
+
+import math
+
+import pytest
+import torch
+
+import torch_structprior as sp
+from tests.models.test_classifier import blobs, small
+from tests.oracle import close
+from torch_structprior._products import ROWS
+
+PREDICTIONS = ("predict", "predict_proba", "predict_variance")
+
+
+def linear_model():
+    return sp.StructuredClassifier(sp.StructuredPrior(sp.unstructured((3,))))
+
+
+@pytest.mark.parametrize("make", [small, linear_model])
+@pytest.mark.parametrize("value", [math.nan, math.inf])
+@pytest.mark.parametrize("home", ["cpu", "cuda"])
+def test_a_spoiled_sample_gets_no_answer(make, value, home, cuda):
+    x, labels = blobs(30)
+    model = make().to(home).fit(x, labels)
+    named = make().to(home).fit(x, labels.numpy().astype(str))
+    x[7, 1] = value
+    calls = [(getattr(model, method), x) for method in PREDICTIONS]
+    for call, inputs in [*calls, (model.predict, x.cuda()), (named.predict, x.cuda())]:
+        with pytest.raises(ValueError, match="NaN or inf in sample 7"):
+            call(inputs)
+    for results in (model.predict_proba(x.cuda())[:, 0], model.predict_variance(x.cuda())):
+        assert results.isnan().nonzero().tolist() == [[7]]
+
+
+@pytest.mark.parametrize("where", ["cpu", "cuda"])
+def test_waits_do_not_grow_with_the_chunks(where, cuda):
+    model = small().to(cuda.device).fit(*blobs(30))
+    x = blobs(3 * ROWS)[0].to(where)
+    most = {"forward": 0, "predict": 1, "predict_proba": 0, "predict_variance": 0}
+    for method, waits in most.items():
+        getattr(model, method)(x[:2])  # the first call fills the caches
+        with cuda.measure() as usage:
+            getattr(model, method)(x)
+        copies_back = where == "cpu" and method != "forward"
+        assert usage.waits.total() == waits + copies_back, usage.waits
