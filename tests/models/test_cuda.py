@@ -44,3 +44,24 @@ def test_waits_do_not_grow_with_the_chunks(where, cuda):
             getattr(model, method)(x)
         copies_back = where == "cpu" and method != "forward"
         assert usage.waits.total() == waits + copies_back, usage.waits
+
+
+@pytest.mark.parametrize(
+    "view",
+    [lambda x: x[:1].expand_as(x), lambda x: x.T.contiguous().T],
+    ids=["expanded", "fortran"],
+)
+def test_only_the_values_of_a_view_are_pinned(view, cuda):
+    x, labels = blobs(2 * ROWS + 5)
+    x, model = view(x), small().to(cuda.device)
+    with cuda.measure() as usage:
+        scores = model.fit(x, labels)(x)
+    assert usage.pinned_bytes == 2 * x.numel() * x.itemsize
+    close(scores, small().fit(x, labels)(x), 1e-8)
+
+
+def test_a_pinned_buffer_may_be_refilled_at_once(cuda):
+    x, labels = blobs(30)
+    model, buffer = small().to(cuda.device).fit(x, labels), x[:10].pin_memory()
+    scores = [model(buffer.copy_(part)) for part in x.split(10)]
+    close(torch.cat(scores), model(x))

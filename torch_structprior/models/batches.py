@@ -51,7 +51,10 @@ def as_labels(labels: Array) -> np.ndarray:
 def to_device(x: Tensor, device: torch.device) -> Tensor:
     """Pinned and non-blocking, so that the copy overlaps the work on the previous chunk."""
     if x.device.type == "cpu" and device.type == "cuda" and readable(x) and not x.requires_grad:
-        return x.pin_memory().to(device, non_blocking=True)
+        # Not `pin_memory()`: it keeps the strides of a view, and does not copy a buffer that is
+        # already pinned, which its owner may refill while the device still reads it.
+        staged = torch.empty(x.shape, dtype=x.dtype, device=x.device, pin_memory=True)
+        return staged.copy_(x).to(device, non_blocking=True)
     return x.to(device)
 
 
