@@ -65,3 +65,30 @@ def test_a_pinned_buffer_may_be_refilled_at_once(cuda):
     model, buffer = small().to(cuda.device).fit(x, labels), x[:10].pin_memory()
     scores = [model(buffer.copy_(part)) for part in x.split(10)]
     close(torch.cat(scores), model(x))
+
+
+@pytest.mark.parametrize("slack", [0.3, math.inf])
+@pytest.mark.parametrize(("home", "source"), [("cpu", "cuda"), ("cuda", "cpu"), ("cuda:1", "cpu")])
+def test_the_model_and_the_data_may_lie_apart(slack, home, source, cuda, tmp_path):
+    x, labels = blobs(16)
+
+    def fitted(home, source):
+        model = small(slack=slack, mean=0.2).to(home).fit(x[:4].to(source), labels[:4].to(source))
+        return model.partial_fit(x[4:8], labels[4:8])
+
+    expected, model = fitted("cpu", "cpu"), fitted(home, source)
+    sp.save(model, tmp_path / "model")
+    for twin in (model, sp.load(tmp_path / "model", home), expected):
+        close(twin.posterior.mean, expected.posterior.mean, 1e-7)
+        for inputs in (x, x.cuda()):
+            for method in PREDICTIONS:
+                found = getattr(twin, method)(inputs)
+                assert found.device == inputs.device
+                close(found, getattr(expected, method)(x), 1e-5)
+
+
+@pytest.mark.parametrize(("home", "source"), [("cpu", "cuda"), ("cuda", "cpu")])
+def test_learning_with_the_data_elsewhere(home, source, cuda):
+    x, labels = blobs(40)
+    model = small(slack=0.3).to(home).fit(x.to(source), labels, learn=True)
+    close(model(x), small(slack=0.3).fit(x, labels, learn=True)(x), 1e-4)

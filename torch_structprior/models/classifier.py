@@ -331,8 +331,11 @@ class StructuredClassifier(ExactModule):
             norms = [torch.linalg.vector_norm(band, dim=1) for band in bands]
             result = torch.stack(norms).square().sum(0)
             result = result.where(result.isfinite(), torch.nan)  # inf is to mean undetermined
-            lost = undetermined_rows(solution, rows)
-            return result if lost is None else result.masked_fill(lost, torch.inf)
+            if solution.undetermined is None:
+                return result
+            lost = undetermined_rows(solution, rows.to(solution.undetermined.device))
+            assert lost is not None
+            return result.masked_fill(lost.to(result.device), torch.inf)
 
         with self._evaluating(), torch.no_grad(), no_autocast(key[1]):
             result = self._each(x, variances).to(x.device)
