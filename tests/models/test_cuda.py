@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+import torch.distributed as dist
 
 import torch_structprior as sp
 from tests.models.test_classifier import blobs, small
@@ -92,3 +93,57 @@ def test_learning_with_the_data_elsewhere(home, source, cuda):
     x, labels = blobs(40)
     model = small(slack=0.3).to(home).fit(x.to(source), labels, learn=True)
     close(model(x), small(slack=0.3).fit(x, labels, learn=True)(x), 1e-4)
+
+
+@pytest.fixture
+def nccl(monkeypatch):
+    """A stand-in for NCCL whose other rank holds the same data. It lists the devices sent from."""
+    devices = set()
+
+    def all_gather(everyone, mine):
+        devices.add(mine.device)
+        for tensor in everyone:
+            tensor.copy_(mine)
+
+    def all_reduce(total):
+        devices.add(total.device)
+        total.mul_(2 if total.is_floating_point() else 1)
+
+    monkeypatch.setattr(dist, "is_initialized", lambda: True)
+    monkeypatch.setattr(dist, "get_world_size", lambda: 2)
+    monkeypatch.setattr(dist, "get_rank", lambda: 0)
+    monkeypatch.setattr(dist, "get_backend_config", lambda: "cuda:nccl")
+    monkeypatch.setattr(dist, "all_gather", all_gather)
+    monkeypatch.setattr(dist, "all_reduce", all_reduce)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 0)
+    return devices
+
+
+@pytest.mark.parametrize(("home", "wire"), [("cuda:1", "cuda:1"), ("cpu", "cuda:0")])
+def test_nccl_sends_from_the_device_of_the_model(home, wire, nccl, cuda):
+    x, labels = blobs(20)
+    expected = small().fit(x.repeat(2, 1), labels.repeat(2), distributed=False)
+    close(small().to(home).fit(x, labels)(x), expected(x))
+    assert nccl == {torch.device(wire)}
+
+
+@pytest.mark.parametrize(
+    ("error", "message"),
+    [
+        (
+            dist.DistBackendError("NCCL error\nncclInvalidUsage\nDuplicate GPU detected"),
+            "(?s)could not communicate from cuda:0.*Duplicate GPU",
+        ),
+        (dist.DistBackendError("NCCL error\nncclRemoteError"), "lost contact"),
+        (torch.OutOfMemoryError("CUDA out of memory"), "^CUDA out of memory"),
+    ],
+)
+def test_nccl_errors_keep_their_cause(error, message, nccl, cuda, monkeypatch):
+    def fail(total):
+        raise error
+
+    monkeypatch.setattr(dist, "all_reduce", fail)
+    model = small().to(cuda.device)
+    with pytest.raises(RuntimeError, match=message):
+        model.fit(*blobs(20))
+    assert "not fitted" in repr(model)

@@ -170,7 +170,8 @@ class StructuredClassifier(ExactModule):
         if not shared:
             return read()
         state = {name: t for name, t in self.state_dict().items() if name not in _FITTED}
-        return pooled(read, checksum(state, repr(self.prior.structure)), self._probe)
+        identity = checksum(state, repr(self.prior.structure))
+        return pooled(read, identity, self._probe, self.device)
 
     def _learn(self, total: Tally, stream: Any, own: list[nn.Parameter]) -> Tensor:
         device = total.gram.device
