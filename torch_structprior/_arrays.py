@@ -17,6 +17,14 @@ Array = Any  # a tensor, a NumPy array, a pandas object or nested lists
 Shape = tuple[int, ...]
 
 
+def require_float64(device: torch.device, name: str) -> None:
+    if device.type == "mps":
+        raise TypeError(
+            f"{name} cannot be on {device}: Apple's MPS has no float64, which sums and solves "
+            "need; use the CPU or CUDA"
+        )
+
+
 def as_numpy(value: Array, name: str) -> np.ndarray:
     """`value` as a real array in native byte order. Masked and missing entries become NaN."""
     if isinstance(value, Tensor):
@@ -57,6 +65,7 @@ def as_tensor(value: Array, name: str) -> Tensor:
             step >= 0 and step % array.itemsize == 0 for step in array.strides
         )
         return torch.from_numpy(array if shareable else array.copy())
+    require_float64(value.device, name)
     if value.is_complex():
         raise TypeError(f"{name} is complex, but only real values are supported")
     return value if value.layout == torch.strided else value.to_dense()
@@ -80,6 +89,8 @@ def float_dtype(*values: Array) -> torch.dtype | None:
 def device_of(*values: Array) -> torch.device | None:
     """The device of the values that are tensors; an accelerator wins over the host."""
     devices = [v.device for v in values if isinstance(v, (Tensor, LinearOperator))]
+    for device in devices:
+        require_float64(device, "the data")
     return next((d for d in devices if d.type != "cpu"), devices[0] if devices else None)
 
 

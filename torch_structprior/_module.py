@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ._arrays import require_float64
+
 
 @contextlib.contextmanager
 def trainable() -> Iterator[None]:
@@ -28,6 +30,7 @@ class ExactModule(nn.Module):
     def __init__(self, dtype: torch.dtype | None = None, device: Any = None) -> None:
         super().__init__()
         self.register_buffer("_like", torch.empty(0, dtype=dtype, device=device), persistent=False)
+        require_float64(self.device, type(self).__name__)
         self._cache: dict[Any, Any] = {}
 
     @property
@@ -41,6 +44,7 @@ class ExactModule(nn.Module):
         return self._like.device
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        require_float64(fn(self._like).device, type(self).__name__)  # before anything has moved
         before = dict(self._buffers)
         super()._apply(fn, recurse)
         for name, old in before.items():

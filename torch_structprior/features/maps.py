@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from .._arrays import require_float64
 from ..structures import Structure
 
 FeatureMap = Callable[[Tensor], Tensor]
@@ -28,6 +29,7 @@ def flat_features(
     feature_map: FeatureMap | None, x: Tensor, structure: Structure, leading: int
 ) -> Tensor:
     """φ(x) as `(..., n)` in the dtype of x, whose first `leading` dimensions are kept."""
+    require_float64(x.device, "x")
     features = x
     if feature_map is not None:
         own = next(feature_map.parameters(), x) if isinstance(feature_map, nn.Module) else x
