@@ -3,6 +3,7 @@
 import functools
 import math
 import operator
+import warnings
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,16 @@ def as_tensor(value: Array, name: str) -> Tensor:
     if value.is_complex():
         raise TypeError(f"{name} is complex, but only real values are supported")
     return value if value.layout == torch.strided else value.to_dense()
+
+
+def plain_shape(tensor: Tensor) -> Shape:
+    """The shape, for checks only. Under `torch.jit.trace` sizes are tensors, and comparing them
+    warns of a branch; but a check puts nothing in the trace."""
+    if not torch.jit.is_tracing():
+        return tuple(tensor.shape)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", torch.jit.TracerWarning)
+        return tuple(map(int, tensor.shape))
 
 
 def float_dtype(*values: Array) -> torch.dtype | None:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import Array, Shape, as_count, as_float, as_scale, as_shape
+from .._arrays import Array, Shape, as_count, as_float, as_scale, as_shape, plain_shape
 from .._limits import require_memory
 from .._module import ExactModule
 from .._products import affine
@@ -37,19 +37,20 @@ class _Fourier(ExactModule):
     def _inputs(self, x: Array, shape: Shape, exact: bool) -> Tensor:
         """x as `(..., prod(shape))`. Trailing dimensions that make up one input are flattened."""
         x, size = as_float(x, "x", self._like), math.prod(shape)
+        found = plain_shape(x)
         starts = [x.ndim - 1, *range(1, x.ndim - 1), 0] if x.ndim else []
         for start in starts:
-            tail = x.shape[start:]
+            tail = found[start:]
             fits = len(tail) == 1 or not exact or _squeezed(tail) == _squeezed(shape)
             if fits and math.prod(tail) == size:
                 require_memory(
-                    math.prod(x.shape[:start]) * math.prod(self.shape),
-                    f"the feature tensor of {tuple(x.shape)} inputs",
+                    math.prod(found[:start]) * math.prod(self.shape),
+                    f"the feature tensor of {found} inputs",
                     "pass fewer at a time, as StructuredClassifier does",
                     x.dtype.itemsize,
                 )
                 return x.flatten(start)
-        raise ValueError(f"x has shape {tuple(x.shape)}, but {self} takes inputs of shape {shape}")
+        raise ValueError(f"x has shape {found}, but {self} takes inputs of shape {shape}")
 
 
 def _squeezed(shape: Any) -> list[int]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from .._arrays import require_float64
+from .._arrays import plain_shape, require_float64
 from ..structures import Structure
 
 FeatureMap = Callable[[Tensor], Tensor]
@@ -33,17 +33,18 @@ def flat_features(
     features = x
     if feature_map is not None:
         own = next(feature_map.parameters(), x) if isinstance(feature_map, nn.Module) else x
-        features = torch.as_tensor(feature_map(x.to(own.dtype)), device=x.device)
+        features = feature_map(x.to(own.dtype))
+        if not isinstance(features, Tensor):
+            features = torch.as_tensor(features, device=x.device)
         if features.is_complex():
             raise TypeError("feature_map gives complex values, but only real ones are supported")
-    if features.shape[:leading] != x.shape[:leading] or not _matches(
-        features.shape[leading:], structure
-    ):
+    shape = plain_shape(features)
+    if shape[:leading] != plain_shape(x)[:leading] or not _matches(shape[leading:], structure):
         if features.numel() == structure.size:
             raise ValueError(f"x has shape {tuple(x.shape)}, which is one sample; pass x[None]")
         source = "x has" if feature_map is None else "feature_map gives"
         raise ValueError(
-            f"{source} shape {tuple(features.shape)}, but {structure} needs {structure.size} "
+            f"{source} shape {shape}, but {structure} needs {structure.size} "
             f"features for each input, flat or as {structure.shape}"
         )
-    return features.reshape(*x.shape[:leading], structure.size).to(x.dtype)
+    return features.reshape(*x.shape[:leading], structure.size).to(x.device, x.dtype)

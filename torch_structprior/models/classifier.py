@@ -264,7 +264,8 @@ class StructuredClassifier(ExactModule):
         """`work` on the features of x, a chunk at a time, with no wait for the device."""
         self._require_fitted()
         device, structure = self._device_for(x), self.prior.structure
-        if torch.compiler.is_compiling():  # a loop would fix the batch size in the graph
+        if torch.compiler.is_compiling() or torch.jit.is_tracing():
+            # A loop would fix the batch size in the graph.
             return work(flat_features(self.feature_map, x.to(device), structure, 1))
         results = (
             work(flat_features(self.feature_map, batch[part], structure, 1))
