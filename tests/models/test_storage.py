@@ -70,6 +70,47 @@ def test_own_modules_are_passed_back(tmp_path):
         sp.load(path, feature_map=torch.cos)
 
 
+def tied_network(tied=True):
+    layers = [torch.nn.Linear(3, 3), torch.nn.Tanh(), torch.nn.Linear(3, 3)]
+    for layer in layers[::2]:
+        layer.register_buffer("table", torch.rand(2))
+    if tied:
+        layers[2].weight, layers[2].table = layers[0].weight, layers[0].table
+    return torch.nn.Sequential(*layers, layers[0])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_shared_weights_stay_shared(dtype, tmp_path):
+    def own_parts():
+        network, kernel = (
+            tied_network(),
+            gpytorch.kernels.RBFKernel() + gpytorch.kernels.RBFKernel(),
+        )
+        network.width = kernel.kernels[1].raw_lengthscale = kernel.kernels[0].raw_lengthscale
+        return {"feature_map": network, "kernel": kernel}
+
+    parts, (x, labels) = own_parts(), blobs(40)
+    prior = sp.StructuredPrior(sp.hankel((3,)), kernel=parts["kernel"])
+    model = sp.StructuredClassifier(prior, parts["feature_map"]).to(dtype).fit(x, labels)
+    model.feature_map[0].weight.requires_grad_(False)
+    sp.save(model, tmp_path / "model")
+    loaded = sp.load(tmp_path / "model", **own_parts())
+    assert_same(loaded, model, x)
+    assert loaded.feature_map[0].table is loaded.feature_map[2].table
+    found, expected = (
+        [(name, p.dtype, p.requires_grad) for name, p in m.named_parameters()]  # lists each once
+        for m in (loaded, model)
+    )
+    assert found == expected
+
+
+def test_a_tie_that_the_saved_model_lacked_is_refused(tmp_path):
+    model = sp.StructuredClassifier(sp.StructuredPrior(sp.hankel((3,))), tied_network(False))
+    sp.save(model.fit(*blobs(20)), tmp_path / "model")
+    with pytest.raises(ValueError, match="are tied, but were saved with different values"):
+        sp.load(tmp_path / "model", feature_map=tied_network())
+
+
 def test_version_1_files_open():
     expected = json.loads((FIXTURES / "version_1.json").read_text())
     kinds = ""

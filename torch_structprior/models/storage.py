@@ -167,8 +167,10 @@ def _build(
 ) -> StructuredClassifier:
     structure = rebuild(header["structure"], tensors, tensors["weights"].shape[1])
     if isinstance(feature_map, nn.Module):
-        feature_map = copy.deepcopy(feature_map)
-    elif feature_map is None and header["features"]:
+        feature_map, kernel = copy.deepcopy((feature_map, kernel))  # together: they may share
+    else:
+        kernel = copy.deepcopy(kernel)
+    if feature_map is None and header["features"]:
         feature_map = rebuild_features(header["features"], tensors["feature_map.frequencies"])
     cholesky = tensors.get("prior.raw_cholesky")
     if cholesky is not None and len(cholesky) != structure.rank:
@@ -177,16 +179,35 @@ def _build(
         structure,
         slack=tensors["prior.base_slack"],
         latent_covariance=None if cholesky is None else "learn",
-        kernel=copy.deepcopy(kernel),
+        kernel=kernel,
     )
     prior._eps = header["covariance_precision"]
     for name in ("given_mean", "given_covariance"):  # as saved: checking again would round them
         setattr(prior, name, tensors.get(f"prior.{name}"))
-    model = StructuredClassifier(prior, feature_map).to(_DTYPES[header["dtype"]])
+    model = StructuredClassifier(prior, feature_map)
     state = {name: tensor for name, tensor in tensors.items() if not name.startswith("structure.")}
     if different := state.keys() ^ _state(model).keys():
         raise ValueError(f"the tensors {sorted(different)} are missing from one of them")
-    model.load_state_dict(state, strict=False, assign=True)
+    state = _tied_like(model, state)
+    model.to(_DTYPES[header["dtype"]]).load_state_dict(state, strict=False, assign=True)
     for name, parameter in model.named_parameters():
         parameter.requires_grad_(name not in header["frozen"])
     return model.eval()
+
+
+def _tied_like(model: nn.Module, state: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The state, with one object for all the names under which the model holds one tensor."""
+    tied = dict(state)
+    first_names: dict[int, str] = {}
+    for name, held in model.state_dict(keep_vars=True).items():
+        if name not in state:
+            continue
+        first = first_names.setdefault(id(held), name)
+        if first == name:
+            if isinstance(held, nn.Parameter):  # or loading would make a new one for each name
+                tied[name] = nn.Parameter(state[name], requires_grad=False)
+        elif checksum({"": state[name]}) == checksum({"": state[first]}):
+            tied[name] = tied[first]
+        else:
+            raise ValueError(f"{first} and {name} are tied, but were saved with different values")
+    return tied
