@@ -147,7 +147,8 @@ def test_autocast_and_reduced_precision_do_not_spoil_the_fit(device):
     expected = small().to(device).fit(x, labels)
     with torch.autocast(device.type, torch.bfloat16):
         found = small().to(device).fit(x, labels)
-    assert torch.equal(found.weights, expected.weights)
+    # A GPU's atomic additions come in any order; bfloat16 would be off by 1e-2.
+    close(found.weights, expected.weights, 1e-4 if device.type == "cuda" else 0)
     torch.set_float32_matmul_precision("medium")
     try:
         gram, _ = _products.cross_products(x.to(device), x.to(device))

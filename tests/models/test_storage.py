@@ -20,7 +20,11 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 def assert_same(one, other, x):
     for method in ("forward", "predict_proba", "predict_variance"):
-        assert torch.equal(getattr(one, method)(x), getattr(other, method)(x))
+        found, expected = getattr(one, method)(x), getattr(other, method)(x)
+        if one.weights.is_cuda:  # atomic additions come in any order there
+            close(found, expected, 1e-3)
+        else:
+            assert torch.equal(found, expected)
 
 
 @pytest.fixture
