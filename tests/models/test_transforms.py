@@ -65,6 +65,7 @@ def test_first_and_second_derivatives(module):
     assert torch.autograd.gradgradcheck(module, x, fast_mode=True)
 
 
+@pytest.mark.filterwarnings("ignore:There is a performance drop")  # torch loops for `unfold`
 def test_function_transforms(module):
     x, batches = randn(3, 4, 4), randn(2, 3, 4, 4)
 
