@@ -1,14 +1,15 @@
 """Small dense factorisations that handle singular matrices on purpose, with no jitter."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ._arrays import anywhere
-from ._compat import readable
+from ._compat import extremes, has_values, is_differentiated, readable
+from ._rounding import EPS, amplified, count_above, rank_bound, surely_regular
 
-EPS = torch.finfo(torch.float64).eps
 LOG_2PI = math.log(2 * math.pi)
 
 
@@ -42,12 +43,6 @@ def try_cholesky(matrix: Tensor) -> Tensor | None:
     return None if anywhere(failed) else lower
 
 
-def rounding(size: int, eps: float) -> float:
-    """The relative size below which a singular value is rounding error, for data of precision
-    `eps` factorised in float64."""
-    return max(4 * size * EPS, 4 * eps)
-
-
 def require_symmetric(matrix: Tensor, name: str, eps: float) -> None:
     matrix = matrix.detach()
     if matrix.numel() and anywhere((matrix - matrix.mT).abs() > eps**0.5 * matrix.abs().max()):
@@ -59,35 +54,79 @@ def is_diagonal(matrix: Tensor) -> bool:
     return readable(matrix) and bool(matrix.count_nonzero() == (matrix.diagonal() > 0).sum())
 
 
-def split_spectrum(
-    matrix: Tensor, name: str | None, eps: float = EPS, floor: float = 0.0
-) -> tuple[Tensor, Tensor]:
-    """Orthonormal bases of the range and the null space of a positive semi-definite matrix.
+def split_spectrum(matrix: Tensor, eps: float, floor: float = 0.0) -> tuple[Tensor, Tensor, Tensor]:
+    """A symmetric matrix's eigenvalues, and orthonormal bases of its range and its null space.
+
+    Eigenvalues within rounding of the largest, or of `floor`, count as zero.
+    """
+    values, vectors = torch.linalg.eigh(matrix.detach())
+    top = values[-1:].clamp_min(floor)
+    nullity = len(values) - count_above(values, rank_bound(len(values), eps) * top)
+    return values, vectors[:, nullity:], vectors[:, :nullity]
+
+
+class PsdFactor(NamedTuple):
+    """`Bᵀ M B = L Lᵀ` for a positive semi-definite M, whose null space B and `null` complete.
+
+    B and `null` are constants, because eigenvectors have no derivative where eigenvalues repeat.
+    Whatever is computed from them and M has the right derivatives, to any order, at M's rank.
+    """
+
+    lower: Tensor  # L, (k, k)
+    basis: Tensor | None = None  # B, (m, k); None for the identity, where M is regular
+    null: Tensor | None = None  # (m, m - k)
+    eps: float = EPS  # the precision to which M's range is known
+
+    def root(self, matrix: Tensor) -> Tensor:
+        """S `(m, k)` of full column rank with `S Sᵀ = M`."""
+        if self.basis is None:
+            return self.lower
+        return solve_lower(self.lower, self.basis.mT @ matrix).mT
+
+
+def psd_factor(matrix: Tensor, name: str | None, eps: float = EPS) -> PsdFactor:
+    """Factorise a covariance matrix of precision `eps`, at whatever rank it has.
 
     With no `name` to blame, negative eigenvalues are taken for rounding error.
     """
-    values, vectors = torch.linalg.eigh(matrix.detach())
-    top = max(float(values.abs().max()), floor) if len(values) else 0.0
-    if name and anywhere(values < -(eps**0.5) * top):
+    size, lower = len(matrix), try_cholesky(matrix)
+    # Rounding lets the factorisation of about every second singular matrix succeed.
+    if lower is not None and surely_regular(condition_number(lower), size, eps):
+        return PsdFactor(lower)
+    variances = matrix.detach().diagonal()
+    if is_diagonal(matrix):  # exact, however unequal the scales
+        unit, kept = identity(size, matrix), variances > 0
+        basis = unit[:, kept]
+        return PsdFactor(torch.linalg.cholesky(basis.mT @ matrix @ basis), basis, unit[:, ~kept])
+
+    # The rank is that of the correlation matrix, so that it does not depend on the units. In a
+    # singular matrix, a variance within rounding of the largest may be all that is left of a zero.
+    largest = variances.abs().max().clamp_min(torch.finfo(matrix.dtype).tiny)
+    if lower is not None:
+        values = torch.linalg.eigvalsh(matrix.detach() / torch.outer(*[variances.sqrt()] * 2))
+        if count_above(values, rank_bound(size, eps) * values[-1]) == size:
+            return PsdFactor(lower)
+    scale = variances.where(variances > rank_bound(size, eps) * largest, largest).sqrt()[:, None]
+    values, basis, null = split_spectrum(matrix / scale / scale.mT, eps, floor=1.0)
+    if anywhere(values[0] < -rank_bound(size, eps) * values[-1]):
+        # Small entries hold the errors of the large ones, so only one scale will do for all.
+        scale = largest.sqrt()
+        values, basis, null = split_spectrum(matrix / largest, eps, floor=1.0)
+    if name and anywhere(values[0] < -(eps**0.5) * values[-1].abs()):
+        least, _ = extremes(torch.linalg.eigvalsh(matrix.detach()))
         raise ValueError(
-            f"{name} must be positive semi-definite, but has the eigenvalue {values[0]:.3g}"
+            f"{name} must be positive semi-definite, but has the eigenvalue {least:.3g}"
         )
-    kept = values > rounding(len(values), eps) * top
-    return vectors[:, kept], vectors[:, ~kept]
+    kept = values[null.shape[1] :]
+    condition = extremes(kept[-1] / kept[0])[1] if len(kept) else 1.0
+    basis = basis / scale
+    lower = torch.linalg.cholesky(basis.mT @ matrix @ basis)
+    return PsdFactor(lower, basis, null / scale, amplified(eps, condition))
 
 
 def psd_root(matrix: Tensor, name: str | None, eps: float = EPS) -> Tensor:
-    """L `(R, k)` of full column rank with `L Lᵀ = matrix`, differentiable at any rank."""
-    lower = try_cholesky(matrix)
-    if lower is not None:
-        return lower
-    if is_diagonal(matrix):  # exact, however unequal the scales
-        kept = matrix.diagonal() > 0
-        return matrix[:, kept] / matrix.diagonal()[kept].sqrt()
-    # Eigenvectors have no gradient where eigenvalues repeat, so they only choose the subspace.
-    basis, _ = split_spectrum(matrix, name, eps)
-    image = basis.mT @ matrix
-    return solve_lower(torch.linalg.cholesky(image @ basis), image).mT
+    """S `(m, k)` of full column rank with `S Sᵀ = matrix`. See `psd_factor`."""
+    return psd_factor(matrix, name, eps).root(matrix)
 
 
 @torch.no_grad()
@@ -96,15 +135,16 @@ def condition_number(lower: Tensor) -> float:
 
     That is the number which bounds the error of a Cholesky solve.
     """
-    if not len(lower) or not readable(lower):
+    if not len(lower) or not has_values(lower):
         return 1.0
+    lower = lower.detach()
     scale = torch.linalg.vector_norm(lower, dim=1, keepdim=True)
     steps = torch.arange(1, len(lower) + 1, dtype=lower.dtype, device=lower.device)
     large = small = (steps * steps).sin()[:, None]  # a fixed start with no pattern
     for _ in range(3):
         large = lower @ (lower.mT @ (large / large.norm() / scale)) / scale
         small = solve_factored(lower, small / small.norm() * scale) * scale
-    estimate = float(large.norm() * small.norm())
+    _, estimate = extremes(large.norm() * small.norm())
     return estimate if math.isfinite(estimate) else math.inf
 
 
@@ -131,11 +171,11 @@ def row_space(matrix: Tensor, tolerance: float) -> tuple[Tensor, Tensor, Tensor]
     """
     wide = matrix.shape[0] < matrix.shape[1]
     left, values, right = torch.linalg.svd(matrix.detach(), full_matrices=wide)
-    rank = int((values > tolerance).sum()) if readable(values) else len(values)
+    rank = count_above(values, tolerance)
     left, rows, null = left[:, :rank], right[:rank].mT, right[rank:].mT
-    if matrix.requires_grad and torch.is_grad_enabled():
+    if is_differentiated(matrix):
         rows = torch.linalg.qr(matrix.mT @ left).Q
-        null = null - rows @ (rows.mT @ null)
+        null = torch.linalg.qr(null - rows @ (rows.mT @ null)).Q
     return left, rows, null
 
 

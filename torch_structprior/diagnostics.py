@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ._arrays import Array, as_count
 from ._limits import require_memory
-from ._linalg import rounding
+from ._rounding import count_above, rank_bound
 from .inference.designs import design_device
 from .inference.gaussian import Gaussian
 from .inference.observations import observe
@@ -61,7 +61,7 @@ class _Whitened:
 
     def solve(self, rows: Tensor, right: Tensor, rank: int) -> Tensor:
         left, values, directions = torch.linalg.svd(rows, full_matrices=False)
-        rank = min(rank, int((values > rounding(max(rows.shape), 0) * values[:1]).sum()))
+        rank = min(rank, count_above(values, rank_bound(max(rows.shape)) * values[:1]))
         w = (right.mT @ left[:, :rank] / values[:rank]) @ directions[:rank]
         return (w if self.batched else w[0]).unflatten(-1, self.shape).to(self.dtype)
 

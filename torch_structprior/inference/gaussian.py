@@ -10,9 +10,9 @@ from torch import Tensor
 
 from .._limits import chunks
 from .._linalg import LOG_2PI, identity, root_log_density
+from .._rounding import EPS, membership_bound, precision
 from ..operators import StructuredCovarianceLinearOperator
 from ..structures import Structure
-from ..structures.base import tolerance
 from ..structures.outer import Dot, Factors, all_pairs, inner_product, matched_pairs
 from ..structures.ties import Unstructured
 from .designs import Design
@@ -32,6 +32,7 @@ class Gaussian:
     improper: bool = False
     root: Tensor | None = None  # L, (R, k), of full column rank; None for the identity
     mean: Tensor | None = None  # (n,); None for zero
+    root_eps: float = EPS  # the precision to which the range of a singular L is known
     shared: dict[str, Tensor] = field(default_factory=dict)  # what no hyperparameter changes
 
     @functools.cached_property
@@ -92,6 +93,11 @@ class Gaussian:
         draws = self.draw(math.prod(shape), generator)
         return self.tensors(draws.reshape(*shape, draws.shape[-1]), dtype)
 
+    def largest_variance(self) -> Tensor:
+        """A bound on the variance in any direction."""
+        along = self.outputscale * (1 if self.root is None else self.root.square().sum())
+        return (along if self.slack is None else along.maximum(self.slack)).detach()
+
     def variance(self) -> Tensor:
         self.structure._require_entries()
         leverage = self.structure._leverage(self.outputscale)
@@ -99,7 +105,9 @@ class Gaussian:
         if self.slack is None:
             return self.outputscale * along
         if self.improper:
-            return torch.where(leverage < 1 - 1e-12, math.inf, self.outputscale * along)
+            return torch.where(
+                leverage < 1 - membership_bound(EPS), math.inf, self.outputscale * along
+            )
         return self.outputscale * along + self.slack * (1 - leverage).clamp_min(0)
 
     def covariance(self, dtype: torch.dtype) -> LinearOperator:
@@ -130,9 +138,10 @@ class Gaussian:
         size = wide.detach().norm(dim=-1)
         if self.mean is not None:
             wide, size = wide - self.mean, size + self.mean.detach().norm()
+        bound = max(membership_bound(precision(w.dtype)), 16 * self.root_eps)
         # A negative allowance rules out what is off the structure at slack 0.
         allowed = self.space._contains(w) if self.slack is None else torch.ones_like(size).bool()
-        return self.space._reduce(wide), torch.where(allowed, tolerance(w.dtype) * size, -1.0)
+        return self.space._reduce(wide), torch.where(allowed, bound * size, -1.0)
 
     def log_prob(self, w: Tensor) -> Tensor:
         self.require_proper("density")

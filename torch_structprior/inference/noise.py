@@ -9,21 +9,19 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from .._arrays import Array, anywhere, as_scale, as_tensor, float_dtype, require_finite
+from .._compat import is_differentiated
 from .._limits import require_memory
 from .._linalg import (
-    EPS,
-    condition_number,
     is_diagonal,
     log_diagonal,
+    log_volume,
+    psd_factor,
     require_symmetric,
-    rounding,
     safe_sqrt,
     solve_lower,
     solve_upper,
-    split_spectrum,
-    try_cholesky,
 )
-from ..structures.base import precision
+from .._rounding import EPS, precision
 
 
 @dataclass
@@ -78,17 +76,12 @@ class MatrixNoise:
 
     def __init__(self, value: Tensor, eps: float = EPS) -> None:
         self.value, self.eps, self.count = value, eps, len(value)
-        self.range: Tensor | None = None
-        lower = try_cholesky(value)
-        # Rounding can let the factorisation of a singular matrix succeed.
-        if lower is None or condition_number(lower) * rounding(self.count, eps) > 1e-2:
-            self.range, null = split_spectrum(value, "noise", eps)
-            image = self.range.mT @ value
-            lower = torch.linalg.cholesky(image @ self.range)
-            # The correction is zero; it carries the gradient of a null space that turns.
-            turn = self.range @ torch.cholesky_solve(image @ null, lower)
-            self.null = null - (turn - turn.detach())
-        self.lower, self.singular = lower, len(lower) < self.count
+        self.factor = psd_factor(value, "noise", eps)
+        self.lower, self.range, null, self.null_eps = self.factor
+        self.singular, self.root = len(self.lower) < self.count, self.factor.root(value)
+        if null is not None and self.singular:
+            # The correction is zero; it carries the derivatives of a null space that turns.
+            self.null = torch.linalg.qr(null - self.whiten_transposed(self.root.mT @ null)).Q
 
     def scaled(self, factor: Tensor) -> "MatrixNoise":
         return MatrixNoise(self.value * factor, self.eps)
@@ -97,8 +90,7 @@ class MatrixNoise:
         return self.value
 
     def spread(self, white: Tensor) -> Tensor:
-        noise = self.lower @ white[: len(self.lower)]
-        return noise if self.range is None else self.range @ noise
+        return self.root @ white[: len(self.lower)]
 
     def whiten(self, x: Tensor) -> Tensor:
         return solve_lower(self.lower, x if self.range is None else self.range.mT @ x)
@@ -111,7 +103,11 @@ class MatrixNoise:
         return self.null.mT @ x if self.singular else x[:0]
 
     def logdet(self) -> Tensor:
-        return 2 * log_diagonal(self.lower)
+        if self.range is None:
+            return 2 * log_diagonal(self.lower)
+        scales = self.root.detach().norm(dim=1)
+        scales = scales.where(scales > 0, 1.0)
+        return log_volume(self.root / scales[:, None], scales)
 
 
 Noise = DiagonalNoise | MatrixNoise
@@ -142,7 +138,7 @@ def as_noise(noise: Array, count: int, device: torch.device) -> Noise:
             f"noise has shape {tuple(value.shape)}, but {count} measurements need a number, "
             f"({count},) or ({count}, {count})"
         )
-    if is_diagonal(value) and not value.requires_grad:
+    if is_diagonal(value) and not is_differentiated(value):
         return DiagonalNoise(value.diagonal(), count)
     eps = precision(float_dtype(noise))
     require_symmetric(value, "noise", eps)

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from .._arrays import Array, as_tensor, float_dtype, require_finite
-from .._compat import readable
+from .._compat import extremes, has_values
 from .._limits import chunks
-from .._linalg import EPS, LOG_2PI, solve_lower, split_spectrum
+from .._linalg import LOG_2PI, psd_factor, solve_lower
 from .._products import ROWS
+from .._rounding import EPS, agreement_bound, disagrees, precision
 from ..structures import Structure
-from ..structures.base import precision
 from .designs import Design, Reduced, as_design
 from .gaussian import Gaussian
 from .noise import DiagonalNoise, MatrixNoise, Noise, as_noise
@@ -121,10 +121,11 @@ class Observations:
         if self.normal is None:
             return self
         gram, cross = self.normal
-        basis, _ = split_spectrum(gram, "the Gram matrix", max(self.eps**2, EPS))
-        image = basis.mT @ gram
-        lower = torch.linalg.cholesky(image @ basis)
-        rows, residual = solve_lower(lower, image), solve_lower(lower, basis.mT @ cross)
+        factor = psd_factor(gram, None, max(self.eps**2, EPS))
+        rows = factor.root(gram).mT
+        residual = solve_lower(
+            factor.lower, cross if factor.basis is None else factor.basis.mT @ cross
+        )
         return replace(
             self,
             blocks=(plain_block(rows, residual, 1.0), *self.blocks),
@@ -137,11 +138,14 @@ class Observations:
         total = self.leftover.plus(square, count, logdet)
         return -0.5 * (total.square + self.outputs * (total.rows * LOG_2PI + total.logdet))
 
-    def require_agreement(self, gap: Tensor) -> None:
-        """`gap` is what exact rows of length 1 ask for and no tensor of the prior can give."""
-        if gap.numel() and readable(gap):
-            amount = float(gap.detach().abs().max())
-            if amount > 16 * max(self.eps, self.row_eps, 1e-8) * self.largest:
+    def require_agreement(self, gap: Tensor, eps: float = EPS) -> None:
+        """`gap` is what exact rows of length 1 ask for and no tensor of the prior can give.
+
+        `eps` is the precision with which it was found.
+        """
+        if gap.numel() and has_values(gap):
+            _, amount = extremes(gap.abs())
+            if disagrees(amount, self.largest, agreement_bound(max(self.eps, self.row_eps, eps))):
                 raise ContradictionError(
                     f"exact measurements contradict each other or the prior, by {amount:.3g}; "
                     "give them some noise, or the prior some slack"
@@ -198,10 +202,10 @@ def _with_exact_scales(data: Observations, targets: Tensor, row_eps: float) -> O
     lengths = block.design._lengths()
     sizes = (targets.view(block.residual.shape).abs() + block.residual.abs()).detach()
     if isinstance(block.noise, MatrixNoise):  # its exact combinations mix all rows
-        lengths, row_eps = lengths.norm().expand(len(lengths)), max(row_eps, block.noise.eps)
+        lengths, row_eps = lengths.norm().expand(len(lengths)), max(row_eps, block.noise.null_eps)
         sizes = sizes.norm(dim=0).expand_as(sizes)
     lengths = lengths.where(lengths > 0, 1.0)
     sizes = sizes / lengths[:, None]
     largest = (sizes if isinstance(block.noise, MatrixNoise) else block.noise.exact(sizes)).max()
     blocks = (block._replace(lengths=lengths),)
-    return replace(data, blocks=blocks, row_eps=row_eps, largest=float(largest))
+    return replace(data, blocks=blocks, row_eps=row_eps, largest=extremes(largest)[1])

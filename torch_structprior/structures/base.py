@@ -13,8 +13,8 @@ from torch import Tensor
 from .._arrays import Array, Shape, as_float, as_shape, sparse_matrix
 from .._compat import readable
 from .._limits import chunks, require_memory
-from .._linalg import EPS
 from .._module import ExactModule
+from .._rounding import EPS, membership_bound, precision
 from ..operators import StructuredCovarianceLinearOperator
 from ..operators.basis import BasisOperator, Held, SubspaceBasis
 from .outer import Dot, Factors, outer_product
@@ -38,6 +38,7 @@ class Structure(ExactModule):
     kind: ClassVar[str]  # names the class in saved models
     rank: int
     _eps = EPS  # the precision of the numbers that define the structure
+    _amplification = 1.0  # and the factor by which finding its basis has magnified their error
     _has_outer_kernel = False  # whether `_outer_kernel` avoids the n entries
     _reduces_outer = False  # and whether `_reduce_outer` does
 
@@ -74,7 +75,7 @@ class Structure(ExactModule):
     def _admits_level(self) -> bool:
         """Whether adding a constant to a member gives a member."""
         reduced = self._reduce(self._like.new_ones(self.size, dtype=torch.float64))
-        return bool((self._expand(reduced) - 1).abs().max() <= self._eps ** (2 / 3))
+        return bool((self._expand(reduced) - 1).abs().max() <= membership_bound(self._eps))
 
     def _parts(self) -> list["Structure"]:
         """The structures that this one is the intersection of."""
@@ -185,10 +186,13 @@ class Structure(ExactModule):
         linear, offset = self._expand(self._reduce(w)), self._offset(w.device)
         return linear if offset is None else linear + offset.to(w.dtype)
 
+    def _membership_bound(self, dtype: torch.dtype) -> float:
+        return membership_bound(precision(dtype))
+
     def _contains(self, w: Tensor) -> Tensor:
         w = w.detach()
         distance = (w - self._project(w.double())).abs().amax(-1)
-        return distance <= tolerance(w.dtype) * w.abs().amax(-1)
+        return distance <= self._membership_bound(w.dtype) * w.abs().amax(-1)
 
     def _flat(self, W: Array, name: str = "W") -> Tensor:
         tensor = as_float(W, name, self._like)
@@ -220,16 +224,6 @@ class Structure(ExactModule):
         if readable(tensor):
             self._cache[name, device] = tensor
         return tensor
-
-
-def tolerance(dtype: torch.dtype) -> float:
-    """The relative distance within which a tensor counts as lying on a set."""
-    return torch.finfo(dtype).eps ** (2 / 3)
-
-
-def precision(dtype: torch.dtype | None) -> float:
-    """The rounding error of data in this dtype. Lists and integers are as exact as float64."""
-    return torch.finfo(dtype or torch.float64).eps
 
 
 def result_dtype(dtype: torch.dtype | None) -> torch.dtype:

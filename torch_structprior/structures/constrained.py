@@ -19,8 +19,8 @@ from .._arrays import (
     require_finite,
 )
 from .._limits import chunks, require_memory
-from .._linalg import EPS
-from .base import Equations, Structure, precision, result_dtype
+from .._rounding import EPS, agreement_bound, precision
+from .base import Equations, Structure, result_dtype
 from .nullspace import Elimination, NullSpace
 from .ties import Unstructured
 
@@ -62,7 +62,13 @@ class Constrained(Structure):
     def solved(cls, parent: Structure, elimination: Elimination, **others: Any) -> "Constrained":
         space, shift = elimination.space, elimination.solution
         space = space if space.frame is None else space.folded()
-        return cls(parent, *space, shift if shift.any() else None, **others)
+        result = cls(parent, *space, shift if shift.any() else None, **others)
+        result._amplification = elimination.amplification
+        return result
+
+    def _membership_bound(self, dtype: torch.dtype) -> float:
+        own = agreement_bound(EPS if dtype == torch.float64 else self._eps, self._amplification)
+        return max(super()._membership_bound(dtype), own)
 
     def _arguments(self) -> dict[str, Any]:
         fields = ("parent", *NullSpace._fields, "shift", "name")

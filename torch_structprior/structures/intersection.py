@@ -10,6 +10,7 @@ import torch
 
 from .._arrays import device_of
 from .._limits import chunks, require_memory
+from .._rounding import agreement_bound, disagrees
 from ..operators.orbits import first_positions, signed_components
 from .base import Structure, conflict
 from .constrained import BLOCK_ROWS, Constrained
@@ -71,7 +72,7 @@ def _merge_ties(one: Labelled, other: Labelled, eps: float, dtype: torch.dtype) 
         typical = np.median(sizes) if len(sizes) else 0.0
         for free, value in ((free_a, value_a), (free_b, value_b)):
             gap = np.abs(values - value)[~free]
-            if (gap > max(16 * eps, 1e-12) * np.maximum(np.abs(value[~free]), typical)).any():
+            if disagrees(gap, np.maximum(np.abs(value[~free]), typical), agreement_bound(eps, 2)):
                 raise conflict(f"{one} and {other} fix an entry to values that differ", gap.max())
 
     pinned = np.zeros(count + 1, bool)
@@ -95,7 +96,8 @@ def _restrict(
         "only ties and fixed entries, or several known sums, combine in closed form",
     )
     cpu = torch.device("cpu")
-    elimination, offset = Elimination(parent.rank, cpu), parent._offset(cpu)
+    amplification = max(part._amplification for part in (parent, *rest))
+    elimination, offset = Elimination(parent.rank, cpu, amplification), parent._offset(cpu)
     scale = 0.0 if offset is None else float(offset.norm())
     basis = parent._sparse_basis() if isinstance(parent, Labelled) else None
     for other in rest:

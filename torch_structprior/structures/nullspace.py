@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from .._limits import require_memory
-from .._linalg import identity, rounding, solve_upper
+from .._linalg import identity, solve_upper
+from .._rounding import agreement_bound, amplified, count_above, disagrees, rank_bound
 from .base import conflict
 
 
@@ -81,10 +82,19 @@ class NullSpace(NamedTuple):
 class Elimination:
     """Takes equations a block at a time, and keeps their null space and least-norm solution."""
 
-    def __init__(self, size: int, device: torch.device) -> None:
+    def __init__(self, size: int, device: torch.device, amplification: float = 1.0) -> None:
+        """`amplification` is the factor by which earlier work has magnified the rows' error."""
         self.solution = torch.zeros(size, dtype=torch.float64, device=device)
         self.space = NullSpace.whole(size, self.solution)
-        self._weakest = 1.0  # the least singular value accepted, which bounds the basis's error
+        self._inherited, self._weakest = amplification, 1.0
+
+    @property
+    def amplification(self) -> float:
+        """The error of the basis and the solution over that of the data.
+
+        An equation that adds only σ to the earlier ones divides its error by σ.
+        """
+        return self._inherited / self._weakest
 
     def add(
         self, rows: Tensor, right: Tensor, lengths: Tensor, eps: tuple[float, float], scale: float
@@ -99,19 +109,22 @@ class Elimination:
             return
         lengths = torch.where(lengths > 0, lengths, 1.0)
         rows, right = rows / lengths[:, None], right / lengths
-        noise = rounding(max(rows.shape), eps[0]) * max(1.0, len(rows) ** 0.5 / 4)
-        noise = min(noise / self._weakest, max(noise, 1e-9, 64 * eps[0]))
+        # The data and the arithmetic each leave an error, and earlier blocks have magnified both.
+        arithmetic = amplified(rank_bound(max(rows.shape)), 4 * self.amplification)
+        noise = max(arithmetic, rank_bound(0, amplified(eps[0], 4 * self.amplification)))
+        noise *= max(1.0, len(rows) ** 0.5 / 4)
         # The tall form is the one that LAPACK is quick at.
         directions, values, mixing = torch.linalg.svd(
             self.space.reduce(rows).mT, full_matrices=False
         )
-        count = int((values > noise).sum())
+        count = count_above(values, noise)
         directions, values, mixing = directions[:, :count].mT, values[:count], mixing[:count]
         misfit = right - rows @ self.solution
         solution = self.solution + self.space.expand(mixing @ misfit / values @ directions)
         gaps = (right - rows @ solution).abs()
-        size = scale + solution.norm() + right.norm()
-        if gaps.max() > max(16 * noise, 4 * eps[1] / min(self._weakest, 1.0)) * size:
+        size = scale + float(solution.norm() + right.norm())
+        bound = max(4 * noise, agreement_bound(eps[1], self.amplification))
+        if disagrees(float(gaps.max()), size, bound):
             raise conflict("the closest fit misses an equation", float((gaps * lengths).max()))
         self.solution = solution
         if count:

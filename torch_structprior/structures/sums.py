@@ -18,8 +18,8 @@ import torch
 from torch import Tensor
 
 from .._arrays import Array, as_numpy, as_shape, device_of, float_dtype
-from .._linalg import EPS
-from .base import Equations, Structure, as_dims, conflict, precision, result_dtype
+from .._rounding import EPS, agreement_bound, disagrees, precision
+from .base import Equations, Structure, as_dims, conflict, result_dtype
 
 
 class KnownSums(Structure):
@@ -62,7 +62,7 @@ class KnownSums(Structure):
             both = tuple({*a, *b})
             gap = np.abs(one.sum(both) - other.sum(both))
             scale = np.abs(one).sum(both) + np.abs(other).sum(both)
-            if (gap > 64 * self._eps * scale).any():
+            if disagrees(gap, scale + scale.mean(), agreement_bound(self._eps, 4)):
                 raise conflict(f"the totals over modes {a} and over modes {b} disagree", gap.max())
 
     def _totals(self) -> list[Tensor]:

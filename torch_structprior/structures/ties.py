@@ -16,9 +16,9 @@ from .._arrays import (
     float_dtype,
     require_finite,
 )
-from .._linalg import EPS
+from .._rounding import EPS, precision
 from ..operators.orbits import first_positions, orbits
-from .base import Structure, precision, result_dtype
+from .base import Structure, result_dtype
 from .labelled import Labelled, Labelling, flat_indices, labelling_from
 from .outer import Dot, Factors, inner_product
 

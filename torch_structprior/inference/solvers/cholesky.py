@@ -5,9 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._compat import readable
-from ..._linalg import EPS, condition_number, rounding, solve_lower, solve_upper, try_cholesky
+from ..._compat import extremes, has_values
+from ..._linalg import condition_number, solve_lower, solve_upper, try_cholesky
 from ..._products import cross_products
+from ..._rounding import rank_bound
 from ..gaussian import Gaussian
 from ..observations import Normal, Observations, exact_block
 from .weight_space import WeightSpace, require_room
@@ -40,7 +41,7 @@ class Cholesky(WeightSpace):
         gram, cross = self.data.normal
 
         def free_seen(free: Tensor) -> Tensor:
-            noise = rounding(len(gram), max(EPS, data.eps**2)) * gram.detach().norm()
+            noise = rank_bound(len(gram), data.eps**2) * gram.detach().norm()
             return free.mT @ gram @ free / noise.clamp_min(1e-300)
 
         self._change_variables(next(iter(self.data.blocks), None), free_seen)
@@ -70,8 +71,8 @@ class Cholesky(WeightSpace):
         self._finish(solve_upper(lower.mT, half), lower, square - half.square().sum(), 0)
 
     def condition_number(self) -> float:
-        if not readable(self.lower):
+        if not has_values(self.lower):
             return 1.0
         # The evidence is a difference of two sums of squares, which cancel when noise is tiny.
         cancelled = self._explained / (1 + self.log_evidence.detach().abs())
-        return max(condition_number(self.lower), float(cancelled))
+        return max(condition_number(self.lower), extremes(cancelled)[1])

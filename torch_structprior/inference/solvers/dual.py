@@ -9,22 +9,24 @@ from torch import Tensor
 from ..._arrays import anywhere
 from ..._limits import chunks, fits, require_memory
 from ..._linalg import (
-    EPS,
     condition_number,
     identity,
     log_diagonal,
     log_volume,
-    rounding,
     solve_lower,
     solve_upper,
     split_spectrum,
     try_cholesky,
 )
+from ..._rounding import EPS, rank_bound
 from ..designs import Dense, Design, Reduced
 from ..factored_designs import Entries, OuterProducts
 from ..gaussian import Gaussian
 from ..observations import Observations
 from .base import Solution, remembered
+
+# The kernel matrix squares the rows, so it keeps only half of their digits.
+_SQUARED_EPS = EPS**0.5 / 4
 
 
 def compact(prior: Gaussian, data: Observations) -> Observations:
@@ -84,14 +86,16 @@ class Dual(Solution):
                 ]
             )
             # To a unit diagonal, except for rows that hold nothing but rounding error.
-            error = 8 * rounding(len(marginal), self.data.row_eps) * lengths
-            floor = self.prior.outputscale * error.square() / rounding(len(marginal), eps)
+            error = 8 * rank_bound(len(marginal), max(self.data.row_eps, self.prior.root_eps))
+            error = error * lengths
+            floor = self.prior.largest_variance() * error.square() / rank_bound(len(marginal), eps)
             scale = (marginal.diagonal() + floor).detach().sqrt()[:, None]
             unit = marginal / scale / scale.mT
-            basis, null = split_spectrum(unit, None, eps, 1.0)
+            _, basis, null = split_spectrum(unit, eps, floor=1.0)
             if null.shape[1] or lower is None:
                 gap = scale * null @ (null.mT @ (residual / scale))
-                self.data.require_agreement(gap / lengths.where(lengths > 0, math.inf)[:, None])
+                gap = gap / lengths.where(lengths > 0, math.inf)[:, None]
+                self.data.require_agreement(gap, max(_SQUARED_EPS, self.prior.root_eps))
                 self.range, self.null = basis / scale, null
                 lower = torch.linalg.cholesky(basis.mT @ unit @ basis)
                 return lower, log_volume(solve_lower(lower, basis.mT @ unit).mT, scale[:, 0])

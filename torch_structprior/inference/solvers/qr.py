@@ -5,19 +5,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._linalg import identity, rounding, solve_upper
+from ..._compat import is_differentiated
+from ..._linalg import identity, solve_upper
+from ..._rounding import rank_bound
 from ..gaussian import Gaussian
 from ..observations import Observations, exact_block, plain_block
 from .weight_space import WeightSpace, require_room
 
 
 def _shortened(rows: Tensor) -> Tensor:
-    """At most as many rows as columns, with the same Gram matrix."""
-    if len(rows) <= rows.shape[1]:
+    """Fewer rows with the same Gram matrix: R of their QR factorisation."""
+    # R has no derivative at deficient rank, and autograd would keep all the rows anyway.
+    if len(rows) <= rows.shape[1] or is_differentiated(rows):
         return rows
-    if rows.requires_grad and torch.is_grad_enabled():
-        # R has no derivative at deficient rank, but a fixed Q keeps the Gram matrix's.
-        return torch.linalg.qr(rows.detach()).Q.mT @ rows
     return torch.linalg.qr(rows, mode="r").R
 
 
@@ -47,7 +47,7 @@ class QR(WeightSpace):
         rows, residual = noisy.design._reduce(self.space), noisy.residual
 
         def free_seen(free: Tensor) -> Tensor:
-            noise = rounding(max(rows.shape), 0.0) * rows.detach().norm()
+            noise = rank_bound(max(rows.shape)) * rows.detach().norm()
             return rows @ free / noise.clamp_min(1e-300)
 
         self._change_variables(next(iter(exact), None), free_seen)

@@ -9,19 +9,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._compat import extremes
 from ..._limits import chunks, require_memory
 from ..._linalg import (
-    EPS,
     identity,
     log_diagonal,
     log_volume,
-    rounding,
     row_space,
     solve_factored,
     solve_lower,
     solve_upper,
 )
 from ..._products import ROWS
+from ..._rounding import rank_bound
 from ..designs import Design
 from ..gaussian import Gaussian
 from ..observations import Block
@@ -81,7 +81,7 @@ class WeightSpace(Solution):
         In the solver's coordinates a row may be nothing but that."""
         assert exact.lengths is not None
         rows, lengths = exact.design._reduce(self.space), exact.lengths[:, None]
-        tolerance = rounding(max(rows.shape), self.data.row_eps) * (4 + len(rows) ** 0.5)
+        tolerance = rank_bound(max(rows.shape), self.data.row_eps) * (4 + len(rows) ** 0.5)
         return rows / lengths, exact.residual / lengths, tolerance
 
     def _eliminate(self, exact: Block) -> None:
@@ -89,10 +89,14 @@ class WeightSpace(Solution):
         independent, _, _ = row_space(rows.detach(), tolerance)
         rows = self._transformed(rows)
         kept = independent.mT @ rows
-        tolerance = rounding(max(kept.shape), EPS) * float(kept.detach().norm())
-        left, fixed, free = row_space(kept, tolerance)  # a singular K can lose rank here
+        # A singular K can lose rank here. All of `kept` may then be rounding error, so its own
+        # size is no measure.
+        _, reach = extremes(self.transform.norm())
+        singular = self.prior.root is not None and self.prior.root.shape[1] < len(self.prior.root)
+        tolerance = 4 * rank_bound(max(kept.shape), self.prior.root_eps) * reach if singular else 0
+        left, fixed, free = row_space(kept, tolerance)
         left, seen = independent @ left, rows @ fixed
-        self.data.require_agreement(right - left @ (left.mT @ right))
+        self.data.require_agreement(right - left @ (left.mT @ right), self.prior.root_eps)
         start = fixed @ torch.linalg.solve(left.mT @ seen, left.mT @ right)
         assert exact.lengths is not None
         self._exact_terms = start.square().sum(), seen.shape[1], log_volume(seen, exact.lengths)

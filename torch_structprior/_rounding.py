@@ -1,0 +1,78 @@
+"""Every decision on rank and consistency, and the error bounds behind them.
+
+Data carry a relative error `eps`, that of their dtype, and are worked on in float64. Each bound
+lies far above the error that this usually leaves, so that no decision hangs on how a processor
+rounds, and far below a difference that anyone means.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._compat import extremes, has_values
+
+EPS = torch.finfo(torch.float64).eps
+
+# Sums that cancel leave this much of terms of size 1, as the row sums of a Laplacian do. A right
+# side does not tell how large its terms were, so one this small may stand for zero.
+CANCELLED = 256 * EPS
+
+
+def precision(dtype: torch.dtype | None) -> float:
+    """The rounding error of data in this dtype. Lists and integers are as exact as float64."""
+    return torch.finfo(dtype or torch.float64).eps
+
+
+def rank_bound(size: int, eps: float = EPS) -> float:
+    """The share of a matrix's norm below which a singular value is rounding error.
+
+    Rounding the data moves a singular value by about `eps / 2`, and a factorisation by at most
+    `size · EPS`, typically its square root. The 32 keeps the margin wide for tiny matrices.
+    """
+    return max(4 * (size + 32) * EPS, 4 * eps)
+
+
+def membership_bound(eps: float) -> float:
+    """The relative distance within which a tensor of precision `eps` lies on a set.
+
+    The last third of the digits is given up, to whatever arithmetic made the tensor.
+    """
+    return eps ** (2 / 3)
+
+
+def agreement_bound(eps: float, amplification: float = 1.0) -> float:
+    """The relative gap within which equations of precision `eps` agree.
+
+    `amplification` is the factor by which solving them has magnified their error. A right side may
+    come from terms far larger than itself, so even float64 data get the slack of membership.
+    """
+    return max(8 * eps * amplification, 1024 * EPS * amplification, membership_bound(EPS))
+
+
+def disagrees(gap: np.ndarray | float, size: np.ndarray | float, bound: float) -> bool:
+    """Whether any gap between right sides of this size is a real conflict."""
+    return bool(np.any((gap > bound * size) & (size > CANCELLED)))
+
+
+def amplified(eps: float, condition: float) -> float:
+    """The error of a subspace found from data of precision `eps` with this condition number.
+
+    `rank_bound` adds a margin of its own, so this is the typical error, not the worst. It stops at
+    half the digits: with less, real equations would be taken for rounding error.
+    """
+    return min(eps * max(1.0, condition / 4), max(eps, eps**0.5 / 16))
+
+
+def count_above(values: Tensor, bound: Tensor | float) -> int:
+    """The rank, from singular values or eigenvalues. Full where there are no values to read."""
+    if not has_values(values):
+        return values.shape[-1]
+    least, most = extremes((values > bound).sum(-1))
+    if least != most:
+        raise ValueError("vmap cannot run over matrices of different ranks; loop over them instead")
+    return int(most)
+
+
+def surely_regular(condition: float, size: int, eps: float) -> bool:
+    """Whether an estimated condition number, which may be 100 times too low, shows full rank."""
+    return 100 * condition * rank_bound(size, eps) < 1
