@@ -28,6 +28,7 @@ class Design:
     """
 
     device: torch.device
+    _given_device: torch.device | None = None  # lists and NumPy arrays follow the prior
 
     def __len__(self) -> int:
         raise NotImplementedError
@@ -185,8 +186,9 @@ def _sparse_rows(matrix: Tensor, rows: range) -> Tensor:
 
 
 def design_device(design: Any, *others: Array) -> torch.device | None:
-    probe = torch.empty(0, device=design.device) if isinstance(design, Design) else design
-    return device_of(probe, *others)
+    if isinstance(design, Design):
+        design = design._given_device and torch.empty(0, device=design._given_device)
+    return device_of(design, *others)
 
 
 def as_design(design: Any, structure: Structure, device: torch.device) -> Design:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._arrays import Array, anywhere, as_tensor, float_dtype, require_finite
+from .._arrays import Array, anywhere, as_tensor, device_of, float_dtype, require_finite
 from .._limits import chunks
 from ..structures import Structure
 from ..structures.labelled import Labelled, flat_indices
@@ -38,6 +38,7 @@ class OuterProducts(Design):
         for mode, factor in enumerate(self.factors):
             require_finite(factor, f"factors[{mode}]")
         self.dtype, self.device = float_dtype(*given), self.factors[0].device
+        self._given_device = device_of(*given)
 
     def __len__(self) -> int:
         return len(self.factors[0])
@@ -103,7 +104,7 @@ class Entries(Design):
         if index.ndim not in (1, 2):
             raise ValueError(f"indices must have shape (N, D), but have {tuple(index.shape)}")
         self.indices = (index[:, None] if index.ndim == 1 else index).long()
-        self.device = index.device
+        self.device, self._given_device = index.device, device_of(indices)
 
     def __len__(self) -> int:
         return len(self.indices)
