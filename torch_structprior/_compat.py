@@ -52,6 +52,15 @@ def is_transformed(*tensors: Tensor) -> bool:
     return any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
 
 
+def refuse_transforms(what: str, cure: str, *tensors: Tensor) -> None:
+    """For work whose steps depend on the data, which a transform would silently get wrong."""
+    if is_transformed(*tensors):
+        raise NotImplementedError(
+            f"{what} does not support torch.jit.trace, torch.func or forward-mode derivatives; "
+            + cure
+        )
+
+
 def is_differentiated(tensor: Tensor) -> bool:
     """Whether a derivative of any kind may be taken: `requires_grad` misses forward mode."""
     return (tensor.requires_grad and torch.is_grad_enabled()) or is_transformed(tensor)

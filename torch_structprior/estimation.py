@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from ._arrays import Array, as_tensor, device_of, float_dtype, require_finite
+from ._compat import refuse_transforms
 from ._module import trainable
 from .inference.evidence import require_identifiable
 from .inference.factored_designs import Entries
@@ -35,12 +36,18 @@ def maximize_evidence(
     """
     checked_prior(prior)._require_proper("evidence")
     current, call = prior._observe(design, y, 1.0 if noise is None else noise)
+    _refuse_transforms(call)
     with restored_on_failure(prior):
         if noise is None and call.rows:
             with torch.no_grad():
                 require_identifiable(prior, current, call.data.blocks[0])
         call = _learn(prior, call, current, noise is None, list(prior.parameters()))
         return Posterior(solve(prior._gaussian(current.device), call.data), call)
+
+
+def _refuse_transforms(call: Call) -> None:
+    residual = call.data.blocks[0].residual
+    refuse_transforms("learning the scales", "learn them first, then use condition", residual)
 
 
 def _learn(
@@ -89,6 +96,11 @@ def complete(
         noise: a variance, or one for each entry (shaped like W), or any form that `condition`
             takes for the observed entries in row-major order. Learned if None.
     """
+    if torch.jit.is_tracing():
+        raise NotImplementedError(
+            "complete does not support torch.jit.trace, which would fix the missing entries; "
+            "trace prior.condition(sp.Entries(indices), y)"
+        )
     given = structure_or_prior
     prior = given if isinstance(given, StructuredPrior) else StructuredPrior(given)
     bare = prior is not given
@@ -119,6 +131,7 @@ def complete(
     call = observe(current, design, y, 1.0 if noise is None else noise)
     call = call._replace(dtype=dtype or prior.dtype)
     if bare or noise is None:
+        _refuse_transforms(call)
         call = _learn(
             prior, call, current, noise is None, list(prior.parameters()) if bare else [], centred
         )

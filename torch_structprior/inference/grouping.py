@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._compat import readable
+from .._compat import has_values, is_batched, is_transformed
 from .._limits import chunks
 from ..structures import Structure
 from ..structures.labelled import Labelled
@@ -30,7 +30,8 @@ def _pieces(space: Labelled, blocks: list[Block]) -> Iterator[_Piece]:
             else:
                 assert isinstance(design, Entries)
                 labels, signs = space._locate(design.indices[part])
-                factor = residual.new_ones(()) if signs is None else signs.double()
+                one = torch.ones((), dtype=torch.float64, device=labels.device)
+                factor = one if signs is None else signs.double()
             yield labels, factor, residual[part].mT, noise.select(part)
 
 
@@ -51,15 +52,16 @@ def group_entries(space: Structure, data: Observations) -> Observations:
     total, exact_total = (like.new_zeros(data.outputs, rank + 1) for _ in range(2))
     for labels, factor, residual, noise in _pieces(space, blocks):
         gain = factor * _precision(noise)
-        _accumulate(weight, labels, gain * factor)
-        _accumulate(total, labels, gain * residual)
+        weight = _added(weight, labels, gain * factor)
+        total = _added(total, labels, gain * residual)
         if noise.singular:
             gain = factor * (noise.value == 0)
-            _accumulate(exact_weight, labels, gain * factor)
-            _accumulate(exact_total, labels, gain * residual)
+            exact_weight = _added(exact_weight, labels, gain * factor)
+            exact_total = _added(exact_total, labels, gain * residual)
     exact = exact_weight > 0
     weight, total = exact_weight.where(exact, weight), exact_total.where(exact, total)
-    seen = (weight > 0) & (torch.arange(rank + 1, device=like.device) < rank)
+    seen = _read_at_all(space, blocks) if is_batched(weight) else weight > 0
+    seen = seen & (torch.arange(rank + 1, device=like.device) < rank)
     mean = torch.where(seen, total / weight.where(seen, 1.0), 0.0)
 
     # Second pass: the scatter about the means. One pass would cancel when the noise is tiny.
@@ -72,7 +74,7 @@ def group_entries(space: Structure, data: Observations) -> Observations:
             noisy = int((noise.variances > 0).sum())
         leftover = leftover.plus((gap.square() * _precision(noise)).sum(), noisy, noise.logdet())
 
-    index = seen.nonzero()[:, 0] if readable(seen) else torch.arange(rank, device=like.device)
+    index = seen.nonzero()[:, 0] if has_values(seen) else torch.arange(rank, device=like.device)
     exact, weight, root = exact[index], weight[index], space._counts(like.device)[index].sqrt()
     # An exact row keeps its length, on which the density on the support depends.
     length = torch.where(exact, weight.detach().sqrt(), root)
@@ -86,11 +88,20 @@ def group_entries(space: Structure, data: Observations) -> Observations:
     return replace(data, blocks=(merged, *others), leftover=leftover)
 
 
+def _read_at_all(space: Labelled, blocks: list[Block]) -> Tensor:
+    """Where the weight is positive, found without the noise, which `vmap` may vary."""
+    total = torch.zeros(space.rank + 1, dtype=torch.float64, device=blocks[0].residual.device)
+    for labels, factor, _, _ in _pieces(space, blocks):
+        total = _added(total, labels, factor.abs())
+    return total > 0
+
+
 def _precision(noise: DiagonalNoise) -> Tensor:
     value = noise.value
     return (value > 0) / value.where(value > 0, 1.0) if noise.singular else 1 / value
 
 
-def _accumulate(sums: Tensor, labels: Tensor, terms: Tensor) -> None:
+def _added(sums: Tensor, labels: Tensor, terms: Tensor) -> Tensor:
     terms = terms.expand(*sums.shape[:-1], len(labels))
-    sums.scatter_add_(-1, labels.expand(terms.shape), terms)
+    add = sums.scatter_add if is_transformed(terms) else sums.scatter_add_
+    return add(-1, labels.expand(terms.shape), terms)

@@ -100,7 +100,8 @@ class KnownSums(Structure):
 
     def _expand(self, z: Tensor) -> Tensor:
         coefficients = z.new_zeros(*z.shape[:-1], self.size)
-        return self._reflect(coefficients.index_copy_(-1, self._free(z.device), z))
+        coefficients[..., self._free(z.device)] = z
+        return self._reflect(coefficients)
 
     def _leverage(self, like: Tensor) -> Tensor:
         return like.new_full((self.size,), self.rank / self.size)  # all entries are alike

@@ -86,8 +86,8 @@ class Dual(Solution):
                 ]
             )
             # To a unit diagonal, except for rows that hold nothing but rounding error.
-            error = 8 * rank_bound(len(marginal), max(self.data.row_eps, self.prior.root_eps))
-            error = error * lengths
+            bound = 8 * rank_bound(len(marginal), max(self.data.row_eps, self.prior.root_eps))
+            error = bound * lengths
             floor = self.prior.largest_variance() * error.square() / rank_bound(len(marginal), eps)
             scale = (marginal.diagonal() + floor).detach().sqrt()[:, None]
             unit = marginal / scale / scale.mT

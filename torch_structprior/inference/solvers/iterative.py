@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
 from ..._arrays import as_count, as_scale
-from ..._compat import readable
+from ..._compat import readable, refuse_transforms
 from ..._limits import chunks, require_memory
 from ..._linalg import identity
 from ..designs import Design
@@ -41,6 +41,7 @@ class Iterative(Solution):
             f"a vector of the {prior.space.rank:.3g} unknowns",
             "use solver='dual', with a finite slack",
         )
+        _require_plain_autograd()
         super().__init__(prior, data.as_blocks())
         self.tolerance = float(as_scale(tolerance, "tolerance"))
         self.max_iterations = as_count(max_iterations, "max_iterations")
@@ -104,6 +105,7 @@ class Iterative(Solution):
         )
 
     def _solve(self, right: Tensor) -> Tensor:
+        _require_plain_autograd(right)
         x = self._conjugate_gradients(right)
         if not torch.is_grad_enabled():
             return x
@@ -157,8 +159,28 @@ class _ImplicitStep(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, residual: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
         ctx.solve = solve
+        ctx.save_for_backward(residual)
         return torch.zeros_like(residual)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return ctx.solve(gradient), None
+        _require_plain_autograd(gradient)
+        return _FirstOrderOnly.apply(ctx.solve(gradient), gradient, *ctx.saved_tensors), None
+
+
+class _FirstOrderOnly(torch.autograd.Function):
+    """A gradient that was found outside the graph, and so must not be differentiated again."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *sources: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> NoReturn:
+        raise NotImplementedError(
+            "solver='iterative' does not support second derivatives; use solver='cholesky'"
+        )
+
+
+def _require_plain_autograd(*tensors: Tensor) -> None:
+    refuse_transforms("solver='iterative'", "use backward(), or solver='cholesky'", *tensors)
