@@ -32,8 +32,8 @@ def flat_features(
     require_float64(x.device, "x")
     features = x
     if feature_map is not None:
-        own = next(feature_map.parameters(), x) if isinstance(feature_map, nn.Module) else x
-        features = feature_map(x.to(own.dtype))
+        own = list(feature_map.parameters()) if isinstance(feature_map, nn.Module) else []
+        features = feature_map(x.to(own[0].dtype) if own else x)
         if not isinstance(features, Tensor):
             features = torch.as_tensor(features, device=x.device)
         if features.is_complex():
