@@ -24,7 +24,13 @@ def fake():
     """Under this mode, mixing devices raises, and so does reading a value (a host sync)."""
     if torch.version.cuda is None:
         pytest.skip("fake CUDA tensors need a CUDA build of torch")
-    return FakeTensorMode(allow_non_fake_inputs=True)
+    mode = FakeTensorMode(allow_non_fake_inputs=True)
+    try:
+        with mode:
+            torch.empty(2, device=CUDA)[0]
+    except RuntimeError:
+        pytest.skip("in this release of torch, fake CUDA tensors need a driver")
+    return mode
 
 
 def on_cuda(module):
