@@ -2,6 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 OLDEST ?= .venv-oldest
 
+# Packages are installed uncompiled, so let Python cache what it imports. Otherwise every test that
+# starts a process compiles torch again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-pretend-cuda test-oldest lint benchmark
 
 demo: .venv/.installed

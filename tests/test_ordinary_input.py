@@ -180,7 +180,8 @@ except OSError as error:
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's resource limits")
 def test_limits_under_a_memory_cap_and_a_full_disk(tmp_path):
-    command = [sys.executable, "-c", CAPPED, tmp_path / "model"]
+    # Without -B, the limit on file sizes could leave cut-off bytecode in Python's cache.
+    command = [sys.executable, "-B", "-c", CAPPED, tmp_path / "model"]
     result = subprocess.run(command, capture_output=True, text=True, timeout=200)
     *refusals, full = result.stdout.splitlines()
     assert len(refusals) == 19, result.stderr
