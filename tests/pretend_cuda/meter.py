@@ -61,14 +61,14 @@ class Meter(TorchDispatchMode):
             self._refuse_a_race(func, args)
             result = func(*args, **kwargs)
             device = _follow(args, result) if in_backward_pass() else self.device
-            if device.type == "cuda":
+            if device.type == "cuda" and (self.records or self.in_flight):
                 self._count(func, args, result)
             return result
 
     def _refuse_a_race(self, func, args) -> None:
         if self.in_flight and func.overloadpacket.__name__.endswith("_"):
-            for written in map(storage_of, tensors_in(args[0])):
-                if any(written is source for source in self.in_flight):
+            for written in tensors_in(args[0]):
+                if storage_of(written) in self.in_flight:
                     raise RuntimeError("a pinned buffer was refilled while its copy may be running")
 
     def _count(self, func, args, result) -> None:

@@ -82,8 +82,9 @@ class Placement(TorchFunctionMode):
         if kwargs.get("generator") is not None and kwargs["generator"].device.type != "cuda":
             raise RuntimeError("Expected a 'cuda' device type for generator but found 'cpu'")
         result = self._run_on(device, func, *args, **kwargs)
+        given = list(map(storage_of, inputs))
         for tensor in tensors_in(result):
-            if not any(storage_of(tensor) is storage_of(given) for given in inputs):  # no view
+            if storage_of(tensor) not in given:  # a view stays with its base
                 place(tensor, device)
         return result
 

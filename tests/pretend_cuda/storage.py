@@ -8,18 +8,22 @@ CPU, CUDA = torch.device("cpu"), torch.device("cuda", 0)
 
 
 def tensors_in(value: object) -> list[Tensor]:
-    if isinstance(value, (list, tuple)):
-        return [tensor for item in value for tensor in tensors_in(item)]
-    return [value] if isinstance(value, Tensor) else []
+    found = []
+    for item in value if isinstance(value, (list, tuple)) else [value]:
+        if isinstance(item, Tensor):
+            found.append(item)
+        elif isinstance(item, (list, tuple)):
+            found += tensors_in(item)
+    return found
 
 
 def storage_of(tensor: Tensor) -> torch.UntypedStorage:
-    with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
-        while _functorch.is_functorch_wrapped_tensor(tensor):
-            tensor = _functorch.get_unwrapped(tensor)
-        if tensor.layout != torch.strided:
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    if tensor.layout != torch.strided:
+        with torch._C._DisableTorchDispatch():
             tensor = tensor._values() if tensor.is_sparse else tensor.detach().values()
-        return tensor.untyped_storage()
+    return tensor.untyped_storage()
 
 
 def location(tensor: Tensor) -> torch.device:
