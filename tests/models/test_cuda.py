@@ -2,6 +2,7 @@
 
 import math
 
+import gpytorch
 import pytest
 import torch
 import torch.distributed as dist
@@ -93,6 +94,18 @@ def test_learning_with_the_data_elsewhere(home, source, cuda):
     x, labels = blobs(40)
     model = small(slack=0.3).to(home).fit(x.to(source), labels, learn=True)
     close(model(x), small(slack=0.3).fit(x, labels, learn=True)(x), 1e-4)
+
+
+def test_a_feature_map_trains_on_the_device_and_loads_on_the_host(cuda, tmp_path):
+    (x, labels), network = blobs(30), torch.nn.Linear(3, 2)
+    prior = sp.StructuredPrior(sp.hankel((2,)), kernel=gpytorch.kernels.RBFKernel())
+    model = sp.StructuredClassifier(prior, network).to(cuda.device)
+    before = model.fit(x, labels).posterior.log_evidence
+    assert model.fit(x, labels, learn=True).posterior.log_evidence > before
+    sp.save(model, tmp_path / "model")
+    loaded = sp.load(tmp_path / "model", feature_map=network, kernel=prior.kernel)
+    assert all(tensor.is_cpu for tensor in [*loaded.parameters(), *loaded.buffers()])
+    close(loaded.predict_variance(x), model.predict_variance(x))
 
 
 @pytest.fixture

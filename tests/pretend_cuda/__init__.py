@@ -16,6 +16,7 @@ from collections.abc import Iterator
 from unittest import mock
 
 import torch
+from torch.utils import checkpoint
 
 from .meter import Meter, Usage
 from .placement import Placement
@@ -49,6 +50,12 @@ def pretend_cuda() -> Iterator[PretendCuda]:
         with Placement(meter):
             return run_backward(*args, **kwargs)
 
-    patch = mock.patch.object(torch.autograd, "_engine_run_backward", placed_backward)
-    with patch, Placement(meter), meter:
+    # Checkpointing compares devices, and reads some of them inside operators, where no mode is on.
+    checks = {"default": lambda tensor: {"shape": tensor.shape, "dtype": tensor.dtype}}
+    with (
+        mock.patch.object(torch.autograd, "_engine_run_backward", placed_backward),
+        mock.patch.dict(checkpoint._allowed_determinism_checks_to_fns, checks),
+        Placement(meter),
+        meter,
+    ):
         yield PretendCuda(meter)

@@ -127,7 +127,7 @@ def load(
     except (KeyError, TypeError, ValueError, IndexError, RuntimeError, AttributeError) as error:
         blame = "does not match what was passed" if any(own.values()) else "is damaged"
         raise ValueError(f"{path} {blame}: {error}") from error
-    model.to(device)
+    model.to("cpu" if device is None else device)
     model._cache["sharpness"] = float(header["sharpness"])
     if own["feature_map"] and not same_probe(
         header["probe"], model._probe(model._inputs.shape or ())
