@@ -23,6 +23,7 @@ from ._arrays import (
 from ._limits import require_memory
 from ._linalg import psd_root, require_symmetric, safe_sqrt
 from ._module import ExactModule, trainable
+from ._scales import ScaledModule
 from .inference.designs import design_device
 from .inference.frozen import FrozenPrior
 from .inference.gaussian import Gaussian, require_proper
@@ -35,7 +36,7 @@ from .structures.base import precision
 from .structures.labelled import Labelled
 
 
-class StructuredPrior(ExactModule, gpytorch.Module, Sampler):
+class StructuredPrior(ExactModule, ScaledModule, Sampler):
     """`vec(W) ~ N(mean, outputscale · V K Vᵀ + slack · (I - V Vᵀ))`, V the structure's basis.
 
     Args:
@@ -51,9 +52,11 @@ class StructuredPrior(ExactModule, gpytorch.Module, Sampler):
         kernel: instead of K, a GPyTorch kernel over the distinct values of W, evaluated at
             `structure.coordinates`.
 
-    To hold a scale fixed, call `prior.raw_outputscale.requires_grad_(False)`.
+    To hold a scale fixed, call `prior.raw_outputscale.requires_grad_(False)`. To bound it, call
+    `prior.register_constraint("raw_outputscale", constraint)`.
     """
 
+    _bases = {"outputscale": "base_outputscale", "slack": "base_slack"}
     base_outputscale: Tensor
     base_slack: Tensor
     raw_cholesky: nn.Parameter | None
@@ -76,10 +79,10 @@ class StructuredPrior(ExactModule, gpytorch.Module, Sampler):
             )
         if latent_covariance is not None and kernel is not None:
             raise ValueError("give latent_covariance or kernel, not both: each one sets K")
-        device = device_of(structure._like, mean, latent_covariance)
+        weights = kernel.parameters() if isinstance(kernel, nn.Module) else ()
+        device = device_of(structure._like, mean, latent_covariance, *weights)
         super().__init__(float_dtype(structure._like, mean, latent_covariance), device)
         self.structure = structure
-        # A scale is a float64 base times exp(raw), so it reads back exactly as it was given.
         self.register_buffer("base_outputscale", as_scale(outputscale, "outputscale").to(device))
         self.register_buffer(
             "base_slack", as_scale(slack, "slack", zero=True, infinite=True).to(device)
@@ -101,6 +104,7 @@ class StructuredPrior(ExactModule, gpytorch.Module, Sampler):
         self.register_buffer("given_covariance", self._checked_covariance(latent_covariance))
         if kernel is not None:
             self._check_kernel(kernel)
+            kernel.to(device)
         self.kernel = kernel
 
     def _latent_size(self) -> int:
@@ -168,19 +172,6 @@ class StructuredPrior(ExactModule, gpytorch.Module, Sampler):
         if self.raw_slack is None and self.base_slack.item() in (0, math.inf):
             self._fixed_slack = self.base_slack.item()
 
-    def _scale(self, name: str) -> Tensor:
-        base, raw = getattr(self, f"base_{name}"), getattr(self, f"raw_{name}")
-        return base.clone() if raw is None else base * raw.double().exp()
-
-    def _set_scale(self, name: str, value: float | Tensor) -> None:
-        raw = getattr(self, f"raw_{name}")
-        if raw is None:
-            raise ValueError(
-                f"slack is fixed at {self._fixed_slack}; build a new prior to change it"
-            )
-        setattr(self, f"base_{name}", as_scale(value, name).detach().to(self.device))
-        raw.data = torch.zeros_like(raw)
-
     @property
     def outputscale(self) -> Tensor:
         """The variance along the structure, `()`. It can be assigned to."""
@@ -188,7 +179,7 @@ class StructuredPrior(ExactModule, gpytorch.Module, Sampler):
 
     @outputscale.setter
     def outputscale(self, value: float | Tensor) -> None:
-        self._set_scale("outputscale", value)
+        self._set_scale("outputscale", as_scale(value, "outputscale"))
 
     @property
     def slack(self) -> Tensor:
@@ -197,7 +188,11 @@ class StructuredPrior(ExactModule, gpytorch.Module, Sampler):
 
     @slack.setter
     def slack(self, value: float | Tensor) -> None:
-        self._set_scale("slack", value)
+        if self.raw_slack is None:
+            raise ValueError(
+                f"slack is fixed at {self._fixed_slack}; build a new prior to change it"
+            )
+        self._set_scale("slack", as_scale(value, "slack"))
 
     def _latent_root(self) -> Tensor | None:
         if self.raw_cholesky is not None:

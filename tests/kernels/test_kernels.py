@@ -48,7 +48,7 @@ def test_polynomial_limits_and_offset():
 def test_invariant_kernel(ard, chunk, monkeypatch, device):
     monkeypatch.setattr(invariant, "CHUNK", chunk)
     base = ScaleKernel(MaternKernel(ard_num_dims=ard)).to(device, torch.float64)
-    base.base_kernel.lengthscale = torch.tensor([0.3, 1.0, 4.0])[: ard or 1]
+    base.base_kernel.lengthscale = torch.tensor([0.3, 1.0, 4.0], device=device)[: ard or 1]
     kernel, x = sp.InvariantKernel(base, EVERY_ORDER).to(device), randn(7, 3).to(device)
     pairs = itertools.product(itertools.permutations(range(3)), repeat=2)
     expected = sum(base(x[:, g], x[:, h]).to_dense() for g, h in pairs) / 36

@@ -6,16 +6,20 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import gpytorch
 import numpy as np
 import scipy.optimize
 import torch
 from torch import Tensor, nn
 
 from .._products import no_autocast
+from .._scales import ScaledModule
 from .evidence import evidence_function
 from .gaussian import Gaussian
 from .grouping import group_entries
 from .observations import Observations
+
+Bounds = tuple[float, float]
 
 NOISE_FLOOR = 1e-10  # times the data's mean square: on exact data the evidence has no maximum
 _RANGE = 40.0  # how far the log of a scale may move from the data's own
@@ -102,14 +106,31 @@ def maximize(
             for n in ("outputscale", "slack")
             if any(getattr(prior, f"raw_{n}") is p for p in learned)
         ]
-        _start(prior, scales, log_noise, power / (reach or 1.0), loss)
-        limits = {id(getattr(prior, f"raw_{name}")): (-_RANGE, _RANGE) for name in scales}
-        limits[id(log_noise)] = math.log(NOISE_FLOOR), _RANGE
-        with _in_float64(prior.parameters()):
+        bounds = {name: prior._bounds(name) for name in scales}
+        limits = _unenforced_limits(prior) | {id(log_noise): (math.log(NOISE_FLOOR), _RANGE)}
+        # A constraint's transform is flat near its bounds, so L-BFGS-B keeps to them instead.
+        with _in_float64(prior.parameters()), prior._unconstrained(scales):
+            _start(prior, bounds, log_noise, power / (reach or 1.0), loss)
+            for name in scales:
+                limits[id(prior._raw(name))] = _log_limits(bounds[name], float(prior._base(name)))
             _descend(loss, [*learned, *([log_noise] if learn_noise else [])], limits, steps)
-            for name in scales:  # into the float64 base, before the parameter is rounded again
-                setattr(prior, name, prior._scale(name).detach())
         return (power * log_noise.exp() if learn_noise else log_noise.exp()).detach()
+
+
+def _log_limits(bounds: Bounds, base: float) -> Bounds:
+    """The range of raw for which `base · exp(raw)` is within the bounds."""
+    lower, upper = bounds
+    least = math.log(lower / base) if lower else -math.inf
+    return max(least, -_RANGE), min(math.log(upper / base), _RANGE)
+
+
+def _unenforced_limits(module: gpytorch.Module) -> dict[int, Bounds]:
+    """The constraints with `transform=None`, which GPyTorch leaves to the optimiser."""
+    return {
+        id(parameter): (float(constraint.lower_bound.max()), float(constraint.upper_bound.min()))
+        for _, parameter, constraint in module.named_parameters_and_constraints()
+        if constraint is not None and not constraint.enforced
+    }
 
 
 def _attempt(loss: Callable[[], Tensor]) -> Tensor | Exception:
@@ -123,7 +144,11 @@ def _attempt(loss: Callable[[], Tensor]) -> Tensor | Exception:
 
 @torch.no_grad()
 def _start(
-    prior: Any, scales: list[str], log_noise: Tensor, natural: float, loss: Callable[[], Tensor]
+    prior: ScaledModule,
+    scales: dict[str, Bounds],
+    log_noise: Tensor,
+    natural: float,
+    loss: Callable[[], Tensor],
 ) -> None:
     """Move to the best of a few starting points at the data's own scale."""
     starts = [{"outputscale": natural, "slack": natural * share} for share in _SHARES]
@@ -131,8 +156,8 @@ def _start(
         starts.append({name: float(prior._scale(name)) for name in scales})
 
     def move(start: dict[str, float], share: float) -> None:
-        for name in scales:
-            setattr(prior, name, start[name])
+        for name, (lower, upper) in scales.items():
+            setattr(prior, name, min(max(start[name], lower), upper))
         log_noise.fill_(math.log(share) if log_noise.requires_grad else 0.0)
 
     candidates = list(zip(starts, (*_SHARES, _SHARES[0]), strict=False))
@@ -159,7 +184,7 @@ def _in_float64(parameters: Iterator[nn.Parameter]) -> Iterator[None]:
 
 
 def _descend(
-    loss: Callable[[], Tensor], tensors: list[Tensor], limits: dict[int, Any], steps: int
+    loss: Callable[[], Tensor], tensors: list[Tensor], limits: dict[int, Bounds], steps: int
 ) -> None:
     if not tensors:
         return

@@ -3,13 +3,15 @@
 from typing import Any
 
 import torch
+from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from linear_operator import LinearOperator
 from torch import Tensor, nn
 
-from .._arrays import as_scale
+from .._arrays import anywhere, as_scale
 from .._limits import TooLargeError, require_memory
 from .._module import ExactModule
+from .._scales import ScaledModule
 from ..structures import Structure
 from ..structures.outer import all_pairs, matched_pairs
 from ..structures.shifts import Hankel
@@ -19,21 +21,25 @@ from .low_rank import LowRankKernel
 LARGEST_EXPLICIT = 1 << 20  # entries of a tensor that has no closed form
 
 
-class StructuredPolynomialKernel(LowRankKernel):
+class StructuredPolynomialKernel(ScaledModule, LowRankKernel):
     """`k(x, x′) = φ(x)ᵀ P φ(x′)`, where `φ(x) = u ⊗ … ⊗ u` and `u = [√offset, x]`.
 
     Args:
         structure: of shape `(d + 1,) * power` for inputs `(..., N, d)`; P is its projector.
         offset: trainable, unless it is 0.
-        kernel_kwargs: `active_dims`, `batch_shape` (an offset for each batch) and `offset_prior`.
+        kernel_kwargs: `active_dims`, `batch_shape` (an offset for each batch), `offset_prior` and
+            `offset_constraint`.
 
     The unstructured, symmetric, cyclic, centrosymmetric, circulant and Hankel kernels are closed
     forms of any power. Other structures build φ, and may have at most 2²⁰ entries. The values grow
     quickly with the power, so keep inputs within about [-1, 1].
     """
 
+    _bases = {"offset": "base.offset"}
+
     def __init__(self, structure: Structure, offset: float = 1.0, **kernel_kwargs: Any) -> None:
         offset_prior: Prior | None = kernel_kwargs.pop("offset_prior", None)
+        offset_constraint: Interval | None = kernel_kwargs.pop("offset_constraint", None)
         super().__init__(**kernel_kwargs)
         if not isinstance(structure, Structure):
             raise TypeError(f"structure must be a Structure, but is {type(structure).__name__}")
@@ -51,6 +57,8 @@ class StructuredPolynomialKernel(LowRankKernel):
         self.base.register_buffer("offset", as_scale(offset, "offset", zero=True).detach())
         raw = nn.Parameter(torch.zeros(*self.batch_shape, 1)) if offset else None
         self.register_parameter("raw_offset", raw)
+        if offset_constraint is not None:
+            self.register_constraint("raw_offset", offset_constraint)
         if offset_prior is not None:
             self.register_prior("offset_prior", offset_prior, _get_offset, _set_offset)
 
@@ -59,10 +67,8 @@ class StructuredPolynomialKernel(LowRankKernel):
         return f"{type(self).__name__}({self.structure}, offset={offsets})"
 
     def _offset(self) -> Tensor:
-        base: Any = self.base.offset
-        if self.raw_offset is None:
-            return base.expand(*self.batch_shape, 1)
-        return base * self.raw_offset.double().exp()
+        offset = self._scale("offset")
+        return offset.expand(*self.batch_shape, 1) if self.raw_offset is None else offset
 
     @property
     def offset(self) -> Tensor:
@@ -71,11 +77,12 @@ class StructuredPolynomialKernel(LowRankKernel):
 
     @offset.setter
     def offset(self, value: float | Tensor) -> None:
-        offsets = torch.as_tensor(value, dtype=torch.float64, device=self.base.device).detach()
-        if self.raw_offset is None or not (offsets.isfinite() & (offsets > 0)).all():
+        offsets = torch.as_tensor(value, dtype=torch.float64, device=self.base.device)
+        if self.raw_offset is None or anywhere(~(offsets.isfinite() & (offsets > 0))):
             raise ValueError("offset can only be moved between positive values; build a new kernel")
-        self.base.offset = offsets.mean()
-        self.initialize(raw_offset=(offsets / offsets.mean()).log())
+        if offsets.numel() == self.raw_offset.numel():
+            offsets = offsets.reshape(self.raw_offset.shape)
+        self._set_scale("offset", offsets)
 
     def _factors(self, x: Tensor) -> list[Tensor]:
         if x.shape[-1] + 1 != self.structure.shape[0]:
