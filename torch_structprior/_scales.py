@@ -33,6 +33,7 @@ class ScaledModule(gpytorch.Module):
     """
 
     _bases: ClassVar[dict[str, str]] = {}
+    _constraints: dict[str, Interval]
 
     def __init__(self, **kwargs: object) -> None:
         super().__init__(**kwargs)
@@ -63,7 +64,7 @@ class ScaledModule(gpytorch.Module):
             value = base * raw.double().exp()
         else:
             value = constraint.transform(raw.double()).expand(raw.shape).clone()
-        link = vars(self).get(f"_{name}_link")
+        link = getattr(self, f"_{name}_link", None)
         return value if link is None else value + link.to(value.device)
 
     def _set_scale(self, name: str, value: Tensor) -> None:
@@ -78,7 +79,7 @@ class ScaledModule(gpytorch.Module):
         # A graph through parameters would be stale after the optimiser's next step.
         sampled = isinstance(self, RandomModuleMixin) or is_transformed(value)
         if sampled or (value.requires_grad and not _depends_on_parameters(value)):
-            vars(self)[f"_{name}_link"] = value - value.detach()  # zero, with the value's graph
+            setattr(self, f"_{name}_link", value - value.detach())  # zero, with the value's graph
 
     def _store(self, name: str, value: Tensor) -> None:
         raw, constraint = self._raw(name), self._constraint(name)
@@ -97,7 +98,7 @@ class ScaledModule(gpytorch.Module):
         raw.data = new.to(raw).contiguous()
         owner, _, buffer = self._bases[name].rpartition(".")
         setattr(self.get_submodule(owner), buffer, base)
-        vars(self).pop(f"_{name}_link", None)
+        setattr(self, f"_{name}_link", None)
 
     def register_constraint(
         self, param_name: str, constraint: Interval, replace: bool = True
@@ -181,7 +182,7 @@ def _depends_on_parameters(value: Tensor) -> bool:
 def _match_constraints(module: ScaledModule, _incompatible_keys: object) -> None:
     """After `load_state_dict`, convert the scales that were saved as `base · exp(raw)`."""
     for name in module._bases:
-        vars(module).pop(f"_{name}_link", None)
+        setattr(module, f"_{name}_link", None)
         base, raw, constraint = module._base(name), module._raw(name), module._constraint(name)
         if raw is None:
             continue

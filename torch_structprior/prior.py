@@ -24,6 +24,7 @@ from ._limits import require_memory
 from ._linalg import psd_root, require_symmetric, safe_sqrt
 from ._module import ExactModule, trainable
 from ._scales import ScaledModule
+from ._shared import SharedModule
 from .inference.designs import design_device
 from .inference.frozen import FrozenPrior
 from .inference.gaussian import Gaussian, require_proper
@@ -36,7 +37,7 @@ from .structures.base import precision
 from .structures.labelled import Labelled
 
 
-class StructuredPrior(ExactModule, ScaledModule, Sampler):
+class StructuredPrior(ExactModule, ScaledModule, SharedModule, Sampler):
     """`vec(W) ~ N(mean, outputscale · V K Vᵀ + slack · (I - V Vᵀ))`, V the structure's basis.
 
     Args:
@@ -204,7 +205,10 @@ class StructuredPrior(ExactModule, ScaledModule, Sampler):
             return None
         assert isinstance(self.structure, Labelled)
         points = self.structure._constant("positions", self.structure._positions, self.device)
-        root = psd_root(self.kernel(points.double()).to_dense().double(), "the kernel matrix")
+        # Outside this mode, the RBF and Matérn kernels have wrong second derivatives.
+        with gpytorch.settings.trace_mode():
+            matrix = self.kernel(points.double()).to_dense()
+        root = psd_root(matrix.double(), "the kernel matrix")
         # A value is its coordinate over √(entries that share it).
         return self.structure._counts(self.device).sqrt()[:, None] * root
 

@@ -135,7 +135,6 @@ class TestLowRank(TestCycleBasis):
 
 class TestLowRankPlusNoise(Exact, unittest.TestCase):
     __test__ = True
-    should_call_lanczos = True
     width, noise = 3, [0.7]
 
     def create_linear_op(self):

@@ -4,15 +4,18 @@ import functools
 import math
 
 import torch
+from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from linear_operator import LinearOperator
-from linear_operator.operators import DiagLinearOperator
+from linear_operator.operators import DiagLinearOperator, SumLinearOperator
 from torch import Tensor
 
 from .._arrays import anywhere
 from .._limits import chunks, fits
 from .._linalg import safe_sqrt, try_cholesky
-from ..operators.functional import FunctionalCovariance, SharedRoot
+from .._products import no_autocast
+from ..operators.functional import FunctionalCovariance
+from ..operators.low_rank import DenseLowRank, LowRank, LowRankPlusNoise, no_density
 from .designs import Design
 from .solvers import Solution
 
@@ -32,16 +35,21 @@ class Prediction(MultivariateNormal):
 
     def log_prob(self, value: Tensor) -> Tensor:
         covariance = self.lazy_covariance_matrix
-        if not isinstance(covariance, (SharedRoot, FunctionalCovariance)):
+        if isinstance(covariance, DenseLowRank) and covariance.factored is not None:
+            covariance = covariance.factored
+        covariance = covariance.evaluate_kernel()
+        if isinstance(covariance, LowRankPlusNoise):
+            # Importing BoTorch turns GPyTorch's "fast" path off, and the other one is N×N. For
+            # this covariance the fast path is exact.
+            with settings.fast_computations(log_prob=True), no_autocast(self.loc.device):
+                return MultivariateNormal(self.loc, covariance).log_prob(value)
+        if not isinstance(covariance, (LowRank, FunctionalCovariance)):
             return super().log_prob(value)
         # The inherited method would add jitter.
-        narrow = isinstance(covariance, SharedRoot) and covariance.root.size(-1) < value.shape[-1]
-        lower = None if narrow else try_cholesky(covariance.double().to_dense())
+        narrow = isinstance(covariance, LowRank) and covariance.features.size(-1) < value.shape[-1]
+        lower = None if narrow else try_cholesky(covariance.to(torch.float64).to_dense())
         if lower is None:
-            raise torch.linalg.LinAlgError(
-                "these noise-free predictions depend on each other, so they have no joint density; "
-                "add the noise first, as likelihood(prediction) does"
-            )
+            raise no_density()
         normal = torch.distributions.MultivariateNormal(self.loc.double(), scale_tril=lower)
         return normal.log_prob(value.double()).to(self.loc.dtype)
 
@@ -71,7 +79,7 @@ def predict(solution: Solution, design: Design, dtype: torch.dtype, batched: boo
     root = solution.dense_root()
     covariance: LinearOperator
     if root is not None and fits(16 * len(design) * space.rank):
-        covariance = SharedRoot((design._reduce(space) @ root).to(dtype))
+        covariance = LowRank((design._reduce(space) @ root).to(dtype), means.new_ones(()))
     else:
         covariance = FunctionalCovariance(
             functools.partial(solution.row_multiply, design),
@@ -84,7 +92,8 @@ def predict(solution: Solution, design: Design, dtype: torch.dtype, batched: boo
         parts = (design._select(part)._reduce(space) for part in chunks(len(design), space.rank))
         lost = torch.cat([undetermined_rows(solution, rows) for rows in parts])  # type: ignore[misc]
         if anywhere(lost):
-            covariance = covariance + DiagLinearOperator(torch.where(lost, math.inf, 0.0).to(dtype))
+            infinite = DiagLinearOperator(torch.where(lost, math.inf, 0.0).to(dtype))
+            covariance = SumLinearOperator(covariance, infinite)
     if not batched:
         return Prediction(means[0], covariance)
-    return Prediction(means, covariance.expand(len(means), len(design), len(design)))
+    return Prediction(means, covariance._expand_batch(means.shape[:1]))

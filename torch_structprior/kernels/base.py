@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from gpytorch.kernels import Kernel
 
+from .._shared import SharedModule
+
 
 def refuse_last_dim(params: dict[str, Any]) -> None:
     if params.get("last_dim_is_batch"):
@@ -14,7 +16,7 @@ def refuse_last_dim(params: dict[str, Any]) -> None:
         )
 
 
-class BatchKernel(Kernel):
+class BatchKernel(Kernel, SharedModule):
     """A kernel that can be indexed by batch even if it has no batched parameter of its own."""
 
     def _reshaped(self, batch_shape: torch.Size) -> Kernel:

@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 import torch
 from gpytorch import kernels, settings
+from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from linear_operator import to_dense
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from .._arrays import Array, as_count, as_permutation
+from .._compat import is_transformed
 from .._limits import CHUNK
 from .base import BatchKernel, refuse_last_dim
+from .strategies import DenseStrategy
 
 
 class InvariantKernel(BatchKernel):
@@ -64,6 +67,10 @@ class InvariantKernel(BatchKernel):
         right = left if x2 is x1 else self._average(x2, x2, True).rsqrt()
         return values * (left * right if diag else left[..., :, None] * right[..., None, :])
 
+    def prediction_strategy(self, *args: Any, **kwargs: Any) -> DefaultPredictionStrategy:
+        """How an `ExactGP` predicts with this kernel."""
+        return DenseStrategy(*args, **kwargs)
+
     def _average(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
         group = self.group.get_buffer("elements").to(x1.device)
         if x1.shape[-1] != group.shape[1]:
@@ -76,8 +83,9 @@ class InvariantKernel(BatchKernel):
         room = max(1, CHUNK // max(1, math.prod(shape) * (group.shape[1] if diag else 1)))
         blocks = list(itertools.product(left.split(max(1, room // len(group))), group.split(room)))
         total: Any = 0
+        recomputed = len(blocks) > 1 and torch.is_grad_enabled() and not is_transformed()
         for g, h in blocks:
-            if len(blocks) > 1 and torch.is_grad_enabled():  # recomputed for the backward pass
+            if recomputed:  # in the backward pass, which `torch.func` cannot do
                 total = total + checkpoint(self._sum, x1, x2, g, h, diag, use_reentrant=False)
             else:
                 total = total + self._sum(x1, x2, g, h, diag)
@@ -85,13 +93,20 @@ class InvariantKernel(BatchKernel):
 
     def _sum(self, x1: Tensor, x2: Tensor, g: Tensor, h: Tensor, diag: bool) -> Tensor:
         a, b = x1[..., g], x2[..., h]  # (..., N, |g|, d) and (..., M, |h|, d)
-        with settings.lazily_evaluate_kernels(False):
-            if diag:
-                pairs = torch.broadcast_tensors(a[..., :, None, :], b[..., None, :, :])
-                values = self.base_kernel(*(side.flatten(-4, -2) for side in pairs), diag=True)
-                return to_dense(values).unflatten(-1, (-1, len(g) * len(h))).sum(-1)
-            values = to_dense(self.base_kernel(a.flatten(-3, -2), b.flatten(-3, -2)))
+        if diag:  # as a batch of small matrices: GPyTorch's diagonals have NaN second derivatives
+            batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2], self.batch_shape)
+            a, b = (side.expand(*batch, -1, -1, -1).movedim(-3, 0) for side in (a, b))
+            return self._matrix(a, b).sum((-2, -1)).movedim(0, -1)
+        values = self._matrix(a.flatten(-3, -2), b.flatten(-3, -2))
         return values.unflatten(-1, (-1, len(h))).sum(-1).unflatten(-2, (-1, len(g))).sum(-2)
+
+    def _matrix(self, a: Tensor, b: Tensor) -> Tensor:
+        # Outside trace mode, the RBF and Matérn kernels have wrong second derivatives.
+        plain = torch.is_grad_enabled() or is_transformed() or settings.trace_mode.on()
+        with settings.lazily_evaluate_kernels(False), settings.trace_mode(plain):
+            if torch.jit.is_tracing():  # one more row, or a trace could take b for a ever after
+                return to_dense(self.base_kernel(a, torch.cat([b, b[..., :1, :]], -2)))[..., :-1]
+            return to_dense(self.base_kernel(a, b))
 
 
 def _is_isotropic(kernel: kernels.Kernel) -> bool:

@@ -17,8 +17,10 @@ from ..structures.outer import all_pairs, matched_pairs
 from ..structures.shifts import Hankel
 from .base import refuse_last_dim
 from .low_rank import LowRankKernel
+from .powers import power_features
 
 LARGEST_EXPLICIT = 1 << 20  # entries of a tensor that has no closed form
+_ALWAYS_LOW_RANK = 64  # features that cost little, however few the points
 
 
 class StructuredPolynomialKernel(ScaledModule, LowRankKernel):
@@ -98,17 +100,22 @@ class StructuredPolynomialKernel(ScaledModule, LowRankKernel):
         )
 
     def _features(self, x: Tensor) -> Tensor:
-        factors = self._factors(x)
-        count = factors[0].shape[:-1].numel()
-        require_memory(count * self.structure.rank, f"the features of {count} points", "use fewer")
-        return self.structure._reduce_outer(factors)
+        u, features = self._factors(x)[0], power_features(self.structure)
+        count = u.shape[:-1].numel()
+        require_memory(count * features.width, f"the features of {count} points", "use fewer")
+        return features.of(u)
+
+    def _is_low_rank(self, points: int) -> bool:
+        if isinstance(self.structure, Hankel) or not self.structure._has_outer_kernel:
+            return True
+        return power_features(self.structure).width <= max(points, _ALWAYS_LOW_RANK)
 
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
         """The kernel matrix `(..., N, M)` of x1 `(..., N, d)` and x2 `(..., M, d)`."""
         refuse_last_dim(params)
-        if isinstance(self.structure, Hankel) or not self.structure._has_outer_kernel:
+        if self._is_low_rank(0 if diag else max(x1.shape[-2], x2.shape[-2])):
             return self._from_features(self._features, x1.new_ones(()), x1, x2, diag)
         dot = matched_pairs if diag else all_pairs
         return self.structure._outer_kernel(self._factors(x1), self._factors(x2), dot)

@@ -10,6 +10,7 @@ from linear_operator import LinearOperator
 from torch import Tensor
 
 from .._limits import chunks
+from .._shared import SharedModule
 from ..features.maps import FeatureMap, checked_map, flat_features
 from ..prior import StructuredPrior, checked_prior
 from .base import refuse_last_dim
@@ -18,6 +19,8 @@ from .low_rank import LowRankKernel
 
 def _in_chunks(x: Tensor, width: int) -> Iterator[Tensor]:
     """Rows of x `(..., N, d)`, so that wide unreduced features are never all held at once."""
+    if torch.jit.is_tracing():  # a trace would keep the example's number of pieces
+        return iter([x])
     return (x[..., part, :] for part in chunks(x.shape[-2], x.shape[:-2].numel() * width // 8))
 
 
@@ -35,8 +38,9 @@ class StructuredKernel(LowRankKernel):
         kernel_kwargs: `active_dims` and `batch_shape`. Batches share the prior; wrap the kernel
             in a batched `ScaleKernel` to give each a scale.
 
-    Alone or under `ScaleKernel`, the kernel matrix stays low-rank: training and prediction are
-    exact, and linear in N. Sums and products use GPyTorch's general methods.
+    Alone, under `ScaleKernel` or added to others like it, the kernel matrix stays low-rank:
+    training and prediction are exact, and linear in N. Other sums and products use GPyTorch's
+    general methods.
     """
 
     def __init__(
@@ -77,7 +81,7 @@ class StructuredKernel(LowRankKernel):
         return self._reshaped(torch.Size(sizes if isinstance(sizes[0], int) else sizes[0]))
 
 
-class StructuredMean(Mean):
+class StructuredMean(Mean, SharedModule):
     """`m(x) = ⟨φ(x), prior.mean⟩`, the mean that goes with `StructuredKernel`."""
 
     def __init__(self, prior: StructuredPrior, feature_map: FeatureMap | None = None) -> None:

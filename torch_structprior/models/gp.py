@@ -7,26 +7,16 @@ from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import Likelihood, MultitaskGaussianLikelihood
 from gpytorch.models import ExactGP
-from torch import Tensor
+from linear_operator import LinearOperator
+from torch import Tensor, nn
 
 from .._arrays import Array, as_float, require_finite
-from .._products import no_autocast
+from .._compat import is_transformed
 from ..features.maps import FeatureMap
 from ..inference.prediction import Prediction
 from ..kernels import StructuredKernel, StructuredMean
-from ..operators.low_rank import LowRankPlusNoise
+from ..kernels.strategies import LowRankStrategy
 from ..prior import StructuredPrior
-
-
-class _LowRankNormal(Prediction):
-    def log_prob(self, value: Tensor) -> Tensor:
-        # Importing BoTorch turns GPyTorch's "fast" path off, and the other one is N×N. For this
-        # covariance the fast path is exact.
-        covariance = self.lazy_covariance_matrix.evaluate_kernel()
-        if not isinstance(covariance, LowRankPlusNoise):
-            return super().log_prob(value)
-        with settings.fast_computations(log_prob=True), no_autocast(self.loc.device):
-            return MultivariateNormal(self.loc, covariance).log_prob(value)
 
 
 class StructuredGP(ExactGP):
@@ -42,6 +32,8 @@ class StructuredGP(ExactGP):
     Train it with `ExactMarginalLogLikelihood` as usual. No N×N matrix is formed while there are
     fewer features than points.
     """
+
+    prediction_strategy: LowRankStrategy | None
 
     def __init__(
         self,
@@ -81,21 +73,34 @@ class StructuredGP(ExactGP):
         return self.covar_module.prior
 
     def __call__(self, x: Array, **kwargs: Any) -> MultivariateNormal:
-        return super().__call__(as_float(x, "x", self.prior._like), **kwargs)
+        x = as_float(x, "x", self.prior._like)
+        # Parameters that `functional_call` has swapped in are plain tensors.
+        swapped = not all(isinstance(p, nn.Parameter) for p in self.parameters())
+        if not (swapped or is_transformed(x)):
+            if settings.detach_test_caches.off():  # the cache may hold no graph, or a used one
+                self._clear_cache()
+            return super().__call__(x, **kwargs)
+        # A trace may hold the cache as a constant. Otherwise it would hide the parameters.
+        cache, traced = self.prediction_strategy, torch.jit.is_tracing()
+        self.prediction_strategy = cache if traced and not swapped else None
+        try:
+            # The debugging checks compare values, which `vmap` cannot.
+            with settings.detach_test_caches(traced), settings.debug(False):
+                return super().__call__(x, **kwargs)
+        finally:
+            self.prediction_strategy = cache
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         """The prior over f at x `(..., N, d)`."""
         lazy = self._lazy_prior(x)
         # Evaluated now: a likelihood would copy the inputs of a lazy kernel for each output.
         covariance = lazy.lazy_covariance_matrix.evaluate_kernel()
-        return _LowRankNormal(
-            lazy.mean, covariance.expand(*lazy.batch_shape, *covariance.matrix_shape)
-        )
+        return Prediction(lazy.mean, covariance._expand_batch(lazy.batch_shape))
 
     def _lazy_prior(self, x: Tensor) -> MultivariateNormal:
         outputs = () if self.train_targets is None else self.train_targets.shape[:-1]
         batch = torch.broadcast_shapes(outputs, x.shape[:-2])
-        return _LowRankNormal(self.mean_module(x).expand(*batch, -1), self.covar_module(x))
+        return Prediction(self.mean_module(x).expand(*batch, -1), self.covar_module(x))
 
     def _get_train_prior_distribution(
         self, train_inputs: list[Tensor], **kwargs: Any
@@ -117,12 +122,15 @@ class StructuredGP(ExactGP):
         if x.device.type == "cpu":  # elsewhere the check would stall each batch
             require_finite(x, "x")
         test, cross = self.forward(x), self.covar_module(x, train_x.to(x.dtype))
+        assert self.prediction_strategy is not None
         train = self.prediction_strategy.lik_train_train_covar
         batch = torch.broadcast_shapes(test.batch_shape, train.batch_shape)
         covariance = test.lazy_covariance_matrix
         return test.mean, covariance, cross, batch, test.event_shape, _batched_prediction
 
 
-def _batched_prediction(mean: Tensor, covariance: Any) -> MultivariateNormal:
-    size = (*mean.shape, mean.shape[-1])
-    return Prediction(mean, covariance if covariance.shape == size else covariance.expand(size))
+def _batched_prediction(mean: Tensor, covariance: LinearOperator) -> MultivariateNormal:
+    batch = mean.shape[:-1]
+    return Prediction(
+        mean, covariance if covariance.batch_shape == batch else covariance._expand_batch(batch)
+    )

@@ -5,13 +5,14 @@ from typing import Any
 
 import torch
 from linear_operator import LinearOperator
-from linear_operator.operators import MatmulLinearOperator, RootLinearOperator
+from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
 from .._arrays import anywhere, as_scale, as_tensor
 from .._linalg import identity, psd_root, try_cholesky
 from .base import MatrixFreeOperator
 from .basis import BasisOperator
+from .noisy import Covariance
 
 
 class _Split(MatrixFreeOperator):
@@ -63,7 +64,7 @@ class _Split(MatrixFreeOperator):
         return self._combine(self.basis._sandwich_diagonal, 1).contiguous()
 
 
-class StructuredCovarianceLinearOperator(_Split):
+class StructuredCovarianceLinearOperator(_Split, Covariance):
     """`outputscale · V K Vᵀ + slack · (I - V Vᵀ)` `(..., n, n)`.
 
     Products, entries, roots, solves and the log-determinant are exact, and factorise at most K.
@@ -120,12 +121,10 @@ class StructuredCovarianceLinearOperator(_Split):
         return torch.stack(padded).reshape(core.shape).to(self.dtype)
 
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
-        """The exact root, whatever the method: n×R at slack 0, and n×n otherwise."""
-        latent, spread = self._latent_root(), self.outputscale.sqrt()
-        if self.slack is not None:
-            return RootLinearOperator(_Split(self.basis, spread, self.slack.sqrt(), latent))
-        root = self.basis._replace(scale=self.basis.scale * spread)
-        return RootLinearOperator(root if latent is None else MatmulLinearOperator(root, latent))
+        """The exact n×n root `√outputscale · V L Vᵀ + √slack · (I - V Vᵀ)`, with `L Lᵀ = K`."""
+        outer = None if self.slack is None else self.slack.sqrt()
+        root = _Split(self.basis, self.outputscale.sqrt(), outer, self._latent_root())
+        return RootLinearOperator(root)
 
     def _inverse_root(self) -> _Split:
         """S with `S Sᵀ` the inverse."""

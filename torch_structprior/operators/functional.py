@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import torch
 from linear_operator import LinearOperator
-from linear_operator.operators import DenseLinearOperator, RootLinearOperator
+from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
 from .._linalg import psd_root
-from .base import MatrixFreeOperator
+from .noisy import Covariance
 
 
-class FunctionalCovariance(MatrixFreeOperator):
+class FunctionalCovariance(Covariance):
     """A symmetric matrix from `multiply`, which maps float64 rows `(..., size)` on the device
     `home`, and from `variances`, which gives its diagonal."""
 
@@ -45,15 +45,5 @@ class FunctionalCovariance(MatrixFreeOperator):
         matrix = self._replace(scale=torch.ones((), dtype=torch.float64, device=self.device))
         dense = matrix.to_dense()
         root = psd_root((dense + dense.mT) / 2, None, eps=1e-13).to(self.dtype)
-        return SharedRoot(root * self.scale.sqrt()[..., None, None])
-
-
-class SharedRoot(RootLinearOperator):
-    """`root rootᵀ`, whose diagonal is computed once for batches that share the root."""
-
-    def _diagonal(self) -> Tensor:
-        if not isinstance(self.root, DenseLinearOperator):
-            return super()._diagonal()
-        root = self.root.tensor
-        once = tuple(slice(0, 1) if step == 0 else slice(None) for step in root.stride()[:-2])
-        return torch.linalg.vector_norm(root[once], dim=-1).square().expand(root.shape[:-1])
+        square = torch.nn.functional.pad(root, (0, self.order - root.shape[1]))
+        return RootLinearOperator(square * self.scale.sqrt()[..., None, None])

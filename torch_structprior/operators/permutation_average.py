@@ -10,11 +10,13 @@ from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
 from .._arrays import Array, anywhere, as_permutation
-from .base import MatrixFreeOperator, default_scale
+from .._compat import is_transformed
+from .base import default_scale
+from .noisy import Covariance
 from .orbits import orbits
 
 
-class PermutationAverageLinearOperator(MatrixFreeOperator):
+class PermutationAverageLinearOperator(Covariance):
     """`(P + P² + … + Pᴷ) / K` `(..., n, n)`, with `P w = w[permutation]` of order K.
 
     This is the projector on the tensors that the permutation leaves unchanged. A product takes
@@ -70,7 +72,9 @@ class PermutationAverageLinearOperator(MatrixFreeOperator):
         return mean * self.scale[..., None, None]
 
     def _entries(self, rows: Tensor, columns: Tensor) -> Tensor:
-        first, signs = _cycles(self.permutation.cpu().numpy(), self.skew)
+        # Under `torch.func`, a tensor has no memory to share with NumPy.
+        indices = self.permutation.tolist() if is_transformed() else self.permutation.cpu()
+        first, signs = _cycles(np.asarray(indices), self.skew)
         weights = signs / np.sqrt(np.bincount(first.ravel())[first])
         cycle, weight = (torch.as_tensor(a, device=self.device) for a in (first, weights))
         same = cycle[..., rows] == cycle[..., columns]
