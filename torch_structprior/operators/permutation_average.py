@@ -10,7 +10,6 @@ from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
 from .._arrays import Array, anywhere, as_permutation
-from .._compat import is_transformed
 from .base import default_scale
 from .noisy import Covariance
 from .orbits import orbits
@@ -71,12 +70,25 @@ class PermutationAverageLinearOperator(Covariance):
                 power, terms = power.gather(-1, self.permutation), terms + 1
         return mean * self.scale[..., None, None]
 
+    def _cycle_weights(self) -> tuple[Tensor, Tensor]:
+        """The least index on each entry's cycle, and `±1 / √(the cycle's length)`."""
+        power = self.permutation
+        first = torch.arange(self.size(-1), device=power.device).expand(power.shape)
+        odd = torch.zeros_like(power, dtype=torch.bool)  # whether `first` is an odd way ahead
+        # Each pass looks twice as far along the cycle.
+        for doubling in range(min(self.order, int(self.size(-1))).bit_length()):
+            ahead = first.gather(-1, power)
+            odd = torch.where(ahead < first, odd.gather(-1, power) ^ (doubling == 0), odd)
+            first, power = first.minimum(ahead), power.gather(-1, power)
+        counts = torch.zeros_like(power).scatter_add(-1, first, torch.ones_like(power))
+        lengths = counts.gather(-1, first)
+        weights = lengths.double().rsqrt()
+        if self.skew:  # signs alternate, which forces a cycle of odd length to zero
+            weights = torch.where(odd, -weights, weights) * (lengths % 2 == 0)
+        return first, weights
+
     def _entries(self, rows: Tensor, columns: Tensor) -> Tensor:
-        # Under `torch.func`, a tensor has no memory to share with NumPy.
-        indices = self.permutation.tolist() if is_transformed() else self.permutation.cpu()
-        first, signs = _cycles(np.asarray(indices), self.skew)
-        weights = signs / np.sqrt(np.bincount(first.ravel())[first])
-        cycle, weight = (torch.as_tensor(a, device=self.device) for a in (first, weights))
+        cycle, weight = self._cycle_weights()
         same = cycle[..., rows] == cycle[..., columns]
         products = weight[..., rows] * weight[..., columns] * same
         return products.to(self.dtype) * self.scale[..., None]
