@@ -68,6 +68,9 @@ def test_state_dicts(name):
     close(getattr(twin, name).sum(), 3.0)
     with pytest.raises(ValueError, match="saved under a constraint"):
         scaled(name).load_state_dict(module.state_dict(), strict=False)
+    plain = scaled(name)
+    plain.load_state_dict(module.state_dict() | module._unconstrained_state(), strict=False)
+    assert torch.equal(getattr(plain, name), getattr(module, name))
 
 
 @pytest.mark.parametrize("transform", [{}, {"transform": None}])

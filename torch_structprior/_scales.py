@@ -144,6 +144,19 @@ class ScaledModule(gpytorch.Module):
             for name, value in values.items():
                 self._store(name, value)
 
+    def _unconstrained_state(self) -> dict[str, Tensor]:
+        """The entries of the state dict to replace, for a module with no constraints to load it."""
+        state = {}
+        for name, path in self._bases.items():
+            raw = self._raw(name)
+            if raw is not None and self._constraint(name) is not None:
+                value = self._scale(name).detach()
+                state[path], state[f"raw_{name}"] = (
+                    value.mean(),
+                    (value / value.mean()).log().to(raw),
+                )
+        return state
+
     def __getstate__(self) -> dict[str, object]:
         links = {f"_{name}_link" for name in self._bases}
         return {key: value for key, value in super().__getstate__().items() if key not in links}
