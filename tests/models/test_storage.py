@@ -1,3 +1,4 @@
+import copy
 import json
 import subprocess
 import sys
@@ -7,6 +8,8 @@ import gpytorch
 import pytest
 import safetensors.torch
 import torch
+from gpytorch.constraints import GreaterThan, Interval
+from gpytorch.priors import LogNormalPrior
 
 import torch_structprior as sp
 from tests import oracle
@@ -72,6 +75,26 @@ def test_own_modules_are_passed_back(tmp_path):
     )
     with pytest.raises(ValueError, match="other features"):
         sp.load(path, feature_map=torch.cos)
+
+
+@pytest.mark.parametrize("learn", [False, True])
+def test_constraints_and_hyperpriors_leave_their_values_behind(learn, tmp_path):
+    def kernel():
+        return gpytorch.kernels.RBFKernel(
+            lengthscale_constraint=Interval(0.3, 0.9), lengthscale_prior=LogNormalPrior(0.0, 1.0)
+        )
+
+    model, (x, labels) = small(slack=0.5, kernel=kernel()), blobs(40)
+    model.prior.register_constraint("raw_outputscale", Interval(2.0, 3.0))
+    model.prior.register_constraint("raw_slack", GreaterThan(0.2))
+    model.prior.register_prior("slack_prior", LogNormalPrior(0.0, 1.0), "slack")
+    before = copy.deepcopy(model.fit(x, labels, learn=learn).state_dict())
+    sp.save(model, tmp_path / "model")
+    assert all(torch.equal(before[name], tensor) for name, tensor in model.state_dict().items())
+    loaded = sp.load(tmp_path / "model", kernel=kernel())
+    assert 2 <= loaded.prior.outputscale <= 3 and loaded.prior.slack == model.prior.slack
+    assert_same(loaded, model, x)
+    assert_same(loaded.partial_fit(x, labels), model.partial_fit(x, labels), x)
 
 
 def tied_network(tied=True):
