@@ -32,12 +32,8 @@ def _state(model: StructuredClassifier) -> dict[str, Any]:
         for name, tensor in model.state_dict().items()
         if not name.startswith("prior.") or name.count(".") == 1 or name.startswith("prior.kernel.")
     }
-    for name in ("outputscale", "slack"):
-        # A loaded prior reads a scale as base · exp(raw), so it must get the value in that form.
-        if model.prior.constraint_for_parameter_name(f"raw_{name}") is not None:
-            state[f"prior.base_{name}"] = model.prior._scale(name).detach()
-            state[f"prior.raw_{name}"] = torch.zeros_like(state[f"prior.raw_{name}"])
-    return state
+    scales = model.prior._unconstrained_state()
+    return state | {f"prior.{name}": tensor for name, tensor in scales.items()}
 
 
 def save(model: StructuredClassifier, path: str | os.PathLike[str]) -> None:
