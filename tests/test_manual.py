@@ -56,7 +56,7 @@ def test_code_blocks(page):
 @every_page
 def test_links(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
-        file = page.parent / target
+        file = page.parent / target if target else page
         assert file.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", file.read_text("utf-8"), re.M)
