@@ -21,8 +21,9 @@ from ._arrays import (
     require_finite,
 )
 from ._limits import require_memory
-from ._linalg import psd_root, require_symmetric, safe_sqrt
+from ._linalg import psd_factor, psd_root, require_symmetric, safe_sqrt
 from ._module import ExactModule, trainable
+from ._rounding import EPS, precision
 from ._scales import ScaledModule
 from ._shared import SharedModule
 from .inference.designs import design_device
@@ -33,7 +34,6 @@ from .inference.posterior import Posterior
 from .inference.sampling import Sampler
 from .inference.solvers import solve
 from .structures import Structure
-from .structures.base import precision
 from .structures.labelled import Labelled
 
 
@@ -195,14 +195,15 @@ class StructuredPrior(ExactModule, ScaledModule, SharedModule, Sampler):
             )
         self._set_scale("slack", as_scale(value, "slack"))
 
-    def _latent_root(self) -> Tensor | None:
+    def _latent_root(self) -> tuple[Tensor | None, float]:
         if self.raw_cholesky is not None:
             raw = self.raw_cholesky.double()
-            return raw.tril(-1) + raw.diagonal().exp().diag_embed()
+            return raw.tril(-1) + raw.diagonal().exp().diag_embed(), EPS
         if self.given_covariance is not None:
-            return psd_root(self.given_covariance, "latent_covariance", self._eps)
+            factor = psd_factor(self.given_covariance, "latent_covariance", self._eps)
+            return factor.root(self.given_covariance), factor.eps
         if self.kernel is None:
-            return None
+            return None, EPS
         assert isinstance(self.structure, Labelled)
         points = self.structure._constant("positions", self.structure._positions, self.device)
         # Outside this mode, the RBF and Matérn kernels have wrong second derivatives.
@@ -210,7 +211,7 @@ class StructuredPrior(ExactModule, ScaledModule, SharedModule, Sampler):
             matrix = self.kernel(points.double()).to_dense()
         root = psd_root(matrix.double(), "the kernel matrix")
         # A value is its coordinate over √(entries that share it).
-        return self.structure._counts(self.device).sqrt()[:, None] * root
+        return self.structure._counts(self.device).sqrt()[:, None] * root, EPS
 
     def _require_proper(self, what: str) -> None:
         require_proper(self._fixed_slack == math.inf, what)
@@ -221,7 +222,7 @@ class StructuredPrior(ExactModule, ScaledModule, SharedModule, Sampler):
 
     def _gaussian(self, device: torch.device | None = None) -> Gaussian:
         device = device or self.device
-        outputscale, root = self._scale("outputscale").to(device), self._latent_root()
+        outputscale, (root, root_eps) = self._scale("outputscale").to(device), self._latent_root()
         slack = None if self._fixed_slack == 0 else self._scale("slack").to(device)
         improper = self._fixed_slack == math.inf
         return Gaussian(
@@ -231,6 +232,7 @@ class StructuredPrior(ExactModule, ScaledModule, SharedModule, Sampler):
             improper,
             None if root is None else root.to(device),
             self._mean(device),
+            root_eps,
         )
 
     @property
