@@ -8,7 +8,7 @@ from gpytorch.priors import Prior
 from linear_operator import LinearOperator
 from torch import Tensor, nn
 
-from .._arrays import anywhere, as_scale
+from .._arrays import anywhere, as_scale, require_float64
 from .._limits import TooLargeError, require_memory
 from .._module import ExactModule
 from .._scales import ScaledModule
@@ -87,6 +87,7 @@ class StructuredPolynomialKernel(ScaledModule, LowRankKernel):
         self._set_scale("offset", offsets)
 
     def _factors(self, x: Tensor) -> list[Tensor]:
+        require_float64(x.device, "x")
         if x.shape[-1] + 1 != self.structure.shape[0]:
             raise ValueError(
                 f"x has {x.shape[-1]} columns, but {self.structure} takes "

@@ -9,6 +9,7 @@ from gpytorch.means import Mean
 from linear_operator import LinearOperator
 from torch import Tensor
 
+from .._arrays import require_float64
 from .._limits import chunks
 from .._shared import SharedModule
 from ..features.maps import FeatureMap, checked_map, flat_features
@@ -56,6 +57,7 @@ class StructuredKernel(LowRankKernel):
     ) -> Tensor | LinearOperator:
         """The kernel matrix `(..., N, M)` of x1 `(..., N, d)` and x2 `(..., M, d)`."""
         refuse_last_dim(params)
+        require_float64(x1.device, "x")
         prior = self.prior._gaussian(x1.device)
         plain = prior.slack is None and prior.root is None  # then the scale stays outside
 
@@ -91,6 +93,7 @@ class StructuredMean(Mean, SharedModule):
 
     def forward(self, x: Tensor) -> Tensor:
         """The mean `(..., N)` at x `(..., N, d)`."""
+        require_float64(x.device, "x")
         x, structure = _floating(x, self.prior), self.prior.structure
         mean = self.prior._mean(x.device)
         if mean is None:
