@@ -2,7 +2,7 @@
 
 __version__ = "0.1.0"
 
-from . import _compat  # noqa: F401  # first, to import the dependencies quietly
+from ._support import compat as _compat  # noqa: F401  # first, to import the dependencies quietly
 
 # isort: split
 from . import datasets, diagnostics, operators, plotting

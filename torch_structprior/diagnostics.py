@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._arrays import Array, as_count
-from ._limits import require_memory
-from ._rounding import count_above, rank_bound
+from ._support.arrays import Array, as_count
+from ._support.limits import require_memory
+from ._support.rounding import count_above, rank_bound
 from .inference.designs import design_device
 from .inference.gaussian import Gaussian
 from .inference.observations import observe

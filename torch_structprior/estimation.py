@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
-from ._arrays import Array, as_tensor, device_of, float_dtype, require_finite
-from ._compat import refuse_transforms
-from ._module import trainable
+from ._support.arrays import Array, as_tensor, device_of, float_dtype, require_finite
+from ._support.compat import refuse_transforms
+from ._support.module import trainable
 from .inference.evidence import require_identifiable
 from .inference.factored_designs import Entries
 from .inference.gaussian import Gaussian

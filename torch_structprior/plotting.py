@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import Array, as_numpy
+from ._support.arrays import Array, as_numpy
 from .diagnostics import Spectra
 from .inference.posterior import Posterior
 

@@ -10,7 +10,7 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor, nn
 
-from ._arrays import (
+from ._support.arrays import (
     Array,
     anywhere,
     as_float,
@@ -20,12 +20,12 @@ from ._arrays import (
     float_dtype,
     require_finite,
 )
-from ._limits import require_memory
-from ._linalg import psd_factor, psd_root, require_symmetric, safe_sqrt
-from ._module import ExactModule, trainable
-from ._rounding import EPS, precision
-from ._scales import ScaledModule
-from ._shared import SharedModule
+from ._support.limits import require_memory
+from ._support.linalg import psd_factor, psd_root, require_symmetric, safe_sqrt
+from ._support.module import ExactModule, trainable
+from ._support.rounding import EPS, precision
+from ._support.scales import ScaledModule
+from ._support.shared import SharedModule
 from .inference.designs import design_device
 from .inference.frozen import FrozenPrior
 from .inference.gaussian import Gaussian, require_proper

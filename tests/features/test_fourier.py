@@ -4,7 +4,7 @@ import torch
 
 import torch_structprior as sp
 from tests.oracle import close, randn
-from torch_structprior import _products
+from torch_structprior._support import products as _products
 
 
 def test_features_approximate_the_rbf_kernel(device):

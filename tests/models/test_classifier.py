@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torch_structprior as sp
 from tests.memory import Watch
 from tests.oracle import close, randn
-from torch_structprior import _products
+from torch_structprior._support import products as _products
 from torch_structprior.cli.train import cell_labels
 from torch_structprior.models.calibration import calibration_error
 

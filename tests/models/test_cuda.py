@@ -10,7 +10,7 @@ import torch.distributed as dist
 import torch_structprior as sp
 from tests.models.test_classifier import blobs, small
 from tests.oracle import close
-from torch_structprior._products import ROWS
+from torch_structprior._support.products import ROWS
 
 PREDICTIONS = ("predict", "predict_proba", "predict_variance")
 

@@ -13,7 +13,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .. import structures
-from .._products import ROWS
+from .._support.products import ROWS
 from ..datasets import Images
 from ..features import PatchFourierFeatures, RandomFourierFeatures
 from ..models import StructuredClassifier, save

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import Array, Shape, as_count, as_float, as_scale, as_shape, plain_shape
-from .._limits import require_memory
-from .._module import ExactModule
-from .._products import affine
+from .._support.arrays import Array, Shape, as_count, as_float, as_scale, as_shape, plain_shape
+from .._support.limits import require_memory
+from .._support.module import ExactModule
+from .._support.products import affine
 
 
 class _Fourier(ExactModule):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from .._arrays import plain_shape, require_float64
+from .._support.arrays import plain_shape, require_float64
 from ..structures import Structure
 
 FeatureMap = Callable[[Tensor], Tensor]

@@ -6,7 +6,7 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from .._arrays import (
+from .._support.arrays import (
     Array,
     as_coo,
     as_tensor,
@@ -15,7 +15,7 @@ from .._arrays import (
     require_finite,
     sparse_matrix,
 )
-from .._limits import chunks, joined, require_memory
+from .._support.limits import chunks, joined, require_memory
 from ..structures import Structure
 from ..structures.outer import Factors
 

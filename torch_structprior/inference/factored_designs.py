@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._arrays import Array, anywhere, as_tensor, device_of, float_dtype, require_finite
-from .._limits import chunks
+from .._support.arrays import Array, anywhere, as_tensor, device_of, float_dtype, require_finite
+from .._support.limits import chunks
 from ..structures import Structure
 from ..structures.labelled import Labelled, flat_indices
 from ..structures.outer import Factors, mapped, outer_product

@@ -6,7 +6,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from .._module import ExactModule
+from .._support.module import ExactModule
 from .gaussian import Gaussian
 
 

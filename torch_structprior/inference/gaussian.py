@@ -8,9 +8,9 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from .._limits import chunks
-from .._linalg import LOG_2PI, identity, root_log_density
-from .._rounding import EPS, membership_bound, precision
+from .._support.limits import chunks
+from .._support.linalg import LOG_2PI, identity, root_log_density
+from .._support.rounding import EPS, membership_bound, precision
 from ..operators import StructuredCovarianceLinearOperator
 from ..structures import Structure
 from ..structures.outer import Dot, Factors, all_pairs, inner_product, matched_pairs

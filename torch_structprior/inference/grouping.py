@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._compat import has_values, is_batched, is_transformed
-from .._limits import chunks
+from .._support.compat import has_values, is_batched, is_transformed
+from .._support.limits import chunks
 from ..structures import Structure
 from ..structures.labelled import Labelled
 from .designs import Picked

@@ -12,8 +12,8 @@ import scipy.optimize
 import torch
 from torch import Tensor, nn
 
-from .._products import no_autocast
-from .._scales import ScaledModule
+from .._support.products import no_autocast
+from .._support.scales import ScaledModule
 from .evidence import evidence_function
 from .gaussian import Gaussian
 from .grouping import group_entries

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._arrays import anywhere
-from .._limits import fits
-from .._linalg import identity
+from .._support.arrays import anywhere
+from .._support.limits import fits
+from .._support.linalg import identity
 from .noise import DiagonalNoise
 from .observations import Observations
 from .solvers import Dual, Solution

@@ -8,10 +8,10 @@ from linear_operator import LinearOperator
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from .._arrays import Array, anywhere, as_scale, as_tensor, float_dtype, require_finite
-from .._compat import is_differentiated
-from .._limits import require_memory
-from .._linalg import (
+from .._support.arrays import Array, anywhere, as_scale, as_tensor, float_dtype, require_finite
+from .._support.compat import is_differentiated
+from .._support.limits import require_memory
+from .._support.linalg import (
     is_diagonal,
     log_diagonal,
     log_volume,
@@ -21,7 +21,7 @@ from .._linalg import (
     solve_lower,
     solve_upper,
 )
-from .._rounding import EPS, precision
+from .._support.rounding import EPS, precision
 
 
 @dataclass

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._arrays import Array, as_tensor, float_dtype, require_finite
-from .._compat import extremes, has_values
-from .._limits import chunks
-from .._linalg import LOG_2PI, psd_factor, solve_lower
-from .._products import ROWS
-from .._rounding import EPS, agreement_bound, disagrees, precision
+from .._support.arrays import Array, as_tensor, float_dtype, require_finite
+from .._support.compat import extremes, has_values
+from .._support.limits import chunks
+from .._support.linalg import LOG_2PI, psd_factor, solve_lower
+from .._support.products import ROWS
+from .._support.rounding import EPS, agreement_bound, disagrees, precision
 from ..structures import Structure
 from .designs import Design, Reduced, as_design
 from .gaussian import Gaussian

@@ -10,8 +10,8 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from .._arrays import Array, as_float, float_dtype
-from .._linalg import root_log_density, safe_sqrt
+from .._support.arrays import Array, as_float, float_dtype
+from .._support.linalg import root_log_density, safe_sqrt
 from ..operators.functional import FunctionalCovariance
 from ..structures import Structure
 from .designs import as_design

@@ -10,10 +10,10 @@ from linear_operator import LinearOperator
 from linear_operator.operators import DiagLinearOperator, SumLinearOperator
 from torch import Tensor
 
-from .._arrays import anywhere
-from .._limits import chunks, fits
-from .._linalg import safe_sqrt, try_cholesky
-from .._products import no_autocast
+from .._support.arrays import anywhere
+from .._support.limits import chunks, fits
+from .._support.linalg import safe_sqrt, try_cholesky
+from .._support.products import no_autocast
 from ..operators.functional import FunctionalCovariance
 from ..operators.low_rank import DenseLowRank, LowRank, LowRankPlusNoise, no_density
 from .designs import Design

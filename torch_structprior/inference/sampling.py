@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import as_count
+from .._support.arrays import as_count
 from ..structures import Structure
 
 

@@ -12,9 +12,9 @@ from linear_operator import to_dense
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from .._arrays import Array, as_count, as_permutation
-from .._compat import is_transformed
-from .._limits import CHUNK
+from .._support.arrays import Array, as_count, as_permutation
+from .._support.compat import is_transformed
+from .._support.limits import CHUNK
 from .base import BatchKernel, refuse_last_dim
 from .strategies import DenseStrategy
 

@@ -8,10 +8,10 @@ from gpytorch.priors import Prior
 from linear_operator import LinearOperator
 from torch import Tensor, nn
 
-from .._arrays import anywhere, as_scale, require_float64
-from .._limits import TooLargeError, require_memory
-from .._module import ExactModule
-from .._scales import ScaledModule
+from .._support.arrays import anywhere, as_scale, require_float64
+from .._support.limits import TooLargeError, require_memory
+from .._support.module import ExactModule
+from .._support.scales import ScaledModule
 from ..structures import Structure
 from ..structures.outer import all_pairs, matched_pairs
 from ..structures.shifts import Hankel

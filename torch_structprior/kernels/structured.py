@@ -9,9 +9,9 @@ from gpytorch.means import Mean
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from .._arrays import require_float64
-from .._limits import chunks
-from .._shared import SharedModule
+from .._support.arrays import require_float64
+from .._support.limits import chunks
+from .._support.shared import SharedModule
 from ..features.maps import FeatureMap, checked_map, flat_features
 from ..prior import StructuredPrior, checked_prior
 from .base import refuse_last_dim

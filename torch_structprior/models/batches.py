@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
-from .._arrays import Array, as_tensor, float_dtype
-from .._compat import readable
-from .._products import ROWS
+from .._support.arrays import Array, as_tensor, float_dtype
+from .._support.compat import readable
+from .._support.products import ROWS
 
 Label = int | float | bool | str
 

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from .._arrays import Array, anywhere, as_scale
-from .._limits import chunks, joined
-from .._module import ExactModule
-from .._products import ROWS, cross_products, linear, no_autocast, times_upper
+from .._support.arrays import Array, anywhere, as_scale
+from .._support.limits import chunks, joined
+from .._support.module import ExactModule
+from .._support.products import ROWS, cross_products, linear, no_autocast, times_upper
 from ..features.maps import FeatureMap, checked_map, flat_features
 from ..inference.gaussian import Gaussian
 from ..inference.learning import maximize, restored_on_failure

@@ -10,8 +10,8 @@ from gpytorch.models import ExactGP
 from linear_operator import LinearOperator
 from torch import Tensor, nn
 
-from .._arrays import Array, as_float, require_finite
-from .._compat import is_transformed
+from .._support.arrays import Array, as_float, require_finite
+from .._support.compat import is_transformed
 from ..features.maps import FeatureMap
 from ..inference.prediction import Prediction
 from ..kernels import StructuredKernel, StructuredMean

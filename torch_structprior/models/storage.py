@@ -13,7 +13,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from .._limits import require_memory
+from .._support.limits import require_memory
 from ..features.maps import FeatureMap
 from ..prior import StructuredPrior
 from .classifier import StructuredClassifier

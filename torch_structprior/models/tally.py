@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import anywhere
-from .._limits import require_memory
-from .._products import CrossProducts
+from .._support.arrays import anywhere
+from .._support.limits import require_memory
+from .._support.products import CrossProducts
 from ..inference.observations import Leftover, Normal, Observations
 from .batches import Label, sorted_classes, to_device
 

@@ -8,8 +8,8 @@ from linear_operator import LinearOperator
 from linear_operator.operators import MatmulLinearOperator
 from torch import Tensor
 
-from .._arrays import as_tensor
-from .._limits import chunks, require_memory
+from .._support.arrays import as_tensor
+from .._support.limits import chunks, require_memory
 
 
 class MatrixFreeOperator(LinearOperator):

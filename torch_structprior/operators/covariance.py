@@ -8,8 +8,8 @@ from linear_operator import LinearOperator
 from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
-from .._arrays import anywhere, as_scale, as_tensor
-from .._linalg import identity, psd_root, try_cholesky
+from .._support.arrays import anywhere, as_scale, as_tensor
+from .._support.linalg import identity, psd_root, try_cholesky
 from .base import MatrixFreeOperator
 from .basis import BasisOperator
 from .noisy import Covariance

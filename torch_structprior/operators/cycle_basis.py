@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._arrays import anywhere
+from .._support.arrays import anywhere
 from .base import default_scale
 from .basis import BasisOperator
 

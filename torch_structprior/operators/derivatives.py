@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._arrays import anywhere
-from .._compat import is_differentiated, readable
+from .._support.arrays import anywhere
+from .._support.compat import is_differentiated, readable
 
 
 def collapsed(values: Tensor, core: int) -> Tensor:

@@ -7,7 +7,7 @@ from linear_operator import LinearOperator
 from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
-from .._linalg import psd_root
+from .._support.linalg import psd_root
 from .noisy import Covariance
 
 

@@ -13,10 +13,17 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-from .._arrays import anywhere
-from .._compat import is_differentiated, is_transformed
-from .._linalg import identity, log_diagonal, solve_factored, solve_lower, solve_upper, try_cholesky
-from .._products import cross_products
+from .._support.arrays import anywhere
+from .._support.compat import is_differentiated, is_transformed
+from .._support.linalg import (
+    identity,
+    log_diagonal,
+    solve_factored,
+    solve_lower,
+    solve_upper,
+    try_cholesky,
+)
+from .._support.products import cross_products
 from .base import MatrixFreeOperator
 from .derivatives import collapsed, with_higher_derivatives
 from .roots import ScaledUpdate, factor, inverse_root_update, root_update, triangular_root

@@ -9,7 +9,7 @@ from linear_operator import LinearOperator
 from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
-from .._arrays import Array, anywhere, as_permutation
+from .._support.arrays import Array, anywhere, as_permutation
 from .base import default_scale
 from .noisy import Covariance
 from .orbits import orbits

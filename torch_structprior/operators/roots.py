@@ -4,9 +4,9 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from .._arrays import anywhere
-from .._compat import readable
-from .._linalg import identity, solve_lower, solve_upper, try_cholesky
+from .._support.arrays import anywhere
+from .._support.compat import readable
+from .._support.linalg import identity, solve_lower, solve_upper, try_cholesky
 from .base import MatrixFreeOperator
 
 _DEPENDENT = 1e-8  # √ε: a pivot this much smaller than the largest has no usable derivative

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import as_count
-from .._limits import require_memory
+from .._support.arrays import as_count
+from .._support.limits import require_memory
 from .base import Structure
 from .labelled import Labelled, Labelling, grid
 from .ties import free_labels

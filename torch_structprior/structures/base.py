@@ -10,11 +10,11 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from .._arrays import Array, Shape, as_float, as_shape, sparse_matrix
-from .._compat import readable
-from .._limits import chunks, require_memory
-from .._module import ExactModule
-from .._rounding import EPS, membership_bound, precision
+from .._support.arrays import Array, Shape, as_float, as_shape, sparse_matrix
+from .._support.compat import readable
+from .._support.limits import chunks, require_memory
+from .._support.module import ExactModule
+from .._support.rounding import EPS, membership_bound, precision
 from ..operators import StructuredCovarianceLinearOperator
 from ..operators.basis import BasisOperator, Held, SubspaceBasis
 from .outer import Dot, Factors, outer_product

@@ -9,7 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor, nn
 
-from .._arrays import (
+from .._support.arrays import (
     Array,
     as_coo,
     as_tensor,
@@ -18,8 +18,8 @@ from .._arrays import (
     is_sparse,
     require_finite,
 )
-from .._limits import chunks, require_memory
-from .._rounding import EPS, agreement_bound, precision
+from .._support.limits import chunks, require_memory
+from .._support.rounding import EPS, agreement_bound, precision
 from .base import Equations, Structure, result_dtype
 from .nullspace import Elimination, NullSpace
 from .ties import Unstructured

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse.linalg
 import torch
 
-from .._arrays import device_of
-from .._limits import chunks, require_memory
-from .._rounding import agreement_bound, disagrees
+from .._support.arrays import device_of
+from .._support.limits import chunks, require_memory
+from .._support.rounding import agreement_bound, disagrees
 from ..operators.orbits import first_positions, signed_components
 from .base import Structure, conflict
 from .constrained import BLOCK_ROWS, Constrained

@@ -8,7 +8,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._arrays import device_of
+from .._support.arrays import device_of
 from .base import Equations, Structure
 from .labelled import Labelled, Labelling
 from .outer import Dot, Factors, outer_product

@@ -17,8 +17,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._arrays import Array, as_numpy, as_shape, device_of, float_dtype
-from .._rounding import EPS, agreement_bound, disagrees, precision
+from .._support.arrays import Array, as_numpy, as_shape, device_of, float_dtype
+from .._support.rounding import EPS, agreement_bound, disagrees, precision
 from .base import Equations, Structure, as_dims, conflict, result_dtype
 
 

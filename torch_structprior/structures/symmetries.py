@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import Shape
-from .._limits import require_memory
+from .._support.arrays import Shape
+from .._support.limits import require_memory
 from .base import Structure, as_dims
 from .labelled import Labelled, Labelling, grid, labelling_from
 from .outer import Dot, Factors, inner_product, is_power, mapped, outer_product

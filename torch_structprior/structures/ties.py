@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import (
+from .._support.arrays import (
     Array,
     as_numpy,
     as_permutation,
@@ -16,7 +16,7 @@ from .._arrays import (
     float_dtype,
     require_finite,
 )
-from .._rounding import EPS, precision
+from .._support.rounding import EPS, precision
 from ..operators.orbits import first_positions, orbits
 from .base import Structure, result_dtype
 from .labelled import Labelled, Labelling, flat_indices, labelling_from

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from linear_operator.utils.warnings import NumericalWarning
 
-from ..._limits import fits
-from ..._products import no_autocast
+from ..._support.limits import fits
+from ..._support.products import no_autocast
 from ..gaussian import Gaussian
 from ..grouping import group_entries
 from ..observations import ContradictionError, Observations

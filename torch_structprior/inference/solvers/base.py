@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ..._limits import chunks
+from ..._support.limits import chunks
 from ..designs import Design
 from ..gaussian import Gaussian
 from ..observations import Observations

@@ -5,10 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._compat import extremes, has_values
-from ..._linalg import condition_number, solve_lower, solve_upper, try_cholesky
-from ..._products import cross_products
-from ..._rounding import rank_bound
+from ..._support.compat import extremes, has_values
+from ..._support.linalg import condition_number, solve_lower, solve_upper, try_cholesky
+from ..._support.products import cross_products
+from ..._support.rounding import rank_bound
 from ..gaussian import Gaussian
 from ..observations import Normal, Observations, exact_block
 from .weight_space import WeightSpace, require_room

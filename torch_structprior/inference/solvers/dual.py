@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._arrays import anywhere
-from ..._limits import chunks, fits, require_memory
-from ..._linalg import (
+from ..._support.arrays import anywhere
+from ..._support.limits import chunks, fits, require_memory
+from ..._support.linalg import (
     condition_number,
     identity,
     log_diagonal,
@@ -18,7 +18,7 @@ from ..._linalg import (
     split_spectrum,
     try_cholesky,
 )
-from ..._rounding import EPS, rank_bound
+from ..._support.rounding import EPS, rank_bound
 from ..designs import Dense, Design, Reduced
 from ..factored_designs import Entries, OuterProducts
 from ..gaussian import Gaussian

@@ -7,7 +7,7 @@ a multiple of the identity plus a matrix of rank one, and conditioning keeps tha
 import torch
 from torch import Tensor
 
-from ..._linalg import safe_sqrt
+from ..._support.linalg import safe_sqrt
 from ...structures.labelled import Labelled
 from ..designs import Design, Picked
 from ..factored_designs import Entries

@@ -7,10 +7,10 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from ..._arrays import as_count, as_scale
-from ..._compat import readable, refuse_transforms
-from ..._limits import chunks, require_memory
-from ..._linalg import identity
+from ..._support.arrays import as_count, as_scale
+from ..._support.compat import readable, refuse_transforms
+from ..._support.limits import chunks, require_memory
+from ..._support.linalg import identity
 from ..designs import Design
 from ..gaussian import Gaussian
 from ..observations import Observations

@@ -5,9 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._compat import is_differentiated
-from ..._linalg import identity, solve_upper
-from ..._rounding import rank_bound
+from ..._support.compat import is_differentiated
+from ..._support.linalg import identity, solve_upper
+from ..._support.rounding import rank_bound
 from ..gaussian import Gaussian
 from ..observations import Observations, exact_block, plain_block
 from .weight_space import WeightSpace, require_room

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._compat import extremes
-from ..._limits import chunks, require_memory
-from ..._linalg import (
+from ..._support.compat import extremes
+from ..._support.limits import chunks, require_memory
+from ..._support.linalg import (
     identity,
     log_diagonal,
     log_volume,
@@ -20,8 +20,8 @@ from ..._linalg import (
     solve_lower,
     solve_upper,
 )
-from ..._products import ROWS
-from ..._rounding import rank_bound
+from ..._support.products import ROWS
+from ..._support.rounding import rank_bound
 from ..designs import Design
 from ..gaussian import Gaussian
 from ..observations import Block

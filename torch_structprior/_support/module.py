@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._arrays import require_float64
+from .arrays import require_float64
 
 
 @contextlib.contextmanager

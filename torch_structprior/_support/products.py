@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ._compat import is_differentiated, is_transformed, readable, rounds_float32
-from ._limits import chunks
-from ._linalg import try_cholesky
+from .compat import is_differentiated, is_transformed, readable, rounds_float32
+from .limits import chunks
+from .linalg import try_cholesky
 
 
 def _is_amd() -> bool:

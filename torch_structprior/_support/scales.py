@@ -12,8 +12,8 @@ from gpytorch.constraints import Interval, Positive
 from gpytorch.module import RandomModuleMixin
 from torch import Tensor, nn
 
-from ._arrays import anywhere
-from ._compat import is_transformed
+from .arrays import anywhere
+from .compat import is_transformed
 
 _SATURATED = 36.0  # the raw value for a scale on its bound: exp(-36) is float64's rounding error
 

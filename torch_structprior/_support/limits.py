@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ._compat import is_differentiated
+from .compat import is_differentiated
 
 CHUNK = 1 << 21  # numbers in one piece of work: large for the BLAS, small for the cache
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._arrays import anywhere
-from ._compat import extremes, has_values, is_differentiated, readable
-from ._rounding import EPS, amplified, count_above, rank_bound, surely_regular
+from .arrays import anywhere
+from .compat import extremes, has_values, is_differentiated, readable
+from .rounding import EPS, amplified, count_above, rank_bound, surely_regular
 
 LOG_2PI = math.log(2 * math.pi)
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._compat import extremes, has_values
+from .compat import extremes, has_values
 
 EPS = torch.finfo(torch.float64).eps
 

@@ -12,7 +12,7 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from ._compat import extremes, has_values, is_batched
+from .compat import extremes, has_values, is_batched
 
 Array = Any  # a tensor, a NumPy array, a pandas object or nested lists
 Shape = tuple[int, ...]

@@ -1,0 +1,1 @@
+"""What every part uses: input checks, memory limits, rounding, factorisations and products."""
