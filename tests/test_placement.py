@@ -11,8 +11,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_structprior as sp
 from tests import oracle
+from tests.gp.test_kernels import KERNELS
 from tests.inference.test_solvers import SOLVERS, problem, refuses
-from tests.kernels.test_kernels import KERNELS
 from tests.models.test_classifier import blobs, patch_model, small
 from tests.oracle import randn
 

@@ -8,10 +8,16 @@ from ._support import compat as _compat  # noqa: F401  # first, to import the de
 from . import datasets, diagnostics, operators, plotting
 from .estimation import complete, maximize_evidence
 from .features import PatchFourierFeatures, RandomFourierFeatures
+from .gp import (
+    InvariantKernel,
+    StructuredGP,
+    StructuredKernel,
+    StructuredMean,
+    StructuredPolynomialKernel,
+)
 from .inference.factored_designs import Entries, OuterProducts
 from .inference.posterior import Posterior
-from .kernels import InvariantKernel, StructuredKernel, StructuredMean, StructuredPolynomialKernel
-from .models import StructuredClassifier, StructuredGP, load, save
+from .models import StructuredClassifier, load, save
 from .prior import StructuredPrior
 from .structures import (
     Structure,

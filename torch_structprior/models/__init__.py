@@ -1,7 +1,6 @@
-"""Ready-made models, and their files."""
+"""The classifier: its streamed statistics, its calibration, its ranks and its file."""
 
 from .classifier import StructuredClassifier
-from .gp import StructuredGP
 from .storage import load, save
 
-__all__ = ["StructuredClassifier", "StructuredGP", "load", "save"]
+__all__ = ["StructuredClassifier", "load", "save"]

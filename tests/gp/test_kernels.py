@@ -11,7 +11,7 @@ import torch_structprior as sp
 from tests import oracle
 from tests.inference.test_outer_products import NAMES
 from tests.oracle import close, randn
-from torch_structprior.kernels import invariant
+from torch_structprior.gp import invariant
 
 EVERY_ORDER = [[1, 0, 2], [1, 2, 0]]
 

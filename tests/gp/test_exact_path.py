@@ -10,11 +10,11 @@ from gpytorch.kernels import RBFKernel, ScaleKernel
 from gpytorch.settings import max_cholesky_size, observation_nan_policy
 
 import torch_structprior as sp
-from tests.kernels.regression import NOISE, Regression, every_model, points
+from tests.gp.regression import NOISE, Regression, every_model, points
+from tests.gp.test_model import Own, evidence, gaussian
 from tests.memory import Watch
-from tests.models.test_gp import Own, evidence, gaussian
 from tests.oracle import close, randn
-from torch_structprior.kernels import strategies
+from torch_structprior.gp import strategies
 from torch_structprior.operators.low_rank import LowRank, LowRankPlusNoise
 
 

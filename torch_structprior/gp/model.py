@@ -14,9 +14,9 @@ from .._support.arrays import Array, as_float, require_finite
 from .._support.compat import is_transformed
 from ..features.maps import FeatureMap
 from ..inference.prediction import Prediction
-from ..kernels import StructuredKernel, StructuredMean
-from ..kernels.strategies import LowRankStrategy
 from ..prior import StructuredPrior
+from .strategies import LowRankStrategy
+from .structured import StructuredKernel, StructuredMean
 
 
 class StructuredGP(ExactGP):

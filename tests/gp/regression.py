@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torch_structprior as sp
-from tests.models.test_gp import Own, gaussian
+from tests.gp.test_model import Own, gaussian
 
 NOISE = 0.05
 every_model = pytest.mark.parametrize("kind", ["ready", "own", "scaled"])

@@ -10,8 +10,8 @@ from gpytorch.kernels import RBFKernel, ScaleKernel
 from gpytorch.priors import GammaPrior, LogNormalPrior
 
 import torch_structprior as sp
-from tests.kernels.regression import Regression, every_model
-from tests.models.test_gp import Own, evidence
+from tests.gp.regression import Regression, every_model
+from tests.gp.test_model import Own, evidence
 from tests.oracle import close
 
 

@@ -8,9 +8,9 @@ import torch
 from torch.func import functional_call, grad, hessian, jacfwd, jacrev, vmap
 
 import torch_structprior as sp
-from tests.kernels.regression import Regression, every_model, points
-from tests.kernels.test_kernels import KERNELS, Dense
-from tests.models.test_gp import evidence
+from tests.gp.regression import Regression, every_model, points
+from tests.gp.test_kernels import KERNELS, Dense
+from tests.gp.test_model import evidence
 from tests.oracle import close, randn
 from torch_structprior.operators.low_rank import LowRankPlusNoise
 
