@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torch_structprior as sp
-from tests.models.test_classifier import blobs, small
+from tests.classifier.test_classifier import blobs, small
 
 
 class OnMps(torch.Tensor):

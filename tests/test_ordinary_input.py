@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import torch_structprior as sp
-from tests.models.test_classifier import small
+from tests.classifier.test_classifier import small
 from tests.oracle import close
 
 DESIGN = np.array([[1, 0, 0, 1], [0, 1, 1, 1], [1, 1, 0, 0], [0, 0, 1, 0], [1, 0, 1, 1]], float)

@@ -11,9 +11,9 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_structprior as sp
 from tests import oracle
+from tests.classifier.test_classifier import blobs, patch_model, small
 from tests.gp.test_kernels import KERNELS
 from tests.inference.test_solvers import SOLVERS, problem, refuses
-from tests.models.test_classifier import blobs, patch_model, small
 from tests.oracle import randn
 
 CUDA = torch.device("cuda", 0)

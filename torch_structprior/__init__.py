@@ -6,6 +6,7 @@ from ._support import compat as _compat  # noqa: F401  # first, to import the de
 
 # isort: split
 from . import datasets, diagnostics, operators, plotting
+from .classifier import StructuredClassifier, load, save
 from .estimation import complete, maximize_evidence
 from .features import PatchFourierFeatures, RandomFourierFeatures
 from .gp import (
@@ -17,7 +18,6 @@ from .gp import (
 )
 from .inference.factored_designs import Entries, OuterProducts
 from .inference.posterior import Posterior
-from .models import StructuredClassifier, load, save
 from .prior import StructuredPrior
 from .structures import (
     Structure,

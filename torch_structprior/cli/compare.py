@@ -8,8 +8,8 @@ import math
 import torch
 
 from .. import structures
+from ..classifier import StructuredClassifier
 from ..features import RandomFourierFeatures
-from ..models import StructuredClassifier
 from ..prior import StructuredPrior
 from .common import announce_sample, chosen_data, chosen_device, progress
 

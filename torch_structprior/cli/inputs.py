@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageOps
 
-from ..models.tally import Inputs
+from ..classifier.tally import Inputs
 
 SUFFIXES = {
     ".npy",

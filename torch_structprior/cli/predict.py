@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..models import load
+from ..classifier import load
 from .common import chosen_device, note, progress
 from .inputs import Reader, list_files
 

@@ -14,11 +14,11 @@ from torch import Tensor
 
 from .. import structures
 from .._support.products import ROWS
+from ..classifier import StructuredClassifier, save
+from ..classifier.calibration import calibration_error
+from ..classifier.storage import writable
 from ..datasets import Images
 from ..features import PatchFourierFeatures, RandomFourierFeatures
-from ..models import StructuredClassifier, save
-from ..models.calibration import calibration_error
-from ..models.storage import writable
 from ..prior import StructuredPrior
 from .common import announce_sample, chosen_data, chosen_device, note, progress
 

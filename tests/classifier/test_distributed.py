@@ -5,7 +5,7 @@ import sys
 
 import torch
 
-from tests.models import ranks
+from tests.classifier import ranks
 from tests.oracle import close
 from torch_structprior.cli import main
 
@@ -13,7 +13,7 @@ LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin"
 
 
 def test_two_ranks_match_one(tmp_path):
-    command = [sys.executable, "-m", "tests.models.ranks"]
+    command = [sys.executable, "-m", "tests.classifier.ranks"]
     processes = [subprocess.Popen([*command, str(rank), tmp_path], env=LOOPBACK) for rank in (0, 1)]
     try:
         assert [process.wait(200) for process in processes] == [0, 0]

@@ -11,8 +11,8 @@ import torch_structprior as sp
 from tests.memory import Watch
 from tests.oracle import close, randn
 from torch_structprior._support import products as _products
+from torch_structprior.classifier.calibration import calibration_error
 from torch_structprior.cli.train import cell_labels
-from torch_structprior.models.calibration import calibration_error
 
 
 def blobs(count, dtype=torch.float64):

@@ -1,4 +1,4 @@
-"""One rank of `test_distributed.py`: `python -m tests.models.ranks RANK FOLDER`."""
+"""One rank of `test_distributed.py`: `python -m tests.classifier.ranks RANK FOLDER`."""
 
 import datetime
 import os

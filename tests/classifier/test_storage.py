@@ -13,10 +13,10 @@ from gpytorch.priors import LogNormalPrior
 
 import torch_structprior as sp
 from tests import oracle
-from tests.models.test_classifier import blobs, small
+from tests.classifier.test_classifier import blobs, small
 from tests.oracle import close
-from torch_structprior.models import recipes
-from torch_structprior.models.fingerprint import checksum
+from torch_structprior.classifier import recipes
+from torch_structprior.classifier.fingerprint import checksum
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 
 import torch_structprior as sp
-from tests.models.test_classifier import blobs, small
+from tests.classifier.test_classifier import blobs, small
 from tests.oracle import close
 from torch_structprior._support.products import ROWS
 
