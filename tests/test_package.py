@@ -9,7 +9,7 @@ from pathlib import Path
 import torch_structprior as sp
 
 PACKAGE = Path(sp.__file__).parent
-LAYERS = "operators structures inference prior estimation features gp classifier diagnostics"
+LAYERS = "operators structures measurements solvers inference features gp classifier diagnostics"
 LAYERS = [*LAYERS.split(), "datasets", "plotting", "cli"]
 
 

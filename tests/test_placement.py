@@ -13,8 +13,8 @@ import torch_structprior as sp
 from tests import oracle
 from tests.classifier.test_classifier import blobs, patch_model, small
 from tests.gp.test_kernels import KERNELS
-from tests.inference.test_solvers import SOLVERS, problem, refuses
 from tests.oracle import randn
+from tests.solvers.test_solvers import SOLVERS, problem, refuses
 
 CUDA = torch.device("cuda", 0)
 

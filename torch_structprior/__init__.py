@@ -7,7 +7,6 @@ from ._support import compat as _compat  # noqa: F401  # first, to import the de
 # isort: split
 from . import datasets, diagnostics, operators, plotting
 from .classifier import StructuredClassifier, load, save
-from .estimation import complete, maximize_evidence
 from .features import PatchFourierFeatures, RandomFourierFeatures
 from .gp import (
     InvariantKernel,
@@ -16,9 +15,10 @@ from .gp import (
     StructuredMean,
     StructuredPolynomialKernel,
 )
-from .inference.factored_designs import Entries, OuterProducts
+from .inference.estimation import complete, maximize_evidence
 from .inference.posterior import Posterior
-from .prior import StructuredPrior
+from .inference.prior import StructuredPrior
+from .measurements.factored_designs import Entries, OuterProducts
 from .structures import (
     Structure,
     banded,

@@ -13,10 +13,10 @@ from torch import Tensor
 from ._support.arrays import Array, as_count
 from ._support.limits import require_memory
 from ._support.rounding import count_above, rank_bound
-from .inference.designs import design_device
-from .inference.gaussian import Gaussian
-from .inference.observations import observe
-from .prior import StructuredPrior, checked_prior
+from .inference.prior import StructuredPrior, checked_prior
+from .measurements.designs import design_device
+from .measurements.observations import observe
+from .solvers.problem import Gaussian
 from .structures import Structure, unstructured
 
 __all__ = ["Spectra", "maximum_likelihood_estimate", "precision_spectra", "truncated_svd_estimate"]

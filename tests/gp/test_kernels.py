@@ -9,7 +9,7 @@ from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
 import torch_structprior as sp
 from tests import oracle
-from tests.inference.test_outer_products import NAMES
+from tests.measurements.test_outer_products import NAMES
 from tests.oracle import close, randn
 from torch_structprior.gp import invariant
 

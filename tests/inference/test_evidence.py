@@ -8,7 +8,7 @@ import torch
 import torch_structprior as sp
 from tests import oracle
 from tests.oracle import close, randn
-from torch_structprior.inference import designs
+from torch_structprior.measurements import designs
 
 
 def measured(truth, count, noise):

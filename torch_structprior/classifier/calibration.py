@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..inference.leave_one_out import held_out_errors
-from ..inference.observations import Observations, plain_block
-from ..inference.solvers import Solution
+from ..measurements.observations import Observations, plain_block
+from ..solvers import Solution
 from .tally import Tally, one_hot
 
 

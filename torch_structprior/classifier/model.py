@@ -17,13 +17,13 @@ from .._support.limits import chunks, joined
 from .._support.module import ExactModule
 from .._support.products import ROWS, cross_products, linear, no_autocast, times_upper
 from ..features.maps import FeatureMap, checked_map, flat_features
-from ..inference.gaussian import Gaussian
 from ..inference.learning import maximize, restored_on_failure
-from ..inference.observations import Call
 from ..inference.posterior import Posterior
 from ..inference.prediction import undetermined_rows
-from ..inference.solvers import Cholesky
-from ..prior import StructuredPrior, checked_prior
+from ..inference.prior import StructuredPrior, checked_prior
+from ..measurements.observations import Call
+from ..solvers import Cholesky
+from ..solvers.problem import Gaussian
 from .batches import Label, as_inputs, to_device, training_chunks
 from .calibration import sharpness
 from .distributed import has_peers, pooled

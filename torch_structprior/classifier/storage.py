@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from .._support.limits import require_memory
 from ..features.maps import FeatureMap
-from ..prior import StructuredPrior
+from ..inference.prior import StructuredPrior
 from .fingerprint import checksum, same_probe
 from .model import StructuredClassifier
 from .recipes import describe, describe_features, rebuild, rebuild_features

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._support.arrays import anywhere
 from .._support.limits import require_memory
 from .._support.products import CrossProducts
-from ..inference.observations import Leftover, Normal, Observations
+from ..measurements.observations import Leftover, Normal, Observations
 from .batches import Label, sorted_classes, to_device
 
 KEPT = 2048  # rows kept for calibration

@@ -10,7 +10,7 @@ import torch
 from .. import structures
 from ..classifier import StructuredClassifier
 from ..features import RandomFourierFeatures
-from ..prior import StructuredPrior
+from ..inference.prior import StructuredPrior
 from .common import announce_sample, chosen_data, chosen_device, progress
 
 NAMES = ("unstructured", "symmetric", "hankel", "circulant")

@@ -19,7 +19,7 @@ from ..classifier.calibration import calibration_error
 from ..classifier.storage import writable
 from ..datasets import Images
 from ..features import PatchFourierFeatures, RandomFourierFeatures
-from ..prior import StructuredPrior
+from ..inference.prior import StructuredPrior
 from .common import announce_sample, chosen_data, chosen_device, note, progress
 
 STRUCTURES = (

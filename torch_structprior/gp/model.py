@@ -14,7 +14,7 @@ from .._support.arrays import Array, as_float, require_finite
 from .._support.compat import is_transformed
 from ..features.maps import FeatureMap
 from ..inference.prediction import Prediction
-from ..prior import StructuredPrior
+from ..inference.prior import StructuredPrior
 from .strategies import LowRankStrategy
 from .structured import StructuredKernel, StructuredMean
 

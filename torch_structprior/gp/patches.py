@@ -18,8 +18,8 @@ from linear_operator import LinearOperator
 from linear_operator.operators import DiagLinearOperator, MaskedLinearOperator
 from torch import Tensor, nn
 
+from ..inference.prior import StructuredPrior
 from ..operators.low_rank import LowRankPlusNoise
-from ..prior import StructuredPrior
 from .base import BatchKernel
 from .low_rank import LowRankKernel
 from .strategies import LowRankStrategy

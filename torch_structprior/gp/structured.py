@@ -13,7 +13,7 @@ from .._support.arrays import require_float64
 from .._support.limits import chunks
 from .._support.shared import SharedModule
 from ..features.maps import FeatureMap, checked_map, flat_features
-from ..prior import StructuredPrior, checked_prior
+from ..inference.prior import StructuredPrior, checked_prior
 from .base import refuse_last_dim
 from .low_rank import LowRankKernel
 

@@ -1,1 +1,1 @@
-"""From a prior and measurements to a posterior. Everything here computes in float64."""
+"""What users hold and call: the prior, the posterior, the evidence and completion."""

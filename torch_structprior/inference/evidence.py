@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .factored_designs import Entries
-from .gaussian import Gaussian
-from .grouping import group_entries
-from .observations import Block, Observations
-from .solvers import Cholesky, Dual, first_choice
-from .solvers.cholesky import sufficient_statistics
-from .solvers.dual import compact
+from ..measurements.factored_designs import Entries
+from ..measurements.grouping import group_entries
+from ..measurements.observations import Block, Observations
+from ..solvers import Cholesky, Dual, first_choice
+from ..solvers.cholesky import sufficient_statistics
+from ..solvers.dual import compact
+from ..solvers.problem import Gaussian
 
 Evidence = Callable[[Gaussian, Tensor], Tensor]  # of a prior and a factor on the noise
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support.module import ExactModule
-from .gaussian import Gaussian
+from ..solvers.problem import Gaussian
 
 
 class FrozenPrior(gpytorch.priors.Prior, ExactModule):

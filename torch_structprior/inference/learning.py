@@ -14,10 +14,10 @@ from torch import Tensor, nn
 
 from .._support.products import no_autocast
 from .._support.scales import ScaledModule
+from ..measurements.grouping import group_entries
+from ..measurements.observations import Observations
+from ..solvers.problem import Gaussian
 from .evidence import evidence_function
-from .gaussian import Gaussian
-from .grouping import group_entries
-from .observations import Observations
 
 Bounds = tuple[float, float]
 

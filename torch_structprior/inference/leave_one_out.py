@@ -6,10 +6,10 @@ from torch import Tensor
 from .._support.arrays import anywhere
 from .._support.limits import fits
 from .._support.linalg import identity
-from .noise import DiagonalNoise
-from .observations import Observations
-from .solvers import Dual, Solution
-from .solvers.iterative import SOLVES
+from ..measurements.noise import DiagonalNoise
+from ..measurements.observations import Observations
+from ..solvers import Dual, Solution
+from ..solvers.iterative import SOLVES
 
 _SAFE = 1e-6  # below this share of the noise left unexplained, the usual formula cancels
 

@@ -12,14 +12,14 @@ from torch import Tensor
 
 from .._support.arrays import Array, as_float, float_dtype
 from .._support.linalg import root_log_density, safe_sqrt
+from ..measurements.designs import as_design
+from ..measurements.observations import Call, observe
 from ..operators.functional import FunctionalCovariance
+from ..solvers import QR, Solution, first_choice, solve
 from ..structures import Structure
-from .designs import as_design
 from .leave_one_out import held_out_errors
-from .observations import Call, observe
 from .prediction import predict, undetermined_entries
 from .sampling import Sampler
-from .solvers import QR, Solution, first_choice, solve
 
 
 class Posterior(Sampler):

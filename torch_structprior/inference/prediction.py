@@ -14,10 +14,10 @@ from .._support.arrays import anywhere
 from .._support.limits import chunks, fits
 from .._support.linalg import safe_sqrt, try_cholesky
 from .._support.products import no_autocast
+from ..measurements.designs import Design
 from ..operators.functional import FunctionalCovariance
 from ..operators.low_rank import DenseLowRank, LowRank, LowRankPlusNoise, no_density
-from .designs import Design
-from .solvers import Solution
+from ..solvers import Solution
 
 _UNDETERMINED = 1e-6  # the share of a row that must lie in an undetermined direction to count
 

@@ -10,7 +10,7 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor, nn
 
-from ._support.arrays import (
+from .._support.arrays import (
     Array,
     anywhere,
     as_float,
@@ -20,21 +20,21 @@ from ._support.arrays import (
     float_dtype,
     require_finite,
 )
-from ._support.limits import require_memory
-from ._support.linalg import psd_factor, psd_root, require_symmetric, safe_sqrt
-from ._support.module import ExactModule, trainable
-from ._support.rounding import EPS, precision
-from ._support.scales import ScaledModule
-from ._support.shared import SharedModule
-from .inference.designs import design_device
-from .inference.frozen import FrozenPrior
-from .inference.gaussian import Gaussian, require_proper
-from .inference.observations import Call, observe
-from .inference.posterior import Posterior
-from .inference.sampling import Sampler
-from .inference.solvers import solve
-from .structures import Structure
-from .structures.labelled import Labelled
+from .._support.limits import require_memory
+from .._support.linalg import psd_factor, psd_root, require_symmetric, safe_sqrt
+from .._support.module import ExactModule, trainable
+from .._support.rounding import EPS, precision
+from .._support.scales import ScaledModule
+from .._support.shared import SharedModule
+from ..measurements.designs import design_device
+from ..measurements.observations import Call, observe
+from ..solvers import solve
+from ..solvers.problem import Gaussian, require_proper
+from ..structures import Structure
+from ..structures.labelled import Labelled
+from .frozen import FrozenPrior
+from .posterior import Posterior
+from .sampling import Sampler
 
 
 class StructuredPrior(ExactModule, ScaledModule, SharedModule, Sampler):

@@ -5,12 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._support.compat import extremes, has_values
-from ..._support.linalg import condition_number, solve_lower, solve_upper, try_cholesky
-from ..._support.products import cross_products
-from ..._support.rounding import rank_bound
-from ..gaussian import Gaussian
-from ..observations import Normal, Observations, exact_block
+from .._support.compat import extremes, has_values
+from .._support.linalg import condition_number, solve_lower, solve_upper, try_cholesky
+from .._support.products import cross_products
+from .._support.rounding import rank_bound
+from ..measurements.observations import Normal, Observations, exact_block
+from .problem import Gaussian
 from .weight_space import WeightSpace, require_room
 
 

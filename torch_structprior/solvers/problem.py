@@ -11,12 +11,12 @@ from torch import Tensor
 from .._support.limits import chunks
 from .._support.linalg import LOG_2PI, identity, root_log_density
 from .._support.rounding import EPS, membership_bound, precision
+from ..measurements.designs import Design
+from ..measurements.factored_designs import LISTABLE, OuterProducts
 from ..operators import StructuredCovarianceLinearOperator
 from ..structures import Structure
 from ..structures.outer import Dot, Factors, all_pairs, inner_product, matched_pairs
 from ..structures.ties import Unstructured
-from .designs import Design
-from .factored_designs import LISTABLE, OuterProducts
 
 
 @dataclass(frozen=True)

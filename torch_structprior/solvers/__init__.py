@@ -7,16 +7,16 @@ from typing import Any
 import torch
 from linear_operator.utils.warnings import NumericalWarning
 
-from ..._support.limits import fits
-from ..._support.products import no_autocast
-from ..gaussian import Gaussian
-from ..grouping import group_entries
-from ..observations import ContradictionError, Observations
+from .._support.limits import fits
+from .._support.products import no_autocast
+from ..measurements.grouping import group_entries
+from ..measurements.observations import ContradictionError, Observations
 from .base import Solution
 from .cholesky import Cholesky
 from .dual import Dual
 from .entries import ObservedEntries, serves
 from .iterative import Iterative
+from .problem import Gaussian
 from .qr import QR
 
 SOLVERS = {solver.name: solver for solver in (Cholesky, QR, Dual, Iterative, ObservedEntries)}

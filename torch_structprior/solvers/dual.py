@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._support.arrays import anywhere
-from ..._support.limits import chunks, fits, require_memory
-from ..._support.linalg import (
+from .._support.arrays import anywhere
+from .._support.limits import chunks, fits, require_memory
+from .._support.linalg import (
     condition_number,
     identity,
     log_diagonal,
@@ -18,12 +18,12 @@ from ..._support.linalg import (
     split_spectrum,
     try_cholesky,
 )
-from ..._support.rounding import EPS, rank_bound
-from ..designs import Dense, Design, Reduced
-from ..factored_designs import Entries, OuterProducts
-from ..gaussian import Gaussian
-from ..observations import Observations
+from .._support.rounding import EPS, rank_bound
+from ..measurements.designs import Dense, Design, Reduced
+from ..measurements.factored_designs import Entries, OuterProducts
+from ..measurements.observations import Observations
 from .base import Solution, remembered
+from .problem import Gaussian
 
 # The kernel matrix squares the rows, so it keeps only half of their digits.
 _SQUARED_EPS = EPS**0.5 / 4

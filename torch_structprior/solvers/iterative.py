@@ -7,14 +7,14 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from ..._support.arrays import as_count, as_scale
-from ..._support.compat import readable, refuse_transforms
-from ..._support.limits import chunks, require_memory
-from ..._support.linalg import identity
-from ..designs import Design
-from ..gaussian import Gaussian
-from ..observations import Observations
+from .._support.arrays import as_count, as_scale
+from .._support.compat import readable, refuse_transforms
+from .._support.limits import chunks, require_memory
+from .._support.linalg import identity
+from ..measurements.designs import Design
+from ..measurements.observations import Observations
 from .base import Solution
+from .problem import Gaussian
 
 DRAWS = 256  # behind an estimated variance, whose relative error is then √(2/256), about 9%
 SOLVES = 512  # up to this many variances are solved for instead

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._support.compat import extremes
-from ..._support.limits import chunks, require_memory
-from ..._support.linalg import (
+from .._support.compat import extremes
+from .._support.limits import chunks, require_memory
+from .._support.linalg import (
     identity,
     log_diagonal,
     log_volume,
@@ -20,12 +20,12 @@ from ..._support.linalg import (
     solve_lower,
     solve_upper,
 )
-from ..._support.products import ROWS
-from ..._support.rounding import rank_bound
-from ..designs import Design
-from ..gaussian import Gaussian
-from ..observations import Block
+from .._support.products import ROWS
+from .._support.rounding import rank_bound
+from ..measurements.designs import Design
+from ..measurements.observations import Block
 from .base import Solution, remembered
+from .problem import Gaussian
 
 
 def require_room(prior: Gaussian, copies: int) -> None:

@@ -7,13 +7,13 @@ a multiple of the identity plus a matrix of rank one, and conditioning keeps tha
 import torch
 from torch import Tensor
 
-from ..._support.linalg import safe_sqrt
-from ...structures.labelled import Labelled
-from ..designs import Design, Picked
-from ..factored_designs import Entries
-from ..gaussian import Gaussian
-from ..observations import Observations
+from .._support.linalg import safe_sqrt
+from ..measurements.designs import Design, Picked
+from ..measurements.factored_designs import Entries
+from ..measurements.observations import Observations
+from ..structures.labelled import Labelled
 from .base import Solution
+from .problem import Gaussian
 
 
 def serves(prior: Gaussian, data: Observations) -> bool:

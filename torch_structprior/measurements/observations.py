@@ -15,7 +15,6 @@ from .._support.products import ROWS
 from .._support.rounding import EPS, agreement_bound, disagrees, precision
 from ..structures import Structure
 from .designs import Design, Reduced, as_design
-from .gaussian import Gaussian
 from .noise import DiagonalNoise, MatrixNoise, Noise, as_noise
 
 
@@ -177,7 +176,7 @@ class Call(NamedTuple):
     rows: int
 
 
-def observe(prior: Gaussian, design: Any, y: Array, noise: Array) -> Call:
+def observe(prior: Any, design: Any, y: Array, noise: Array) -> Call:
     """Check a user's measurements, and take the prior mean out of them."""
     dtype = float_dtype(design, y)
     rows = as_design(design, prior.structure, prior.device)

@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ..._support.limits import chunks
-from ..designs import Design
-from ..gaussian import Gaussian
-from ..observations import Observations
+from .._support.limits import chunks
+from ..measurements.designs import Design
+from ..measurements.observations import Observations
+from .problem import Gaussian
 
 
 def remembered(method: Callable[[Any], Any]) -> Any:

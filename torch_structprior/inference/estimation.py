@@ -6,21 +6,21 @@ from typing import Any
 
 import torch
 
-from ._support.arrays import Array, as_tensor, device_of, float_dtype, require_finite
-from ._support.compat import refuse_transforms
-from ._support.module import trainable
-from .inference.evidence import require_identifiable
-from .inference.factored_designs import Entries
-from .inference.gaussian import Gaussian
-from .inference.grouping import group_entries
-from .inference.learning import maximize, restored_on_failure
-from .inference.noise import DiagonalNoise
-from .inference.observations import Call, observe
-from .inference.posterior import Posterior
-from .inference.solvers import solve
-from .inference.solvers.entries import serves
+from .._support.arrays import Array, as_tensor, device_of, float_dtype, require_finite
+from .._support.compat import refuse_transforms
+from .._support.module import trainable
+from ..measurements.factored_designs import Entries
+from ..measurements.grouping import group_entries
+from ..measurements.noise import DiagonalNoise
+from ..measurements.observations import Call, observe
+from ..solvers import solve
+from ..solvers.entries import serves
+from ..solvers.problem import Gaussian
+from ..structures import Structure
+from .evidence import require_identifiable
+from .learning import maximize, restored_on_failure
+from .posterior import Posterior
 from .prior import StructuredPrior, checked_prior
-from .structures import Structure
 
 
 @trainable()

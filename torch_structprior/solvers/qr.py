@@ -5,11 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._support.compat import is_differentiated
-from ..._support.linalg import identity, solve_upper
-from ..._support.rounding import rank_bound
-from ..gaussian import Gaussian
-from ..observations import Observations, exact_block, plain_block
+from .._support.compat import is_differentiated
+from .._support.linalg import identity, solve_upper
+from .._support.rounding import rank_bound
+from ..measurements.observations import Observations, exact_block, plain_block
+from .problem import Gaussian
 from .weight_space import WeightSpace, require_room
 
 
