@@ -173,7 +173,7 @@ def test_polynomial_kernels_turn_low_rank(structure):
     assert isinstance(kernel(x).evaluate_kernel(), LowRank)
     u = torch.nn.functional.pad(torch.cat([x, test]), (1, 0), value=0.5**0.5)
     factors = [u] * len(structure.shape)
-    joint = structure._outer_kernel(factors, factors, lambda a, b: a @ b.T)
+    joint = structure.outer_kernel(factors, factors, lambda a, b: a @ b.T)
     close(kernel(x).to_dense(), joint[:150, :150])
     gain = torch.linalg.solve(joint[:150, :150] + 0.5 * torch.eye(150), joint[:150, 150:])
     with gpytorch.settings.min_variance(double_value=0.0):

@@ -106,7 +106,7 @@ def test_strides_match_the_labelling(name, shape, device):
     close(s._sums(w), Labelled._sums(s, w))
     close(s._spread(values), Labelled._spread(s, values))
     close(s._spread(values[0]), Labelled._spread(s, values[0]))
-    close(s._count(), Labelled._count(s))
+    close(s.set_sizes(), Labelled.set_sizes(s))
     close(torch.autograd.grad(s._sums(w), w, values)[0], s._spread(values))
 
 

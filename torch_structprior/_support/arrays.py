@@ -4,7 +4,8 @@ import functools
 import math
 import operator
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse
@@ -16,6 +17,17 @@ from .compat import extremes, has_values, is_batched
 
 Array = Any  # a tensor, a NumPy array, a pandas object or nested lists
 Shape = tuple[int, ...]
+ShapeLike = int | Sequence[int]
+DeviceLike = torch.device | str | int | None
+
+
+class Placed(Protocol):
+    """A tensor, or a module that has a dtype and a device."""
+
+    @property
+    def dtype(self) -> torch.dtype: ...
+    @property
+    def device(self) -> torch.device: ...
 
 
 def require_float64(device: torch.device, name: str) -> None:
@@ -98,14 +110,14 @@ def float_dtype(*values: Array) -> torch.dtype | None:
 
 
 def device_of(*values: Array) -> torch.device | None:
-    """The device of the values that are tensors; an accelerator wins over the host."""
-    devices = [v.device for v in values if isinstance(v, (Tensor, LinearOperator))]
+    """The device of the values that have one; an accelerator wins over the host."""
+    devices = [v.device for v in values if isinstance(getattr(v, "device", None), torch.device)]
     for device in devices:
         require_float64(device, "the data")
     return next((d for d in devices if d.type != "cpu"), devices[0] if devices else None)
 
 
-def as_float(value: Array, name: str, like: Tensor) -> Tensor:
+def as_float(value: Array, name: str, like: Placed) -> Tensor:
     """`value` as a floating tensor. `like` gives the dtype and device that it lacks."""
     device = value.device if isinstance(value, Tensor) else like.device
     return as_tensor(value, name).to(device, float_dtype(value) or like.dtype)
@@ -167,7 +179,7 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
     return count
 
 
-def as_shape(value: Any, name: str = "shape") -> Shape:
+def as_shape(value: ShapeLike, name: str = "shape") -> Shape:
     sizes = list(value) if np.iterable(value) else [value]
     if not sizes:
         raise ValueError(f"{name} must have at least one mode, but is empty")

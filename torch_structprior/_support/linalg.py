@@ -13,8 +13,8 @@ from .rounding import EPS, amplified, count_above, rank_bound, surely_regular
 LOG_2PI = math.log(2 * math.pi)
 
 
-def identity(size: int, like: Tensor) -> Tensor:
-    return torch.eye(size, dtype=like.dtype, device=like.device)
+def identity(size: int, device: torch.device, dtype: torch.dtype = torch.float64) -> Tensor:
+    return torch.eye(size, dtype=dtype, device=device)
 
 
 def log_diagonal(triangle: Tensor) -> Tensor:
@@ -95,7 +95,7 @@ def psd_factor(matrix: Tensor, name: str | None, eps: float = EPS) -> PsdFactor:
         return PsdFactor(lower)
     variances = matrix.detach().diagonal()
     if is_diagonal(matrix):  # exact, however unequal the scales
-        unit, kept = identity(size, matrix), variances > 0
+        unit, kept = identity(size, matrix.device), variances > 0
         basis = unit[:, kept]
         return PsdFactor(torch.linalg.cholesky(basis.mT @ matrix @ basis), basis, unit[:, ~kept])
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .arrays import require_float64
+from .arrays import DeviceLike, require_float64
 
 
 @contextlib.contextmanager
@@ -27,7 +27,7 @@ class ExactModule(nn.Module):
 
     _like: Tensor
 
-    def __init__(self, dtype: torch.dtype | None = None, device: Any = None) -> None:
+    def __init__(self, dtype: torch.dtype | None = None, device: DeviceLike = None) -> None:
         super().__init__()
         self.register_buffer("_like", torch.empty(0, dtype=dtype, device=device), persistent=False)
         require_float64(self.device, type(self).__name__)

@@ -145,7 +145,7 @@ class StructuredClassifier(ExactModule):
 
         def reduced(part: slice) -> Tensor:
             features = flat_features(self.feature_map, x[part], prior.structure, 1)
-            rows = prior.space._reduce(features)
+            rows = prior.space.reduce_flat(features)
             if prior.mean is None:
                 return rows
             return torch.cat([rows, features @ prior.mean.to(features)[:, None]], 1)
@@ -328,7 +328,7 @@ class StructuredClassifier(ExactModule):
         root = self._cache[key]
 
         def variances(features: Tensor) -> Tensor:
-            rows = solution.space._reduce(features)
+            rows = solution.space.reduce_flat(features)
             bands = [linear(rows, root.mT)] if solution.transform.ndim else times_upper(rows, root)
             norms = [torch.linalg.vector_norm(band, dim=1) for band in bands]
             result = torch.stack(norms).square().sum(0)

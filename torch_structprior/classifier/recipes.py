@@ -43,7 +43,7 @@ def describe(value: Any, tensors: dict[str, Tensor]) -> Any:
             raise TypeError(
                 f"{type(value).__name__} is not one of the structures that can be saved"
             )
-        arguments = {name: describe(item, tensors) for name, item in value._arguments().items()}
+        arguments = {name: describe(item, tensors) for name, item in value.arguments().items()}
         return {"structure": value.kind, "arguments": arguments}
     if isinstance(value, Tensor):
         name = f"structure.{len(tensors)}"

@@ -13,6 +13,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
+from .._support.arrays import DeviceLike
 from .._support.limits import require_memory
 from ..features.maps import FeatureMap
 from ..inference.prior import StructuredPrior
@@ -108,7 +109,7 @@ def _separate(tensors: dict[str, Any]) -> dict[str, Tensor]:
 
 def load(
     path: str | os.PathLike[str],
-    device: Any = None,
+    device: DeviceLike = None,
     feature_map: FeatureMap | None = None,
     kernel: Kernel | None = None,
 ) -> StructuredClassifier:

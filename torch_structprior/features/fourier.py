@@ -7,7 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.arrays import Array, Shape, as_count, as_float, as_scale, as_shape, plain_shape
+from .._support.arrays import (
+    Array,
+    Shape,
+    ShapeLike,
+    as_count,
+    as_float,
+    as_scale,
+    as_shape,
+    plain_shape,
+)
 from .._support.limits import require_memory
 from .._support.module import ExactModule
 from .._support.products import affine
@@ -53,7 +62,7 @@ class _Fourier(ExactModule):
         raise ValueError(f"x has shape {found}, but {self} takes inputs of shape {shape}")
 
 
-def _squeezed(shape: Any) -> list[int]:
+def _squeezed(shape: Shape) -> list[int]:
     return [size for size in shape if size != 1]
 
 
@@ -71,7 +80,7 @@ class RandomFourierFeatures(_Fourier):
     def __init__(
         self,
         in_features: int,
-        shape: Any,
+        shape: ShapeLike,
         lengthscale: float = 5.0,
         phase: bool = True,
         seed: int = 0,
@@ -111,10 +120,10 @@ class PatchFourierFeatures(_Fourier):
 
     def __init__(
         self,
-        image_shape: Any,
+        image_shape: ShapeLike,
         features: int,
-        patch_size: Any,
-        stride: Any = 1,
+        patch_size: ShapeLike,
+        stride: ShapeLike = 1,
         lengthscale: float = 2.0,
         seed: int = 0,
     ) -> None:

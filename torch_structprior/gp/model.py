@@ -50,7 +50,7 @@ class StructuredGP(ExactGP):
                 "GaussianLikelihood(batch_shape=...), or StructuredKernel in a MultitaskKernel"
             )
         if train_x is not None:
-            train_x = as_float(train_x, "train_x", prior._like)
+            train_x = as_float(train_x, "train_x", prior)
             train_y = as_float(train_y, "train_y", train_x).to(train_x)
             count = train_x.shape[-min(train_x.ndim, 2)]
             if train_y.shape == (count, 1) and count > 1:
@@ -73,7 +73,7 @@ class StructuredGP(ExactGP):
         return self.covar_module.prior
 
     def __call__(self, x: Array, **kwargs: Any) -> MultivariateNormal:
-        x = as_float(x, "x", self.prior._like)
+        x = as_float(x, "x", self.prior)
         # Parameters that `functional_call` has swapped in are plain tensors.
         swapped = not all(isinstance(p, nn.Parameter) for p in self.parameters())
         if not (swapped or is_transformed(x)):

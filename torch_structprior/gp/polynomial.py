@@ -47,7 +47,7 @@ class StructuredPolynomialKernel(ScaledModule, LowRankKernel):
             raise TypeError(f"structure must be a Structure, but is {type(structure).__name__}")
         if len(set(structure.shape)) > 1 or structure.shape[0] < 2:
             raise ValueError(f"structure must have shape (d + 1,) * power, but is {structure}")
-        if not structure._has_outer_kernel and structure.size > LARGEST_EXPLICIT:
+        if not structure.has_outer_kernel and structure.size > LARGEST_EXPLICIT:
             raise TooLargeError(
                 f"{structure} has no closed-form kernel, and its {structure.size:.3g} entries are "
                 f"too large for explicit features (at most {LARGEST_EXPLICIT}); lower the power, "
@@ -107,7 +107,7 @@ class StructuredPolynomialKernel(ScaledModule, LowRankKernel):
         return features.of(u)
 
     def _is_low_rank(self, points: int) -> bool:
-        if isinstance(self.structure, Hankel) or not self.structure._has_outer_kernel:
+        if isinstance(self.structure, Hankel) or not self.structure.has_outer_kernel:
             return True
         return power_features(self.structure).width <= max(points, _ALWAYS_LOW_RANK)
 
@@ -119,7 +119,7 @@ class StructuredPolynomialKernel(ScaledModule, LowRankKernel):
         if self._is_low_rank(0 if diag else max(x1.shape[-2], x2.shape[-2])):
             return self._from_features(self._features, x1.new_ones(()), x1, x2, diag)
         dot = matched_pairs if diag else all_pairs
-        return self.structure._outer_kernel(self._factors(x1), self._factors(x2), dot)
+        return self.structure.outer_kernel(self._factors(x1), self._factors(x2), dot)
 
 
 # Named functions, so that a kernel with a prior can be pickled.

@@ -23,7 +23,7 @@ class PowerFeatures(NamedTuple):
 def power_features(structure: Structure) -> PowerFeatures:
     """A power is a symmetric tensor, so it has only C(J + D - 1, D) distinct monomials."""
     size, power = structure.shape[0], len(structure.shape)
-    if isinstance(structure, Kron) and structure._has_outer_kernel:
+    if isinstance(structure, Kron) and structure.has_outer_kernel:
         left, right = power_features(structure.left), power_features(structure.right)
         return PowerFeatures(
             left.width * right.width, lambda u: outer_product([left.of(u), right.of(u)])
@@ -43,17 +43,14 @@ def power_features(structure: Structure) -> PowerFeatures:
             orbit = [u.roll(shift, -1) for shift in range(size)]
         else:
             orbit = [u, u.flip(-1)] if isinstance(structure, Centrosymmetric) else [u]
-        images = (symmetric._reduce_outer([image.double()] * power) for image in orbit)
+        images = (symmetric.reduce_outer([image.double()] * power) for image in orbit)
         return (functools.reduce(torch.add, images) / len(orbit)).to(u.dtype)
 
     return reduced if structure.rank < symmetric.rank else PowerFeatures(symmetric.rank, monomials)
 
 
 def _reduced_power(structure: Structure, u: Tensor) -> Tensor:
-    factors = [u] * len(structure.shape)
-    if torch.jit.is_tracing() and not structure._reduces_outer:
-        return structure._reduce(outer_product(factors))  # a trace would keep the chunks' sizes
-    return structure._reduce_outer(factors)
+    return structure.reduce_outer([u] * len(structure.shape))
 
 
 @functools.lru_cache(maxsize=16)

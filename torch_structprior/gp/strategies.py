@@ -54,7 +54,7 @@ class DenseStrategy(DefaultPredictionStrategy):
         train = train.detach() if settings.detach_test_caches.on() else train
         # A missing point is made independent of all the others.
         either = missing[..., :, None] | missing[..., None, :]
-        lower = factor(torch.where(either, identity(self.num_train, train), train))
+        lower = factor(torch.where(either, identity(self.num_train, train.device), train))
         cross = torch.where(missing[..., None], 0.0, to_dense(test_train_covar).mT.double())
         white, test = solve_lower(lower, cross), to_dense(test_test_covar)
         return to_linear_operator(test - (white.mT @ white).to(test.dtype))
@@ -91,10 +91,10 @@ def _weight_posterior(
     spread = collapsed(train.scale, 0).double().sqrt()[..., None, None]
     if train.features.shape[-1] <= max(train.features.shape[-2], _ALWAYS_NARROW):
         mean, lower = train.weights(*train.normal_equations(residual))
-        root = solve_upper(lower.mT, identity(lower.shape[-1], lower)) * spread
+        root = solve_upper(lower.mT, identity(lower.shape[-1], lower.device)) * spread
         return _NarrowPosterior(mean.to(train.dtype), root.to(train.dtype))
     white = train.whitened()
-    lower = factor(identity(white.shape[-2], white) + white @ white.mT)
+    lower = factor(identity(white.shape[-2], white.device) + white @ white.mT)
     dual = solve_factored(lower, residual / train.noise.double().sqrt()[..., None])
     parts = (dual.mT @ white).mT * spread, spread, inverse_root_update(white.mT, lower), white.mT
     return _WidePosterior(*(part.to(train.dtype) for part in parts))

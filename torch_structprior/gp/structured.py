@@ -63,7 +63,7 @@ class StructuredKernel(LowRankKernel):
 
         def features(x: Tensor) -> Tensor:
             pieces = [
-                prior.space._reduce(
+                prior.space.reduce_flat(
                     flat_features(self.feature_map, rows, prior.structure, x.ndim - 1)
                 )
                 for rows in _in_chunks(_floating(x, self.prior), prior.structure.size)

@@ -9,6 +9,7 @@ import torch
 from .._support.arrays import Array, as_tensor, device_of, float_dtype, require_finite
 from .._support.compat import refuse_transforms
 from .._support.module import trainable
+from .._support.rounding import membership_bound
 from ..measurements.factored_designs import Entries
 from ..measurements.grouping import group_entries
 from ..measurements.noise import DiagonalNoise
@@ -119,7 +120,7 @@ def complete(
         noise = as_tensor(noise, "noise").to(device)[seen]
 
     current = prior._gaussian(device)
-    centred = bare and len(y) > 0 and structure._admits_level()
+    centred = bare and len(y) > 0 and _admits_level(structure)
     if centred:
         offset = current.mean
         level = y.mean(dtype=torch.float64) if y.is_floating_point() else y.double().mean()
@@ -138,3 +139,9 @@ def complete(
     if bare:
         current = replace(current, outputscale=prior._scale("outputscale").detach().to(device))
     return Posterior(solve(current, call.data), call)
+
+
+def _admits_level(structure: Structure) -> bool:
+    """Whether adding a constant to a member gives a member."""
+    ones = torch.ones(structure.size, dtype=torch.float64, device=structure.device)
+    return bool((structure.project_flat(ones) - 1).abs().max() <= membership_bound(structure.eps))

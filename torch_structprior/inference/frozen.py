@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._support.module import ExactModule
 from ..solvers.problem import Gaussian
+from ..structures.checks import as_entries
 
 
 class FrozenPrior(gpytorch.priors.Prior, ExactModule):
@@ -29,7 +30,7 @@ class FrozenPrior(gpytorch.priors.Prior, ExactModule):
         return Gaussian(self.structure, **moved)
 
     def log_prob(self, x: Tensor) -> Tensor:
-        return self._gaussian(x.device).log_prob(self.structure._flat(x, "the parameter"))
+        return self._gaussian(x.device).log_prob(as_entries(self.structure, x, "the parameter"))
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         return self._gaussian(self.device).sample(tuple(sample_shape), None, self.dtype)

@@ -31,7 +31,7 @@ def held_out_errors(solution: Solution, data: Observations, whole: bool) -> Tens
         if isinstance(noise, DiagonalNoise):
             share = 1 - solution.row_variances(design) / noise.variances
         else:
-            inverse = noise.whiten_transposed(noise.whiten(identity(len(design), misfit)))
+            inverse = noise.whiten_transposed(noise.whiten(identity(len(design), misfit.device)))
             explained = (solution.row_multiply(design, inverse) * inverse).sum(1)
             share = 1 - explained / inverse.diagonal()
             misfit = inverse @ misfit / inverse.diagonal()[:, None]

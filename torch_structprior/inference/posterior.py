@@ -17,6 +17,7 @@ from ..measurements.observations import Call, observe
 from ..operators.functional import FunctionalCovariance
 from ..solvers import QR, Solution, first_choice, solve
 from ..structures import Structure
+from ..structures.checks import as_entries, require_entries
 from .leave_one_out import held_out_errors
 from .prediction import predict, undetermined_entries
 from .sampling import Sampler
@@ -69,15 +70,15 @@ class Posterior(Sampler):
     @property
     def mean(self) -> Tensor:
         """The best estimate of W."""
-        self.structure._require_entries(self._solution.data.outputs, self._dtype)
+        require_entries(self.structure, self._solution.data.outputs, self._dtype)
         return self._outputs(self._prior.tensors(self._solution.deviation, self._dtype))
 
     @property
     def latent_mean(self) -> Tensor:
         """The coordinates of `mean - offset`, `(R,)` or `(C, R)`. Needs no entries at slack 0."""
         prior, z = self._prior, self._solution.deviation
-        z = z if prior.slack is None else self.structure._reduce(z)
-        z = z if prior.mean is None else z + self.structure._reduce(prior.mean)
+        z = z if prior.slack is None else self.structure.reduce_flat(z)
+        z = z if prior.mean is None else z + self.structure.reduce_flat(prior.mean)
         return self._outputs(z.to(self._dtype, copy=True))
 
     @property
@@ -99,7 +100,7 @@ class Posterior(Sampler):
     def covariance(self) -> LinearOperator:
         """The n×n covariance of `vec(W)`, which all outputs share."""
         self._require_determined("covariance")
-        self.structure._require_entries()
+        require_entries(self.structure)
         return FunctionalCovariance(
             self._multiply,
             functools.partial(self._variances, torch.float64),
@@ -133,7 +134,7 @@ class Posterior(Sampler):
         """
         self._require_determined("density")
         solution, prior = self._solution, self._prior
-        w = self.structure._flat(as_float(W, "W", self.noise)).to(prior.device)
+        w = as_entries(self.structure, as_float(W, "W", self.noise)).to(prior.device)
         x, allowance = prior.coordinates(w)
         x = x - self._outputs(solution.deviation)
         if solution.log_gain is not None:
@@ -199,10 +200,10 @@ class Posterior(Sampler):
 
     def _multiply(self, w: Tensor) -> Tensor:
         space = self._prior.space
-        return space._expand(self._solution.multiply(space._reduce(w)))
+        return space.expand_flat(self._solution.multiply(space.reduce_flat(w)))
 
     def _variances(self, dtype: torch.dtype) -> Tensor:
-        self.structure._require_entries(1, dtype)
+        require_entries(self.structure, 1, dtype)
         variances, lost = self._solution.variance(dtype), undetermined_entries(self._solution)
         return variances if lost is None else variances.masked_fill(lost, math.inf)
 

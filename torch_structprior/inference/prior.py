@@ -31,6 +31,7 @@ from ..measurements.observations import Call, observe
 from ..solvers import solve
 from ..solvers.problem import Gaussian, require_proper
 from ..structures import Structure
+from ..structures.checks import as_entries, require_entries
 from ..structures.labelled import Labelled
 from .frozen import FrozenPrior
 from .posterior import Posterior
@@ -81,8 +82,8 @@ class StructuredPrior(ExactModule, ScaledModule, SharedModule, Sampler):
         if latent_covariance is not None and kernel is not None:
             raise ValueError("give latent_covariance or kernel, not both: each one sets K")
         weights = kernel.parameters() if isinstance(kernel, nn.Module) else ()
-        device = device_of(structure._like, mean, latent_covariance, *weights)
-        super().__init__(float_dtype(structure._like, mean, latent_covariance), device)
+        device = device_of(structure, mean, latent_covariance, *weights)
+        super().__init__(float_dtype(structure, mean, latent_covariance), device)
         self.structure = structure
         self.register_buffer("base_outputscale", as_scale(outputscale, "outputscale").to(device))
         self.register_buffer(
@@ -115,7 +116,7 @@ class StructuredPrior(ExactModule, ScaledModule, SharedModule, Sampler):
 
     def _checked_mean(self, mean: Array) -> Tensor:
         structure = self.structure
-        structure._require_entries()
+        require_entries(structure)
         given = as_tensor(mean, "mean").to(self.device, float_dtype(mean) or torch.float64)
         require_finite(given, "mean")
         if given.ndim and given.shape not in (structure.shape, (structure.size,)):
@@ -125,8 +126,8 @@ class StructuredPrior(ExactModule, ScaledModule, SharedModule, Sampler):
         flat = given.flatten().expand(structure.size)
         if self._fixed_slack != 0:
             return flat.double().clone()
-        nearest = structure._project(flat.double())
-        if anywhere(~structure._contains(flat)):
+        nearest = structure.project(flat.double().view(structure.shape)).flatten()
+        if anywhere(~structure.contains(flat.view(structure.shape))):
             raise ValueError(
                 f"mean is off {structure} by {(nearest - flat).abs().max():.3g}, which slack 0 "
                 "rules out; pass structure.project(mean), or a slack above 0"
@@ -205,20 +206,20 @@ class StructuredPrior(ExactModule, ScaledModule, SharedModule, Sampler):
         if self.kernel is None:
             return None, EPS
         assert isinstance(self.structure, Labelled)
-        points = self.structure._constant("positions", self.structure._positions, self.device)
+        points = self.structure.coordinates.to(self.device)
         # Outside this mode, the RBF and Matérn kernels have wrong second derivatives.
         with gpytorch.settings.trace_mode():
             matrix = self.kernel(points.double()).to_dense()
         root = psd_root(matrix.double(), "the kernel matrix")
         # A value is its coordinate over √(entries that share it).
-        return self.structure._counts(self.device).sqrt()[:, None] * root, EPS
+        return self.structure.counts(self.device).sqrt()[:, None] * root, EPS
 
     def _require_proper(self, what: str) -> None:
         require_proper(self._fixed_slack == math.inf, what)
 
     def _mean(self, device: torch.device) -> Tensor | None:
         given = self.given_mean
-        return self.structure._offset(device) if given is None else given.to(device, copy=True)
+        return self.structure.offset_flat(device) if given is None else given.to(device, copy=True)
 
     def _gaussian(self, device: torch.device | None = None) -> Gaussian:
         device = device or self.device
@@ -238,7 +239,7 @@ class StructuredPrior(ExactModule, ScaledModule, SharedModule, Sampler):
     @property
     def mean(self) -> Tensor:
         """The mean of W, shaped like W."""
-        self.structure._require_entries()
+        require_entries(self.structure)
         mean = self._mean(self.device)
         if mean is None:
             return self._like.new_zeros(self.structure.shape)
@@ -269,7 +270,7 @@ class StructuredPrior(ExactModule, ScaledModule, SharedModule, Sampler):
 
         At slack 0 it is the density on the structure, and -inf off it.
         """
-        w = self.structure._flat(as_float(W, "W", self._like))
+        w = as_entries(self.structure, as_float(W, "W", self._like))
         if w.device.type == "cpu":  # elsewhere the check would stall every training step
             require_finite(w, "W")
         return self._gaussian(w.device).log_prob(w)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._support.arrays import as_count
 from ..structures import Structure
+from ..structures.checks import require_entries
 
 
 class Sampler:
@@ -24,5 +25,5 @@ class Sampler:
     def _sample_shape(sample_shape: Any, structure: Structure, outputs: int = 1) -> tuple[int, ...]:
         sizes = sample_shape if np.iterable(sample_shape) else (sample_shape,)
         shape = tuple(as_count(size, "each size in sample_shape", 0) for size in sizes)
-        structure._require_entries(math.prod(shape) * outputs)
+        require_entries(structure, math.prod(shape) * outputs)
         return shape

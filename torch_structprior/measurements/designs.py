@@ -17,6 +17,7 @@ from .._support.arrays import (
 )
 from .._support.limits import chunks, joined, require_memory
 from ..structures import Structure
+from ..structures.checks import require_entries
 from ..structures.outer import Factors
 
 
@@ -63,14 +64,16 @@ class Design:
     def _reduce(self, space: Structure) -> Tensor:
         """`Φ V` as a dense `(N, m)` matrix."""
         self._require(space)
-        pieces = (space._reduce(self._select(p)._dense()) for p in chunks(len(self), space.size))
+        pieces = (
+            space.reduce_flat(self._select(p)._dense()) for p in chunks(len(self), space.size)
+        )
         return joined(pieces, len(self))
 
     def _forward(self, space: Structure, z: Tensor) -> Tensor:
-        return self._times(space._expand(z))
+        return self._times(space.expand_flat(z))
 
     def _adjoint(self, space: Structure, v: Tensor) -> Tensor:
-        return space._reduce(self._transposed_times(v, space.size))
+        return space.reduce_flat(self._transposed_times(v, space.size))
 
     def _require(self, space: Structure) -> None:
         require_memory(
@@ -203,7 +206,7 @@ def as_design(design: Any, structure: Structure, device: torch.device) -> Design
         matrix = as_tensor(design, "design").to(device)
         require_finite(matrix, "design")
         if matrix.shape[1:] == structure.shape or matrix.shape == (0,):
-            structure._require_entries()
+            require_entries(structure)
             matrix = matrix.reshape(len(matrix), structure.size)
     if matrix.ndim != 2 or (matrix.shape == structure.shape and matrix.shape[1] != structure.size):
         raise ValueError(

@@ -75,7 +75,7 @@ class OuterProducts(Design):
 
     def _reduce(self, space: Structure) -> Tensor:
         self._require(space)
-        return space._reduce_outer(self.factors)
+        return space.reduce_outer(self.factors)
 
     def _forward(self, space: Structure, z: Tensor) -> Tensor:
         parts = chunks(len(self), space.rank)
@@ -160,8 +160,8 @@ class Entries(Design):
         if not locates(space):
             return OuterProducts(self._factors()) if space.size > LISTABLE else None
         assert isinstance(space, Labelled)
-        labels, signs = space._locate(self.indices)
-        weight = space._entry_weights(labels, signs)
+        labels, signs = space.locate(self.indices)
+        weight = space.entry_weights(labels, signs)
         return Picked(labels.clamp_max(max(space.rank - 1, 0)), weight)
 
     def _reduce(self, space: Structure) -> Tensor:

@@ -26,10 +26,10 @@ def _pieces(space: Labelled, blocks: list[Block]) -> Iterator[_Piece]:
         for part in chunks(len(design), 16 * residual.shape[1]):
             if isinstance(design, Picked):
                 labels = design.index[part]
-                factor = design.weight[part] * space._counts(labels.device)[labels].sqrt()
+                factor = design.weight[part] * space.counts(labels.device)[labels].sqrt()
             else:
                 assert isinstance(design, Entries)
-                labels, signs = space._locate(design.indices[part])
+                labels, signs = space.locate(design.indices[part])
                 one = torch.ones((), dtype=torch.float64, device=labels.device)
                 factor = one if signs is None else signs.double()
             yield labels, factor, residual[part].mT, noise.select(part)
@@ -75,7 +75,7 @@ def group_entries(space: Structure, data: Observations) -> Observations:
         leftover = leftover.plus((gap.square() * _precision(noise)).sum(), noisy, noise.logdet())
 
     index = seen.nonzero()[:, 0] if has_values(seen) else torch.arange(rank, device=like.device)
-    exact, weight, root = exact[index], weight[index], space._counts(like.device)[index].sqrt()
+    exact, weight, root = exact[index], weight[index], space.counts(like.device)[index].sqrt()
     # An exact row keeps its length, on which the density on the support depends.
     length = torch.where(exact, weight.detach().sqrt(), root)
     noise = DiagonalNoise(torch.where(exact, 0.0, root.square() / weight), len(index))

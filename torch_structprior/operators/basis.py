@@ -47,12 +47,12 @@ class Subspace(Protocol):
     size: int
     rank: int
 
-    def _expand(self, z: Tensor) -> Tensor: ...
-    def _reduce(self, w: Tensor) -> Tensor: ...
-    def _leverage(self, like: Tensor) -> Tensor: ...
+    def expand_flat(self, z: Tensor) -> Tensor: ...
+    def reduce_flat(self, w: Tensor) -> Tensor: ...
+    def leverage(self, like: Tensor) -> Tensor: ...
 
 
-class Held(NamedTuple):
+class Unmoved(NamedTuple):
     """Hides a module from linear_operator, which would call its `.to` and so change it."""
 
     subspace: Subspace
@@ -61,23 +61,23 @@ class Held(NamedTuple):
 class SubspaceBasis(BasisOperator):
     """The basis of any subspace that can expand and reduce."""
 
-    def __init__(self, held: Held, scale: Tensor, transposed: bool = False) -> None:
-        super().__init__(held=held, scale=scale, transposed=transposed)
-        self.subspace, self.scale, self.transposed = held.subspace, scale, transposed
+    def __init__(self, wrapped: Unmoved, scale: Tensor, transposed: bool = False) -> None:
+        super().__init__(wrapped=wrapped, scale=scale, transposed=transposed)
+        self.subspace, self.scale, self.transposed = wrapped.subspace, scale, transposed
 
     def _matrix_shape(self) -> tuple[int, int]:
         shape = self.subspace.size, self.subspace.rank
         return shape[::-1] if self.transposed else shape
 
     def _matmul(self, rhs: Tensor) -> Tensor:
-        apply = self.subspace._reduce if self.transposed else self.subspace._expand
+        apply = self.subspace.reduce_flat if self.transposed else self.subspace.expand_flat
         return apply(rhs.mT).mT * self.scale[..., None, None]
 
     def _sandwich_diagonal(self, core: Tensor | None) -> Tensor:
         square = self.scale.square()[..., None]
         if core is None:
-            return self.subspace._leverage(self.scale) * square
-        expand = self.subspace._expand
+            return self.subspace.leverage(self.scale) * square
+        expand = self.subspace.expand_flat
         return square * sum(
             (expand(core.mT[..., part, :]) * expand(self._unit_rows(part))).sum(-2)
             for part in chunks(self.subspace.rank, self.subspace.size)

@@ -139,7 +139,9 @@ class StructuredCovarianceLinearOperator(_Split, Covariance):
             lower = try_cholesky(core)
             if lower is None:
                 raise torch.linalg.LinAlgError("latent_covariance is singular, so has no inverse")
-            core = torch.linalg.solve_triangular(lower.mT, identity(rank, lower), upper=True)
+            core = torch.linalg.solve_triangular(
+                lower.mT, identity(rank, lower.device, lower.dtype), upper=True
+            )
         outer = None if slack is None else slack.rsqrt()
         return _Split(self.basis, self.outputscale.rsqrt(), outer, core)
 

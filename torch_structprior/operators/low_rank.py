@@ -254,7 +254,7 @@ class LowRankPlusNoise(MatrixFreeOperator):
 
     def _update_root(self, inverse: bool) -> LinearOperator:
         white = self.whitened()
-        lower = factor(identity(white.shape[-1], white) + white.mT @ white)
+        lower = factor(identity(white.shape[-1], white.device) + white.mT @ white)
         left = (inverse_root_update if inverse else root_update)(white, lower).to(self.dtype)
         rows = self.noise.pow(-0.5 if inverse else 0.5).expand(*self.batch_shape, -1)
         return ScaledUpdate(rows, left, white.to(self.dtype), rows.new_ones(1))
@@ -275,7 +275,7 @@ class LowRankPlusNoise(MatrixFreeOperator):
         if not self._has_dense_root:
             return RootLinearOperator(self._update_root(inverse=True))
         lower = self._dense_factor()
-        inverse = solve_upper(lower.mT, identity(lower.shape[-1], lower)).to(self.dtype)
+        inverse = solve_upper(lower.mT, identity(lower.shape[-1], lower.device)).to(self.dtype)
         return RootLinearOperator(TriangularLinearOperator(inverse, upper=True))
 
     def normal_equations(self, rhs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -300,7 +300,7 @@ class LowRankPlusNoise(MatrixFreeOperator):
     def weights(gram: Tensor, cross: Tensor, ratio: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior mean of the weights, and the Cholesky factor of `I + r G`."""
         shared = collapsed(ratio, 0)[..., None, None]
-        lower = factor(identity(gram.shape[-1], gram) + shared * gram)
+        lower = factor(identity(gram.shape[-1], gram.device) + shared * gram)
         right = cross * ratio[..., None, None]
         if lower.ndim > 2:
             return solve_factored(lower, right), lower

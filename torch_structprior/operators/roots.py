@@ -37,7 +37,7 @@ def triangular_root(rows: Tensor) -> Tensor:
 
 def root_update(a: Tensor, lower: Tensor) -> Tensor:
     """B such that `(I + B Aᵀ)(I + B Aᵀ)ᵀ = I + A Aᵀ`, given `L Lᵀ = I + AᵀA`: `A (I + L)⁻¹`."""
-    shifted = lower + identity(lower.shape[-1], lower)
+    shifted = lower + identity(lower.shape[-1], lower.device, lower.dtype)
     return solve_upper(shifted.mT, a.mT).mT
 
 

@@ -153,12 +153,12 @@ class Dual(Solution):
 
     def inverse_root(self) -> Tensor:
         """`(N, k)`, whose Gram matrix is a generalised inverse of the marginal covariance."""
-        return self._whiten_transposed(identity(len(self.lower), self.lower))
+        return self._whiten_transposed(identity(len(self.lower), self.lower.device))
 
     def variance(self, dtype: torch.dtype) -> Tensor:
         variance, root = self.prior.variance(), self.inverse_root().mT
         for part in chunks(len(root), self.space.size):
-            variance = variance - self.space._variance(self._lift(root[part]))
+            variance = variance - self.space.entry_variances(self._lift(root[part]))
         return variance.clamp_min(0).to(dtype)
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:

@@ -52,12 +52,12 @@ class ObservedEntries(Solution):
         square = seen.new_zeros(())
         if prior.slack is not None:
             structure = prior.structure
-            self.column = structure._expand(seen.new_ones(structure.rank))
-            determinants = structure._reduce(
+            self.column = structure.expand_flat(seen.new_ones(structure.rank))
+            determinants = structure.reduce_flat(
                 self.column * (self.kept + prior.outputscale * self.inverse)
             )
             self.coupling = (prior.outputscale - prior.slack) / determinants
-            pull = structure._reduce(self.inverse * seen)
+            pull = structure.reduce_flat(self.inverse * seen)
             logdet = logdet + determinants.log().sum()
             square = (self.coupling * pull.square() / determinants).sum()
         square = square + (self.inverse * (seen - self._shared(self.inverse * seen)).square()).sum()
@@ -70,7 +70,7 @@ class ObservedEntries(Solution):
         """The rank-one part: what each entry learns from the others of its orbit."""
         if self.prior.slack is None:
             return 0.0
-        return self.prior.structure._expand(self.coupling * self.prior.structure._reduce(x))
+        return self.prior.structure.expand_flat(self.coupling * self.prior.structure.reduce_flat(x))
 
     def _update(self, seen: Tensor) -> Tensor:
         return self.own * self.inverse * seen + self.kept * self._shared(self.inverse * seen)
@@ -81,11 +81,11 @@ class ObservedEntries(Solution):
     def _diagonal(self) -> Tensor:
         if self.prior.slack is None:
             return self.own * self.kept
-        shared = self.column * self.prior.structure._expand(self.coupling)
+        shared = self.column * self.prior.structure.expand_flat(self.coupling)
         return (self.kept * (self.own + self.kept * shared)).clamp_min(0)
 
     def variance(self, dtype: torch.dtype) -> Tensor:
-        return self.space._diagonal_variance(self._diagonal().to(dtype))
+        return self.space.diagonal_variances(self._diagonal().to(dtype))
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         start = self.prior.draw(count, generator)

@@ -75,7 +75,7 @@ class Iterative(Solution):
 
     def _prior_precision(self, x: Tensor) -> Tensor:
         structure = self.prior.structure
-        return structure._expand(structure._reduce(x)) if self.prior.improper else x
+        return structure.expand_flat(structure.reduce_flat(x)) if self.prior.improper else x
 
     def _precision(self, x: Tensor) -> Tensor:
         return self._prior_precision(x) + self._adjoint(self._measure(self.scaled.spread(x)))
@@ -138,9 +138,9 @@ class Iterative(Solution):
 
     def variance(self, dtype: torch.dtype) -> Tensor:
         if self.space.rank > SOLVES or self.undetermined is not None:
-            return self._estimate(self.space._variance).to(dtype)
-        unit = identity(self.space.rank, self.deviation)
-        columns, expand = self.multiply(unit), self.space._expand
+            return self._estimate(self.space.entry_variances).to(dtype)
+        unit = identity(self.space.rank, self.deviation.device)
+        columns, expand = self.multiply(unit), self.space.expand_flat
         terms = (
             (expand(columns[p]) * expand(unit[p])).sum(0)
             for p in chunks(len(unit), self.space.size)

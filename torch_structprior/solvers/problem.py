@@ -15,6 +15,7 @@ from ..measurements.designs import Design
 from ..measurements.factored_designs import LISTABLE, OuterProducts
 from ..operators import StructuredCovarianceLinearOperator
 from ..structures import Structure
+from ..structures.checks import require_entries
 from ..structures.outer import Dot, Factors, all_pairs, inner_product, matched_pairs
 from ..structures.ties import Unstructured
 
@@ -48,11 +49,11 @@ class Gaussian:
 
     def _split(self, x: Tensor, inner: Tensor, outer: Tensor | None, core: list[Tensor]) -> Tensor:
         """`inner` times the product with `core` along the structure, and `outer` off it."""
-        z = x if outer is None else self.structure._reduce(x)
+        z = x if outer is None else self.structure.reduce_flat(x)
         along = functools.reduce(torch.matmul, (m.to(x.dtype) for m in core), z) * inner.to(x.dtype)
         if outer is None:
             return along
-        expand = self.structure._expand
+        expand = self.structure.expand_flat
         return expand(along) + (x - expand(z)) * outer.to(x.dtype)
 
     def multiply(self, x: Tensor) -> Tensor:
@@ -82,8 +83,8 @@ class Gaussian:
 
     def tensors(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         """The tensors `(..., *shape)` that deviate from the mean by x."""
-        self.structure._require_entries(math.prod(x.shape[:-1]), dtype)
-        w = self.space._expand(x.to(dtype, copy=True))
+        require_entries(self.structure, math.prod(x.shape[:-1]), dtype)
+        w = self.space.expand_flat(x.to(dtype, copy=True))
         return (w if self.mean is None else w + self.mean.to(dtype)).unflatten(-1, self.space.shape)
 
     def sample(
@@ -99,9 +100,9 @@ class Gaussian:
         return (along if self.slack is None else along.maximum(self.slack)).detach()
 
     def variance(self) -> Tensor:
-        self.structure._require_entries()
-        leverage = self.structure._leverage(self.outputscale)
-        along = leverage if self.root is None else self.structure._variance(self.root.mT)
+        require_entries(self.structure)
+        leverage = self.structure.leverage(self.outputscale)
+        along = leverage if self.root is None else self.structure.entry_variances(self.root.mT)
         if self.slack is None:
             return self.outputscale * along
         if self.improper:
@@ -121,14 +122,14 @@ class Gaussian:
 
     def log_density(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The density on the support at x, and the distance from the support."""
-        z = x if self.slack is None else self.structure._reduce(x)
+        z = x if self.slack is None else self.structure.reduce_flat(x)
         if self.root is None:
             result = _isotropic(z.square().sum(-1), z.shape[-1], self.outputscale)
             distance = torch.zeros_like(result)
         else:
             result, distance = root_log_density(self.root * self.outputscale.sqrt(), z)
         if self.slack is not None:
-            off = (x - self.structure._expand(z)).square().sum(-1)
+            off = (x - self.structure.expand_flat(z)).square().sum(-1)
             result = result + _isotropic(off, x.shape[-1] - z.shape[-1], self.slack)
         return result, distance
 
@@ -140,8 +141,12 @@ class Gaussian:
             wide, size = wide - self.mean, size + self.mean.detach().norm()
         bound = max(membership_bound(precision(w.dtype)), 16 * self.root_eps)
         # A negative allowance rules out what is off the structure at slack 0.
-        allowed = self.space._contains(w) if self.slack is None else torch.ones_like(size).bool()
-        return self.space._reduce(wide), torch.where(allowed, bound * size, -1.0)
+        allowed = (
+            self.space.contains(w.unflatten(-1, self.space.shape))
+            if self.slack is None
+            else torch.ones_like(size).bool()
+        )
+        return self.space.reduce_flat(wide), torch.where(allowed, bound * size, -1.0)
 
     def log_prob(self, w: Tensor) -> Tensor:
         self.require_proper("density")
@@ -152,14 +157,16 @@ class Gaussian:
     def frame(self) -> tuple[Tensor, Tensor]:
         """Dense V `(n, R)`, and an orthonormal basis `(n, n - R)` of what it leaves out."""
         if not self.shared:
-            basis = self.structure._expand(identity(self.structure.rank, self.outputscale)).mT
+            basis = self.structure.expand_flat(
+                identity(self.structure.rank, self.outputscale.device)
+            ).mT
             rest = torch.linalg.qr(basis, mode="complete").Q[:, basis.shape[1] :]
             self.shared.update(basis=basis, rest=rest)
         return self.shared["basis"], self.shared["rest"]
 
     def has_closed_kernel(self, *designs: Design) -> bool:
         """Whether the kernel between these designs is best found from their factors."""
-        if self.root is not None or not self.structure._has_outer_kernel:
+        if self.root is not None or not self.structure.has_outer_kernel:
             return False
         wanted = self.structure.size > LISTABLE or any(
             isinstance(d, OuterProducts) for d in designs
@@ -168,7 +175,7 @@ class Gaussian:
 
     def _outer_kernel(self, left: Factors | None, right: Factors | None, dot: Dot) -> Tensor:
         assert left and right
-        along = self.structure._outer_kernel(left, right, dot)
+        along = self.structure.outer_kernel(left, right, dot)
         if self.slack is None:
             return self.outputscale * along
         return self.outputscale * along + self.slack * (inner_product(left, right, dot) - along)

@@ -54,7 +54,7 @@ class QR(WeightSpace):
         if self.shift is not None:
             residual = residual - rows @ self.shift
         top = self._transformed(rows)
-        bottom = identity(top.shape[1], top) if self.prior_rows is None else self.prior_rows
+        bottom = identity(top.shape[1], top.device) if self.prior_rows is None else self.prior_rows
         target = top.new_zeros(len(bottom), data.outputs)
         right = torch.cat([residual, target if self.prior_right is None else self.prior_right])
         basis, upper = torch.linalg.qr(torch.cat([top, bottom]))

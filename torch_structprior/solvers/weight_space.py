@@ -58,7 +58,9 @@ class WeightSpace(Solution):
             along = _times(basis, transform)
             if prior.improper:
                 free = self._determined(free, exact, free_seen)
-                self.prior_rows = identity(along.shape[1] + free.shape[1], along)[: along.shape[1]]
+                self.prior_rows = identity(along.shape[1] + free.shape[1], along.device)[
+                    : along.shape[1]
+                ]
             transform = torch.cat([along, free * prior.slack.sqrt()], 1)
         self.transform = transform
         self._exact_terms: tuple[Any, int, Any] = 0.0, 0, 0.0
@@ -122,7 +124,11 @@ class WeightSpace(Solution):
 
     @remembered
     def _root(self) -> Tensor:
-        right = self.transform.mT if self.transform.ndim else identity(len(self.lower), self.lower)
+        right = (
+            self.transform.mT
+            if self.transform.ndim
+            else identity(len(self.lower), self.lower.device)
+        )
         root = solve_lower(self.lower, right).mT
         return root if self.transform.ndim else root * self.transform
 
@@ -134,7 +140,7 @@ class WeightSpace(Solution):
         return self._apply(solve_factored(self.lower, columns)).mT.reshape(x.shape)
 
     def variance(self, dtype: torch.dtype) -> Tensor:
-        return self.space._variance(self._root.mT).to(dtype)
+        return self.space.entry_variances(self._root.mT).to(dtype)
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         white = self.prior.white(count, len(self.lower), generator)

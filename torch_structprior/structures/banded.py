@@ -1,11 +1,10 @@
 """Zeros outside a band: triangular and banded tensors."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 
-from .._support.arrays import as_count
+from .._support.arrays import ShapeLike, as_count
 from .._support.limits import require_memory
 from .base import Structure
 from .labelled import Labelled, Labelling, grid
@@ -17,7 +16,7 @@ class Banded(Labelled):
 
     kind = "banded"
 
-    def __init__(self, shape: Any, lower: int | None, upper: int | None) -> None:
+    def __init__(self, shape: ShapeLike, lower: int | None, upper: int | None) -> None:
         super().__init__(shape)
         self.lower, self.upper = lower, upper
         longest = max(self.shape)
@@ -32,7 +31,7 @@ class Banded(Labelled):
             paths = stop - start
         self.rank = int(paths.sum())
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         return {"shape": self.shape, "lower": self.lower, "upper": self.upper}
 
     def _label(self) -> Labelling:
@@ -47,7 +46,7 @@ class Banded(Labelled):
         return f"banded({self.shape}, {self.lower}, {self.upper})"
 
 
-def triangular(shape: Any, upper: bool = False) -> Structure:
+def triangular(shape: ShapeLike, upper: bool = False) -> Structure:
     """Tensors that are zero wherever an index is below the next one (above it, if `upper`).
 
     For a matrix this is `torch.tril` or `torch.triu`. A J×…×J tensor has R = C(J + D - 1, D).
@@ -57,7 +56,7 @@ def triangular(shape: Any, upper: bool = False) -> Structure:
     return Banded(shape, 0, None) if upper else Banded(shape, None, 0)
 
 
-def banded(shape: Any, lower: int, upper: int) -> Structure:
+def banded(shape: ShapeLike, lower: int, upper: int) -> Structure:
     """Matrices with `lower` diagonals below the main one and `upper` above it, zero elsewhere.
 
     In a tensor, each pair of neighbouring indices must lie in that band.

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from .._support.arrays import (
     Array,
+    ShapeLike,
     as_coo,
     as_tensor,
     device_of,
@@ -20,7 +21,8 @@ from .._support.arrays import (
 )
 from .._support.limits import chunks, require_memory
 from .._support.rounding import EPS, agreement_bound, precision
-from .base import Equations, Structure, result_dtype
+from .base import Equations, Structure
+from .checks import require_entries, result_dtype
 from .nullspace import Elimination, NullSpace
 from .ties import Unstructured
 
@@ -38,6 +40,7 @@ class Constrained(Structure):
     reflectors: Tensor
     triangle: Tensor
     shift: Tensor | None
+    amplification = 1.0  # the error of the basis over that of the equations
 
     def __init__(
         self,
@@ -52,7 +55,7 @@ class Constrained(Structure):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(parent.shape, dtype, reflectors.device)
-        self.parent, self.parts, self.name, self._eps = parent, nn.ModuleList(parts), name, eps
+        self.parent, self.parts, self.name, self.eps = parent, nn.ModuleList(parts), name, eps
         buffers = {"frame": frame, "reflectors": reflectors, "triangle": triangle, "shift": shift}
         for field, tensor in buffers.items():
             self.register_buffer(field, tensor)
@@ -63,48 +66,46 @@ class Constrained(Structure):
         space, shift = elimination.space, elimination.solution
         space = space if space.frame is None else space.folded()
         result = cls(parent, *space, shift if shift.any() else None, **others)
-        result._amplification = elimination.amplification
+        result.amplification = elimination.amplification
         return result
 
     def _membership_bound(self, dtype: torch.dtype) -> float:
-        own = agreement_bound(EPS if dtype == torch.float64 else self._eps, self._amplification)
+        own = agreement_bound(EPS if dtype == torch.float64 else self.eps, self.amplification)
         return max(super()._membership_bound(dtype), own)
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         fields = ("parent", *NullSpace._fields, "shift", "name")
-        return {"parts": list(self.parts), "eps": self._eps} | {f: getattr(self, f) for f in fields}
-
-    def _parts(self) -> list[Structure]:
-        others: Any = self.parts
-        return [self.parent, *others] if others else [self]
+        return {"parts": list(self.parts), "eps": self.eps} | {f: getattr(self, f) for f in fields}
 
     def _space(self, device: torch.device) -> NullSpace:
         frame = None if self.frame is None else self.frame.to(device)
         return NullSpace(frame, self.reflectors.to(device), self.triangle.to(device))
 
-    def _reduce(self, w: Tensor) -> Tensor:
-        return self._space(w.device).reduce(self.parent._reduce(w).double()).to(w.dtype)
+    def reduce_flat(self, w: Tensor) -> Tensor:
+        return self._space(w.device).reduce(self.parent.reduce_flat(w).double()).to(w.dtype)
 
-    def _expand(self, z: Tensor) -> Tensor:
-        return self.parent._expand(self._space(z.device).expand(z.double()).to(z.dtype))
+    def expand_flat(self, z: Tensor) -> Tensor:
+        return self.parent.expand_flat(self._space(z.device).expand(z.double()).to(z.dtype))
 
-    def _leverage(self, like: Tensor) -> Tensor:
+    def leverage(self, like: Tensor) -> Tensor:
         space = self._space(like.device)
         if space.frame is not None:
-            return self.parent._variance(space.frame.mT).to(like.dtype)
-        removed = self.parent._variance(space.complement())
-        return (self.parent._leverage(removed) - removed).clamp_min(0).to(like.dtype)
+            return self.parent.entry_variances(space.frame.mT).to(like.dtype)
+        removed = self.parent.entry_variances(space.complement())
+        return (self.parent.leverage(removed) - removed).clamp_min(0).to(like.dtype)
 
-    def _offset(self, device: torch.device) -> Tensor | None:
-        base = self.parent._offset(device)
+    def offset_flat(self, device: torch.device) -> Tensor | None:
+        base = self.parent.offset_flat(device)
         if self.shift is None:
             return base
-        moved = self.parent._expand(self.shift.to(device))
+        moved = self.parent.expand_flat(self.shift.to(device))
         return moved if base is None else base + moved
 
-    def _equations(self) -> Equations:
+    def sparse_equations(self) -> Equations:
         if self.parts:
-            matrices, rights = zip(*(part._equations() for part in self._parts()), strict=True)
+            matrices, rights = zip(
+                *(part.sparse_equations() for part in parts_of(self)), strict=True
+            )
             return scipy.sparse.vstack(matrices, format="csr"), np.concatenate(rights)
         # The given A is not kept; these are equivalent orthonormal rows.
         require_memory(
@@ -118,7 +119,14 @@ class Constrained(Structure):
         return self.name
 
 
-def constrained(shape: Any, A: Any, b: Any = None) -> Structure:
+def parts_of(structure: Structure) -> list[Structure]:
+    """The structures that this one is the intersection of."""
+    if isinstance(structure, Constrained) and structure.parts:
+        return [structure.parent, *cast(Iterable[Structure], structure.parts)]
+    return [structure]
+
+
+def constrained(shape: ShapeLike, A: Any, b: Any = None) -> Structure:
     """Tensors with `A @ W.flatten() == b` (zero if None).
 
     A is a dense or sparse `(I, n)` matrix with b `(I,)`; or both are iterables of block rows,
@@ -127,7 +135,7 @@ def constrained(shape: Any, A: Any, b: Any = None) -> Structure:
     part of the `state_dict`.
     """
     parent = Unstructured(shape)
-    parent._require_entries(4)
+    require_entries(parent, 4)
     elimination, dtypes, eps = None, [], EPS
     for matrix, right in _blocks(A, b):
         dtypes.append(float_dtype(matrix, right))
@@ -151,7 +159,7 @@ def constrained(shape: Any, A: Any, b: Any = None) -> Structure:
     )
 
 
-def eigenvector(shape: Any, matrix: Array, eigenvalue: float) -> Structure:
+def eigenvector(shape: ShapeLike, matrix: Array, eigenvalue: float) -> Structure:
     """Tensors with `matrix @ w == eigenvalue * w`, for a dense or sparse `(n, n)` matrix.
 
     If `eigenvalue` is not one to within rounding, only zero is left and the rank is 0. For a

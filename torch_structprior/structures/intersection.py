@@ -12,8 +12,9 @@ from .._support.arrays import device_of
 from .._support.limits import chunks, require_memory
 from .._support.rounding import agreement_bound, disagrees
 from ..operators.orbits import first_positions, signed_components
-from .base import Structure, conflict
-from .constrained import BLOCK_ROWS, Constrained
+from .base import Structure
+from .checks import conflict
+from .constrained import BLOCK_ROWS, Constrained, parts_of
 from .labelled import Labelled, labelling_from
 from .nullspace import Elimination
 from .sums import KnownSums
@@ -24,11 +25,11 @@ def intersect(one: Structure, other: Structure) -> Structure:
     if one.shape != other.shape:
         raise ValueError(f"cannot intersect {one} and {other}: their shapes differ")
     shared: dict[str, Any] = {
-        "eps": max(one._eps, other._eps),
+        "eps": max(one.eps, other.eps),
         "dtype": torch.promote_types(one.dtype, other.dtype),
     }
-    device = device_of(one._like, other._like)
-    parts = [p for p in one._parts() + other._parts() if not isinstance(p, Unstructured)] or [one]
+    device = device_of(one, other)
+    parts = [p for p in parts_of(one) + parts_of(other) if not isinstance(p, Unstructured)] or [one]
     labelled = [part for part in parts if isinstance(part, Labelled)]
     sums = [part for part in parts if isinstance(part, KnownSums)]
     # Copies, so that moving the result leaves the operands where they are.
@@ -39,7 +40,7 @@ def intersect(one: Structure, other: Structure) -> Structure:
         merged += copy.deepcopy(labelled)
     if sums:
         dims = [modes for part in sums for modes in part.dims]
-        totals = [total for part in sums for total in part._totals()]
+        totals = [total for part in sums for total in part.totals()]
         merged.append(KnownSums(one.shape, dims, totals, **shared))
     parent, *rest = sorted(merged, key=lambda part: part.rank)
     result = _restrict(parent, rest, f"{one} & {other}", **shared) if rest else parent
@@ -48,7 +49,7 @@ def intersect(one: Structure, other: Structure) -> Structure:
 
 def _merge_ties(one: Labelled, other: Labelled, eps: float, dtype: torch.dtype) -> Labelled:
     """Both labellings at once. The graph has a node for each label, and an edge for each entry."""
-    a, b = one._labelling(), other._labelling()
+    a, b = one.labelling(), other.labelling()
     ones = np.ones(one.size, np.int8)
     sign_a, sign_b = (ones if side.signs is None else side.signs for side in (a, b))
     free_a, free_b = a.labels < one.rank, b.labels < other.rank
@@ -96,18 +97,19 @@ def _restrict(
         "only ties and fixed entries, or several known sums, combine in closed form",
     )
     cpu = torch.device("cpu")
-    amplification = max(part._amplification for part in (parent, *rest))
-    elimination, offset = Elimination(parent.rank, cpu, amplification), parent._offset(cpu)
+    numerical = [part for part in (parent, *rest) if isinstance(part, Constrained)]
+    amplification = max((part.amplification for part in numerical), default=1.0)
+    elimination, offset = Elimination(parent.rank, cpu, amplification), parent.offset_flat(cpu)
     scale = 0.0 if offset is None else float(offset.norm())
-    basis = parent._sparse_basis() if isinstance(parent, Labelled) else None
+    basis = parent.sparse_basis() if isinstance(parent, Labelled) else None
     for other in rest:
-        matrix, right = other._equations()
+        matrix, right = other.sparse_equations()
         lengths = torch.as_tensor(scipy.sparse.linalg.norm(matrix, axis=1), device=cpu)
         right = right if offset is None else right - matrix @ offset.numpy()
         matrix = matrix if basis is None else matrix @ basis
         for part in chunks(len(right), matrix.shape[1], BLOCK_ROWS):
             rows = torch.as_tensor(matrix[part].toarray(), device=cpu)
-            rows = parent._reduce(rows) if basis is None else rows
+            rows = parent.reduce_flat(rows) if basis is None else rows
             elimination.add(
                 rows, torch.tensor(right[part], device=cpu), lengths[part], (eps, eps), scale
             )

@@ -1,7 +1,6 @@
 """One structure on the leading modes and another on the trailing ones."""
 
 import copy
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -21,49 +20,49 @@ class Kron(Structure):
 
     def __init__(self, left: Structure, right: Structure) -> None:
         dtype = torch.promote_types(left.dtype, right.dtype)
-        super().__init__(left.shape + right.shape, dtype, device_of(left._like, right._like))
+        super().__init__(left.shape + right.shape, dtype, device_of(left, right))
         self.left, self.right = left, right
-        self.rank, self._eps = left.rank * right.rank, max(left._eps, right._eps)
-        self._has_outer_kernel = left._has_outer_kernel and right._has_outer_kernel
-        self._reduces_outer = left._reduces_outer and right._reduces_outer
+        self.rank, self.eps = left.rank * right.rank, max(left.eps, right.eps)
+        self.has_outer_kernel = left.has_outer_kernel and right.has_outer_kernel
+        self.reduces_outer = left.reduces_outer and right.reduces_outer
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         return {"left": self.left, "right": self.right}
 
-    def _reduce(self, w: Tensor) -> Tensor:
+    def reduce_flat(self, w: Tensor) -> Tensor:
         left, right = self.left, self.right
         x = w.unflatten(-1, (left.size, right.size))
         if left.rank < left.size and left.rank * left.size <= _DENSE_UP_TO:
-            x = left._expand(torch.eye(left.rank, dtype=w.dtype, device=w.device)) @ x
+            x = left.expand_flat(torch.eye(left.rank, dtype=w.dtype, device=w.device)) @ x
         else:
-            x = left._reduce(x.mT).mT
-        return right._reduce(x).flatten(-2)
+            x = left.reduce_flat(x.mT).mT
+        return right.reduce_flat(x).flatten(-2)
 
-    def _expand(self, z: Tensor) -> Tensor:
-        x = self.right._expand(z.unflatten(-1, (self.left.rank, self.right.rank)))
-        return self.left._expand(x.mT).mT.flatten(-2)
+    def expand_flat(self, z: Tensor) -> Tensor:
+        x = self.right.expand_flat(z.unflatten(-1, (self.left.rank, self.right.rank)))
+        return self.left.expand_flat(x.mT).mT.flatten(-2)
 
-    def _leverage(self, like: Tensor) -> Tensor:
-        return outer_product([self.left._leverage(like), self.right._leverage(like)])
+    def leverage(self, like: Tensor) -> Tensor:
+        return outer_product([self.left.leverage(like), self.right.leverage(like)])
 
-    def _equations(self) -> Equations:
+    def sparse_equations(self) -> Equations:
         kron, eye = scipy.sparse.kron, scipy.sparse.eye_array
         blocks = [
-            kron(self.left._equations()[0], eye(self.right.size), "csr"),
-            kron(eye(self.left.size), self.right._equations()[0], "csr"),
+            kron(self.left.sparse_equations()[0], eye(self.right.size), "csr"),
+            kron(eye(self.left.size), self.right.sparse_equations()[0], "csr"),
         ]
         matrix = scipy.sparse.vstack(blocks, format="csr")
         return matrix, np.zeros(matrix.shape[0])
 
-    def _reduce_outer(self, factors: Factors) -> Tensor:
+    def reduce_outer(self, factors: Factors) -> Tensor:
         cut = len(self.left.shape)
-        halves = self.left._reduce_outer(factors[:cut]), self.right._reduce_outer(factors[cut:])
+        halves = self.left.reduce_outer(factors[:cut]), self.right.reduce_outer(factors[cut:])
         return outer_product(halves)
 
-    def _outer_kernel(self, left: Factors, right: Factors, dot: Dot) -> Tensor:
+    def outer_kernel(self, left: Factors, right: Factors, dot: Dot) -> Tensor:
         cut = len(self.left.shape)
-        leading = self.left._outer_kernel(left[:cut], right[:cut], dot)
-        return leading * self.right._outer_kernel(left[cut:], right[cut:], dot)
+        leading = self.left.outer_kernel(left[:cut], right[:cut], dot)
+        return leading * self.right.outer_kernel(left[cut:], right[cut:], dot)
 
     def __repr__(self) -> str:
         return f"kron({self.left}, {self.right})"
@@ -77,7 +76,7 @@ class LabelledKron(Kron, Labelled):
     right: Labelled
 
     def _label(self) -> Labelling:
-        a, b = self.left._labelling(), self.right._labelling()
+        a, b = self.left.labelling(), self.right.labelling()
         free = np.outer(a.labels < self.left.rank, b.labels < self.right.rank)
         labels = np.where(free, np.add.outer(a.labels * self.right.rank, b.labels), self.rank)
         if a.signs is None and b.signs is None:
@@ -85,15 +84,15 @@ class LabelledKron(Kron, Labelled):
         signs = (np.ones(len(s.labels), np.int8) if s.signs is None else s.signs for s in (a, b))
         return Labelling(labels.ravel(), np.outer(*signs).ravel())
 
-    def _count(self) -> np.ndarray:
-        return np.outer(self.left._count(), self.right._count()).ravel()
+    def set_sizes(self) -> np.ndarray:
+        return np.outer(self.left.set_sizes(), self.right.set_sizes()).ravel()
 
-    def _positions(self) -> np.ndarray:
-        a, b = self.left._positions(), self.right._positions()
+    def positions(self) -> np.ndarray:
+        a, b = self.left.positions(), self.right.positions()
         return np.hstack([a.repeat(len(b), 0), np.tile(b, (len(a), 1))])
 
-    def _equations(self) -> Equations:
-        return Labelled._equations(self)
+    def sparse_equations(self) -> Equations:
+        return Labelled.sparse_equations(self)
 
 
 def kron(s: Structure, t: Structure) -> Structure:
@@ -106,7 +105,7 @@ def kron(s: Structure, t: Structure) -> Structure:
     for part in (s, t):
         if not isinstance(part, Structure):
             raise TypeError(f"kron takes two structures, but got {type(part).__name__}")
-        if part._offset(part.device) is not None:
+        if part.offset_flat(part.device) is not None:
             raise ValueError(f"kron needs structures with b = 0, but {part} has a non-zero offset")
     labelled = isinstance(s, Labelled) and isinstance(t, Labelled)
     return (LabelledKron if labelled else Kron)(copy.deepcopy(s), copy.deepcopy(t))

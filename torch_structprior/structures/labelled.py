@@ -1,5 +1,6 @@
 """The one mechanism behind every structure that ties, negates or fixes entries."""
 
+from abc import abstractmethod
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..operators.basis import BasisOperator
 from ..operators.cycle_basis import gather_values, scatter_sum
 from ..operators.orbits import first_positions
 from .base import Equations, Structure
+from .checks import require_entries
 
 
 class Labelling(NamedTuple):
@@ -41,46 +43,50 @@ class Labelled(Structure):
     `_sums` and `_spread` are the two operations; subclasses may give faster ones.
     """
 
+    @abstractmethod
     def _label(self) -> Labelling:
-        raise NotImplementedError
+        """Label all n entries."""
 
-    def _labelling(self) -> Labelling:
+    def labelling(self) -> Labelling:
+        """The labelling, built once."""
         if "labelling" not in self._cache:
-            self._require_entries(2)
+            require_entries(self, 2)
             self._cache["labelling"] = self._label()
         return self._cache["labelling"]
 
-    def _count(self) -> np.ndarray:
+    def set_sizes(self) -> np.ndarray:
         """The number of entries with each label."""
-        return np.bincount(self._labelling().labels, minlength=self.rank)[: self.rank]
+        return np.bincount(self.labelling().labels, minlength=self.rank)[: self.rank]
 
     def _first(self) -> np.ndarray:
-        return first_positions(self._labelling().labels, self.rank + 1)[: self.rank]
+        return first_positions(self.labelling().labels, self.rank + 1)[: self.rank]
 
-    def _positions(self) -> np.ndarray:
+    def positions(self) -> np.ndarray:
+        """`coordinates`, on the host."""
         return np.stack(np.unravel_index(self._first(), self.shape), -1)
 
     def _labels(self, device: torch.device) -> tuple[Tensor, Tensor | None]:
         return (
-            self._constant("labels", lambda: self._labelling().labels, device),
-            self._constant("signs", lambda: self._labelling().signs, device),
+            self._constant("labels", lambda: self.labelling().labels, device),
+            self._constant("signs", lambda: self.labelling().signs, device),
         )
 
-    def _counts(self, device: torch.device) -> Tensor:
-        return self._constant("counts", lambda: self._count().astype(np.float64), device)
+    def counts(self, device: torch.device) -> Tensor:
+        """`set_sizes` in float64 on the device."""
+        return self._constant("counts", lambda: self.set_sizes().astype(np.float64), device)
 
     def _weights(self, like: Tensor) -> Tensor:
-        return self._counts(like.device).rsqrt().to(like.dtype)
+        return self.counts(like.device).rsqrt().to(like.dtype)
 
-    def _locate(self, indices: Tensor) -> tuple[Tensor, Tensor | None]:
+    def locate(self, indices: Tensor) -> tuple[Tensor, Tensor | None]:
         """The labels and signs of the entries at `indices` `(N, D)`."""
         labels, signs = self._labels(indices.device)
         flat = flat_indices(indices, self.shape)
         return labels[flat], None if signs is None else signs[flat]
 
-    def _entry_weights(self, labels: Tensor, signs: Tensor | None) -> Tensor:
-        """The non-zero of V, in float64, in the rows that `_locate` described."""
-        return gather_values(self._counts(labels.device).rsqrt(), labels, signs)
+    def entry_weights(self, labels: Tensor, signs: Tensor | None) -> Tensor:
+        """The non-zero of V, in float64, in the rows that `locate` described."""
+        return gather_values(self.counts(labels.device).rsqrt(), labels, signs)
 
     def _sums(self, w: Tensor) -> Tensor:
         return scatter_sum(w, *self._labels(w.device), self.rank, self.size - self.rank + 1)
@@ -88,40 +94,41 @@ class Labelled(Structure):
     def _spread(self, values: Tensor) -> Tensor:
         return gather_values(values, *self._labels(values.device))
 
-    def _reduce(self, w: Tensor) -> Tensor:
+    def reduce_flat(self, w: Tensor) -> Tensor:
         return self._sums(w) * self._weights(w)
 
-    def _expand(self, z: Tensor) -> Tensor:
+    def expand_flat(self, z: Tensor) -> Tensor:
         return self._spread(z * self._weights(z))
 
-    def _diagonal_variance(self, variances: Tensor) -> Tensor:
+    def diagonal_variances(self, variances: Tensor) -> Tensor:
         """The entries' variances `(n,)`, from those of the coordinates `(R,)`."""
-        return self._spread(variances / self._counts(variances.device).to(variances.dtype)).abs()
+        return self._spread(variances / self.counts(variances.device).to(variances.dtype)).abs()
 
-    def _leverage(self, like: Tensor) -> Tensor:
-        return self._diagonal_variance(like.new_ones(self.rank))
+    def leverage(self, like: Tensor) -> Tensor:
+        return self.diagonal_variances(like.new_ones(self.rank))
 
-    def _variance(self, root: Tensor) -> Tensor:
-        return self._diagonal_variance(root.square().sum(0))
+    def entry_variances(self, root: Tensor) -> Tensor:
+        return self.diagonal_variances(root.square().sum(0))
 
     def _basis(self, scale: Tensor) -> BasisOperator:
         labels, signs = self._labels(scale.device)
-        counts = self._counts(scale.device).long()
+        counts = self.counts(scale.device).long()
         return CycleBasisLinearOperator(labels, signs, scale=scale, counts=counts)
 
     @property
     def coordinates(self) -> Tensor:
-        return torch.tensor(self._positions(), dtype=torch.int64, device=self.device)
+        return self._constant("positions", self.positions, self.device).long().clone()
 
-    def _sparse_basis(self) -> scipy.sparse.csr_array:
-        labels, signs, _ = self._labelling()
+    def sparse_basis(self) -> scipy.sparse.csr_array:
+        """V, with one non-zero in the row of each free entry."""
+        labels, signs, _ = self.labelling()
         (free,) = np.nonzero(labels < self.rank)
-        weights = self._count()[labels[free]] ** -0.5 * (1 if signs is None else signs[free])
+        weights = self.set_sizes()[labels[free]] ** -0.5 * (1 if signs is None else signs[free])
         return scipy.sparse.csr_array((weights, (free, labels[free])), shape=(self.size, self.rank))
 
-    def _equations(self) -> Equations:
+    def sparse_equations(self) -> Equations:
         # One row for each entry but the first of its orbit: it is fixed, or tied to that first.
-        labels, signs, values = self._labelling()
+        labels, signs, values = self.labelling()
         leads = np.append(self._first(), -1)[labels]
         (entries,) = np.nonzero(leads != np.arange(self.size))
         leads = leads[entries]
@@ -136,9 +143,9 @@ class Labelled(Structure):
         return matrix, np.zeros(len(entries)) if values is None else values[entries]
 
     def permutation(self) -> Tensor:
-        labels, signs, values = self._labelling()
+        labels, signs, values = self.labelling()
         (free,) = np.nonzero(labels < self.rank)
-        labels, counts = labels[free], self._count().astype(np.int64)
+        labels, counts = labels[free], self.set_sizes().astype(np.int64)
         starts = np.cumsum(counts) - counts
         if signs is None and len(free) == self.size:
             cycles = np.argsort(labels, kind="stable")

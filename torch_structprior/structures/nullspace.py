@@ -8,7 +8,7 @@ from torch import Tensor
 from .._support.limits import require_memory
 from .._support.linalg import identity, solve_upper
 from .._support.rounding import agreement_bound, amplified, count_above, disagrees, rank_bound
-from .base import conflict
+from .checks import conflict
 
 
 class NullSpace(NamedTuple):
@@ -53,7 +53,7 @@ class NullSpace(NamedTuple):
 
     def folded(self) -> "NullSpace":
         """The same basis as a plain frame."""
-        frame = self.expand(identity(self.rank, self.reflectors)).mT.contiguous()
+        frame = self.expand(identity(self.rank, self.reflectors.device)).mT.contiguous()
         return NullSpace.whole(self.rank, frame, frame)
 
     def without(self, directions: Tensor) -> "NullSpace":
@@ -69,7 +69,7 @@ class NullSpace(NamedTuple):
         new = packed.tril(-1)
         new.diagonal().fill_(1)
         # T⁻¹ = diag(1/τ) + the strict upper part of YᵀY, written so that τ = 0 is allowed.
-        inner = identity(added, new) + scales[:, None] * (new.mT @ new).triu(1)
+        inner = identity(added, new.device) + scales[:, None] * (new.mT @ new).triu(1)
         corner = solve_upper(inner, scales.diag_embed())
         coupling = -self.triangle @ (self.reflectors[count:].mT @ new) @ corner
         triangle = torch.block_diag(self.triangle, corner)

@@ -2,13 +2,13 @@
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .._support.arrays import ShapeLike
 from .base import Structure
 from .labelled import Labelled, Labelling, grid, labelling_from
 from .outer import Dot, Factors, inner_product, mapped
@@ -56,29 +56,26 @@ class _Shift(Labelled):
     def _strided(self) -> bool:
         return len(self.shape) == 2 and self.size >= _STRIDED_FROM
 
-    def _admits_level(self) -> bool:
-        return True
-
 
 class Hankel(_Shift):
     kind = "hankel"
-    _has_outer_kernel = _reduces_outer = True
 
-    def __init__(self, shape: Any) -> None:
+    def __init__(self, shape: ShapeLike) -> None:
         super().__init__(shape)
+        self.has_outer_kernel = self.reduces_outer = True
         self.rank = sum(self.shape) - len(self.shape) + 1
 
     def _label(self) -> Labelling:
         return Labelling(functools.reduce(np.add, grid(self.shape)).ravel())
 
-    def _count(self) -> np.ndarray:
+    def set_sizes(self) -> np.ndarray:
         # In floating point: the counts pass 2⁶³ long before they lose relative accuracy.
         return functools.reduce(np.convolve, (np.ones(size) for size in self.shape))
 
-    def _positions(self) -> np.ndarray:
+    def positions(self) -> np.ndarray:
         return np.arange(self.rank)[:, None]
 
-    def _locate(self, indices: Tensor) -> tuple[Tensor, None]:
+    def locate(self, indices: Tensor) -> tuple[Tensor, None]:
         return functools.reduce(torch.add, indices.unbind(1)), None
 
     def _sums(self, w: Tensor) -> Tensor:
@@ -91,7 +88,7 @@ class Hankel(_Shift):
             return super()._spread(values)
         return values.contiguous().unfold(-1, self.shape[1], 1).flatten(-2)
 
-    def _reduce_outer(self, factors: Factors) -> Tensor:
+    def reduce_outer(self, factors: Factors) -> Tensor:
         sums = functools.reduce(convolve, mapped(Tensor.double, factors))
         return (sums * self._weights(sums)).to(factors[0].dtype)
 
@@ -99,7 +96,7 @@ class Hankel(_Shift):
 class Toeplitz(_Shift):
     kind = "toeplitz"
 
-    def __init__(self, shape: Any) -> None:
+    def __init__(self, shape: ShapeLike) -> None:
         super().__init__(shape)
         self.rank = self.size - math.prod(size - 1 for size in self.shape)
 
@@ -117,12 +114,12 @@ class Toeplitz(_Shift):
         index = np.stack(np.unravel_index(entries, self.shape), -1)
         return index[:, 1:] - index[:, :1] if len(self.shape) > 1 else 0 * index
 
-    def _count(self) -> np.ndarray:
+    def set_sizes(self) -> np.ndarray:
         if not self._strided:
-            return super()._count()
+            return super().set_sizes()
         return np.convolve(np.ones(self.shape[0]), np.ones(self.shape[1]))
 
-    def _positions(self) -> np.ndarray:
+    def positions(self) -> np.ndarray:
         return self._offsets(self._first())
 
     def _sums(self, w: Tensor) -> Tensor:
@@ -138,10 +135,10 @@ class Toeplitz(_Shift):
 
 class Circulant(_Shift):
     kind = "circulant"
-    _has_outer_kernel = True
 
-    def __init__(self, shape: Any) -> None:
+    def __init__(self, shape: ShapeLike) -> None:
         super().__init__(shape)
+        self.has_outer_kernel = True
         self._period = math.lcm(*self.shape)
         self.rank = self.size // self._period
 
@@ -162,11 +159,11 @@ class Circulant(_Shift):
             period *= turns
         return labelling_from(first)
 
-    def _count(self) -> np.ndarray:
+    def set_sizes(self) -> np.ndarray:
         return np.full(self.rank, self._period)
 
-    def _positions(self) -> np.ndarray:
-        return super()._positions()[:, min(1, len(self.shape) - 1) :]
+    def positions(self) -> np.ndarray:
+        return super().positions()[:, min(1, len(self.shape) - 1) :]
 
     def _sums(self, w: Tensor) -> Tensor:
         if not self._strided:
@@ -179,7 +176,7 @@ class Circulant(_Shift):
             return super()._spread(values)
         return _toeplitz_matrix(torch.cat([values[..., 1:], values], -1), self.rank).flatten(-2)
 
-    def _outer_kernel(self, left: Factors, right: Factors, dot: Dot) -> Tensor:
+    def outer_kernel(self, left: Factors, right: Factors, dot: Dot) -> Tensor:
         total = inner_product(left, right, dot)
         for _ in range(1, self._period):
             right = mapped(lambda v: v.roll(1, -1), right)
@@ -187,7 +184,7 @@ class Circulant(_Shift):
         return total / self._period
 
 
-def hankel(shape: Any) -> Structure:
+def hankel(shape: ShapeLike) -> Structure:
     """Tensors whose entries depend only on the sum of their indices.
 
     R = ΣJ - D + 1, and coordinate r is the index sum r.
@@ -195,7 +192,7 @@ def hankel(shape: Any) -> Structure:
     return Hankel(shape)
 
 
-def toeplitz(shape: Any) -> Structure:
+def toeplitz(shape: ShapeLike) -> Structure:
     """Tensors that are constant along `j + (1, …, 1)`, without wrapping round.
 
     R = ∏J - ∏(J - 1). The coordinates are the offsets `j[1:] - j[0]` in increasing order, so
@@ -204,7 +201,7 @@ def toeplitz(shape: Any) -> Structure:
     return Toeplitz(shape)
 
 
-def circulant(shape: Any) -> Structure:
+def circulant(shape: ShapeLike) -> Structure:
     """Tensors that are constant along `j + (1, …, 1)`, with each index wrapping round.
 
     R = n / lcm(J). The coordinates follow the first slice `W[0]`: for a matrix, its first row.

@@ -17,9 +17,18 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._support.arrays import Array, as_numpy, as_shape, device_of, float_dtype
+from .._support.arrays import (
+    Array,
+    DeviceLike,
+    ShapeLike,
+    as_numpy,
+    as_shape,
+    device_of,
+    float_dtype,
+)
 from .._support.rounding import EPS, agreement_bound, disagrees, precision
-from .base import Equations, Structure, as_dims, conflict, result_dtype
+from .base import Equations, Structure
+from .checks import Dims, as_dims, conflict, result_dtype
 
 
 class KnownSums(Structure):
@@ -29,15 +38,15 @@ class KnownSums(Structure):
 
     def __init__(
         self,
-        shape: Any,
+        shape: ShapeLike,
         dims: Sequence[Sequence[int]],
         totals: Sequence[Array],
         eps: float = EPS,
         dtype: torch.dtype | None = None,
-        device: Any = None,
+        device: DeviceLike = None,
     ) -> None:
         super().__init__(shape, dtype, device)
-        self.dims, self._eps = [as_dims(modes, self.shape) for modes in dims], eps
+        self.dims, self.eps = [as_dims(modes, self.shape) for modes in dims], eps
         arrays = [as_numpy(total, "total") for total in totals]
         self._check(arrays)
         for number, array in enumerate(arrays):
@@ -62,18 +71,18 @@ class KnownSums(Structure):
             both = tuple({*a, *b})
             gap = np.abs(one.sum(both) - other.sum(both))
             scale = np.abs(one).sum(both) + np.abs(other).sum(both)
-            if disagrees(gap, scale + scale.mean(), agreement_bound(self._eps, 4)):
+            if disagrees(gap, scale + scale.mean(), agreement_bound(self.eps, 4)):
                 raise conflict(f"the totals over modes {a} and over modes {b} disagree", gap.max())
 
-    def _totals(self) -> list[Tensor]:
+    def totals(self) -> list[Tensor]:
         return [getattr(self, f"total_{number}") for number in range(len(self.dims))]
 
-    def _arguments(self) -> dict[str, Any]:
-        return {"shape": self.shape, "dims": self.dims, "totals": self._totals(), "eps": self._eps}
+    def arguments(self) -> dict[str, object]:
+        return {"shape": self.shape, "dims": self.dims, "totals": self.totals(), "eps": self.eps}
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
-        self._homogeneous = not any(total.any() for total in self._totals())
+        self._homogeneous = not any(total.any() for total in self.totals())
 
     def _free(self, device: torch.device) -> Tensor:
         def build() -> np.ndarray:
@@ -95,29 +104,29 @@ class KnownSums(Structure):
                 x.narrow(dim, 0, 1).copy_(constant)
         return x.flatten(-len(self.shape))
 
-    def _reduce(self, w: Tensor) -> Tensor:
+    def reduce_flat(self, w: Tensor) -> Tensor:
         return self._reflect(w)[..., self._free(w.device)]
 
-    def _expand(self, z: Tensor) -> Tensor:
+    def expand_flat(self, z: Tensor) -> Tensor:
         coefficients = z.new_zeros(*z.shape[:-1], self.size)
         coefficients[..., self._free(z.device)] = z
         return self._reflect(coefficients)
 
-    def _leverage(self, like: Tensor) -> Tensor:
+    def leverage(self, like: Tensor) -> Tensor:
         return like.new_full((self.size,), self.rank / self.size)  # all entries are alike
 
-    def _offset(self, device: torch.device) -> Tensor | None:
+    def offset_flat(self, device: torch.device) -> Tensor | None:
         if self._homogeneous:
             return None
         # The projections commute, so one pass over them meets every sum.
         offset = torch.zeros(self.shape, dtype=torch.float64, device=device)
-        for modes, total in zip(self.dims, self._totals(), strict=True):
+        for modes, total in zip(self.dims, self.totals(), strict=True):
             offset += (total.to(device) - offset.sum(modes, keepdim=True)) / self._terms(modes)
         return offset.flatten()
 
-    def _equations(self) -> Equations:
+    def sparse_equations(self) -> Equations:
         blocks, rights = [], []
-        for modes, total in zip(self.dims, self._totals(), strict=True):
+        for modes, total in zip(self.dims, self.totals(), strict=True):
             factors = (
                 scipy.sparse.csr_array(np.ones((1, size)))
                 if mode in modes
@@ -132,7 +141,7 @@ class KnownSums(Structure):
         return " & ".join(f"known_sums({self.shape}, {modes})" for modes in self.dims)
 
 
-def known_sums(shape: Any, dims: Any, total: Array = 1.0) -> Structure:
+def known_sums(shape: ShapeLike, dims: Dims, total: Array = 1.0) -> Structure:
     """Tensors with `W.sum(dims) == total`.
 
     `total` is a number, or broadcasts to the shape of that sum (with or without `keepdim`).

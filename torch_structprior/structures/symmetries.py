@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.arrays import Shape
+from .._support.arrays import Shape, ShapeLike
 from .._support.limits import require_memory
-from .base import Structure, as_dims
+from .base import Structure
+from .checks import Dims, as_dims
 from .labelled import Labelled, Labelling, grid, labelling_from
 from .outer import Dot, Factors, inner_product, is_power, mapped, outer_product
 
@@ -26,18 +27,18 @@ def _common_size(shape: Shape, dims: tuple[int, ...], kind: str) -> int:
 
 class Symmetric(Labelled):
     kind = "symmetric"
-    _has_outer_kernel = True
     _skew = False
 
-    def __init__(self, shape: Any, dims: Any = None) -> None:
+    def __init__(self, shape: ShapeLike, dims: Dims = None) -> None:
         super().__init__(shape)
+        self.has_outer_kernel = True
         self.dims = as_dims(dims, self.shape)
         size, order = _common_size(self.shape, self.dims, self.kind), len(self.dims)
         choices = math.comb(size if self._skew else size + order - 1, order)
         self.rank = choices * (self.size // size**order)
-        self._reduces_outer = order == len(self.shape) and not self._skew
+        self.reduces_outer = order == len(self.shape) and not self._skew
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         return {"shape": self.shape, "dims": self.dims}
 
     def _label(self) -> Labelling:
@@ -69,12 +70,12 @@ class Symmetric(Labelled):
             self._cache["multisets"] = tables, sets
         return self._cache["multisets"]
 
-    def _positions(self) -> np.ndarray:
-        return self._multisets()[1] if self._reduces_outer else super()._positions()
+    def positions(self) -> np.ndarray:
+        return self._multisets()[1] if self.reduces_outer else super().positions()
 
-    def _reduce_outer(self, factors: Factors) -> Tensor:
-        if not self._reduces_outer:
-            return super()._reduce_outer(factors)
+    def reduce_outer(self, factors: Factors) -> Tensor:
+        if not self.reduces_outer:
+            return super().reduce_outer(factors)
         # Multiply the linear forms out, one at a time; all-ones forms give the counts.
         sums = factors[0]
         counts = torch.ones(self.shape[0], dtype=torch.float64, device=sums.device)
@@ -87,7 +88,7 @@ class Symmetric(Labelled):
             )
         return sums * counts.rsqrt().to(sums.dtype)
 
-    def _outer_kernel(self, left: Factors, right: Factors, dot: Dot) -> Tensor:
+    def outer_kernel(self, left: Factors, right: Factors, dot: Dot) -> Tensor:
         u, v = ([side[d] for d in self.dims] for side in (left, right))
         if len(u) > 1 and (is_power(u) or is_power(v)):  # already symmetric
             return inner_product(left, right, dot) * (0 if self._skew else 1)
@@ -127,10 +128,10 @@ class SkewSymmetric(Symmetric):
 
 class CyclicSymmetric(Labelled):
     kind = "cyclic_symmetric"
-    _has_outer_kernel = True
 
-    def __init__(self, shape: Any) -> None:
+    def __init__(self, shape: ShapeLike) -> None:
         super().__init__(shape)
+        self.has_outer_kernel = True
         order = len(self.shape)
         size = _common_size(self.shape, tuple(range(order)), self.kind)
         self.rank = sum(size ** math.gcd(shift, order) for shift in range(order)) // order
@@ -142,7 +143,7 @@ class CyclicSymmetric(Labelled):
             first = np.minimum(first, shifted)
         return labelling_from(first)
 
-    def _outer_kernel(self, left: Factors, right: Factors, dot: Dot) -> Tensor:
+    def outer_kernel(self, left: Factors, right: Factors, dot: Dot) -> Tensor:
         shifts = range(1 if is_power(left) or is_power(right) else len(right))
         terms = (inner_product(left, [*right[s:], *right[:s]], dot) for s in shifts)
         return functools.reduce(torch.add, terms) / len(shifts)
@@ -150,22 +151,22 @@ class CyclicSymmetric(Labelled):
 
 class Centrosymmetric(Labelled):
     kind = "centrosymmetric"
-    _has_outer_kernel = True
 
-    def __init__(self, shape: Any) -> None:
+    def __init__(self, shape: ShapeLike) -> None:
         super().__init__(shape)
+        self.has_outer_kernel = True
         self.rank = (self.size + 1) // 2
 
     def _label(self) -> Labelling:
         entries = np.arange(self.size)
         return Labelling(np.minimum(entries, entries[::-1]))
 
-    def _outer_kernel(self, left: Factors, right: Factors, dot: Dot) -> Tensor:
+    def outer_kernel(self, left: Factors, right: Factors, dot: Dot) -> Tensor:
         flipped = mapped(lambda v: v.flip(-1), right)
         return (inner_product(left, right, dot) + inner_product(left, flipped, dot)) / 2
 
 
-def symmetric(shape: Any, dims: Any = None) -> Structure:
+def symmetric(shape: ShapeLike, dims: Dims = None) -> Structure:
     """Tensors that no reordering of the modes `dims` (by default all) changes.
 
     A J×…×J tensor has R = C(J + D - 1, D), one coordinate for each sorted multi-index.
@@ -173,7 +174,7 @@ def symmetric(shape: Any, dims: Any = None) -> Structure:
     return Symmetric(shape, dims)
 
 
-def skew_symmetric(shape: Any, dims: Any = None) -> Structure:
+def skew_symmetric(shape: ShapeLike, dims: Dims = None) -> Structure:
     """Tensors that change sign when any two of the modes `dims` (by default all) are swapped.
 
     A J×…×J tensor has R = C(J, D), one coordinate for each increasing multi-index.
@@ -181,11 +182,11 @@ def skew_symmetric(shape: Any, dims: Any = None) -> Structure:
     return SkewSymmetric(shape, dims)
 
 
-def cyclic_symmetric(shape: Any) -> Structure:
+def cyclic_symmetric(shape: ShapeLike) -> Structure:
     """J×…×J tensors that do not change when the first mode becomes the last."""
     return CyclicSymmetric(shape)
 
 
-def centrosymmetric(shape: Any) -> Structure:
+def centrosymmetric(shape: ShapeLike) -> Structure:
     """Tensors that do not change when every mode is reversed. R = ⌈n / 2⌉."""
     return Centrosymmetric(shape)

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from .._support.arrays import (
     Array,
+    DeviceLike,
+    ShapeLike,
     as_numpy,
     as_permutation,
     as_shape,
@@ -18,41 +20,42 @@ from .._support.arrays import (
 )
 from .._support.rounding import EPS, precision
 from ..operators.orbits import first_positions, orbits
-from .base import Structure, result_dtype
+from .base import Structure
+from .checks import result_dtype
 from .labelled import Labelled, Labelling, flat_indices, labelling_from
 from .outer import Dot, Factors, inner_product
 
 
 class Unstructured(Labelled):
     kind = "unstructured"
-    _has_outer_kernel = True
 
-    def __init__(self, shape: Any) -> None:
+    def __init__(self, shape: ShapeLike) -> None:
         super().__init__(shape)
+        self.has_outer_kernel = True
         self.rank = self.size
 
     def _label(self) -> Labelling:
         return Labelling(np.arange(self.size))
 
-    def _count(self) -> np.ndarray:
+    def set_sizes(self) -> np.ndarray:
         return np.ones(self.size, np.int64)
 
-    def _locate(self, indices: Tensor) -> tuple[Tensor, None]:
+    def locate(self, indices: Tensor) -> tuple[Tensor, None]:
         return flat_indices(indices, self.shape), None
 
-    def _reduce(self, w: Tensor) -> Tensor:
+    def reduce_flat(self, w: Tensor) -> Tensor:
         return w
 
-    def _expand(self, z: Tensor) -> Tensor:
+    def expand_flat(self, z: Tensor) -> Tensor:
         return z
 
-    def _project(self, w: Tensor) -> Tensor:
+    def project_flat(self, w: Tensor) -> Tensor:
         return w.clone()
 
-    def _diagonal_variance(self, variances: Tensor) -> Tensor:
+    def diagonal_variances(self, variances: Tensor) -> Tensor:
         return variances
 
-    def _outer_kernel(self, left: Factors, right: Factors, dot: Dot) -> Tensor:
+    def outer_kernel(self, left: Factors, right: Factors, dot: Dot) -> Tensor:
         return inner_product(left, right, dot)
 
 
@@ -66,7 +69,7 @@ class Tied(Labelled):
 
     def __init__(
         self,
-        shape: Any,
+        shape: ShapeLike,
         labels: Array,
         signs: Array | None,
         values: Array | None,
@@ -74,10 +77,10 @@ class Tied(Labelled):
         name: str,
         eps: float = EPS,
         dtype: torch.dtype | None = None,
-        device: Any = None,
+        device: DeviceLike = None,
     ) -> None:
         super().__init__(shape, dtype, device)
-        self.rank, self.name, self._eps = rank, name, eps
+        self.rank, self.name, self.eps = rank, name, eps
         arrays = [None if a is None else as_numpy(a, name) for a in (labels, signs, values)]
         if any(a is not None and a.shape != (self.size,) for a in arrays):
             raise ValueError(f"{name} needs one label for each of its {self.size} entries")
@@ -94,9 +97,9 @@ class Tied(Labelled):
             raise RuntimeError(f"the state has rank {rank}, but {self} has rank {self.rank}")
         super()._load_from_state_dict(state, prefix, *args)
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         fields = {field: getattr(self, field) for field in (*Labelling._fields, "rank", "name")}
-        return {"shape": self.shape, "eps": self._eps, **fields}
+        return {"shape": self.shape, "eps": self.eps, **fields}
 
     def _label(self) -> Labelling:
         signs, values = (None if t is None else t.cpu().numpy() for t in (self.signs, self.values))
@@ -105,21 +108,21 @@ class Tied(Labelled):
     def _labels(self, device: torch.device) -> tuple[Tensor, Tensor | None]:
         return (self.labels, self.signs) if device == self.device else super()._labels(device)
 
-    def _counts(self, device: torch.device) -> Tensor:
+    def counts(self, device: torch.device) -> Tensor:
         def count() -> Tensor:
             ones = torch.ones_like(self.labels, dtype=torch.float64)
             return ones.new_zeros(self.rank + 1).index_add_(0, self.labels, ones)[:-1]
 
         return self._constant("counts", count, device)
 
-    def _offset(self, device: torch.device) -> Tensor | None:
+    def offset_flat(self, device: torch.device) -> Tensor | None:
         return None if self.values is None else self.values.to(device)
 
     def __repr__(self) -> str:
         return self.name
 
 
-def unstructured(shape: Any) -> Structure:
+def unstructured(shape: ShapeLike) -> Structure:
     """All tensors of this shape: R = n, and the prior is Tikhonov's."""
     return Unstructured(shape)
 
@@ -139,7 +142,7 @@ def tied(labels: Array) -> Structure:
     return Tied(shape, *labelling, len(distinct), name, device=device_of(labels))
 
 
-def invariant(shape: Any, *permutations: Array, skew: bool = False) -> Structure:
+def invariant(shape: ShapeLike, *permutations: Array, skew: bool = False) -> Structure:
     """Tensors with `w[p] == w` for each index vector p `(n,)`, where `w = W.flatten()`.
 
     With `skew`, `w[p] == -w`; entries that would have to equal their own negative are zero.
