@@ -1,7 +1,8 @@
 """Small dense factorisations that handle singular matrices on purpose, with no jitter."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -9,6 +10,8 @@ from torch import Tensor
 from .arrays import anywhere
 from .compat import extremes, has_values, is_differentiated, readable
 from .rounding import EPS, amplified, count_above, rank_bound, surely_regular
+
+M = TypeVar("M")
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -33,6 +36,18 @@ def solve_upper(upper: Tensor, right: Tensor) -> Tensor:
 def solve_factored(lower: Tensor, right: Tensor) -> Tensor:
     """`(L Lᵀ)⁻¹ right`. Unlike `cholesky_solve`, it does not copy L."""
     return solve_upper(lower.mT, solve_lower(lower, right))
+
+
+def on_columns(apply: Callable[[M, Tensor], Tensor], matrix: M, vectors: Tensor) -> Tensor:
+    """`apply(matrix, columns)`, for vectors along the last dimension with any leading ones."""
+    columns = vectors.reshape(vectors.shape[:-1].numel(), vectors.shape[-1]).mT
+    result = apply(matrix, columns)
+    return result.mT.reshape(*vectors.shape[:-1], result.shape[0])
+
+
+def times_root(rows: Tensor, root: Tensor) -> Tensor:
+    """`rows @ root`, where a scalar root stands for a multiple of the identity."""
+    return rows * root if root.ndim == 0 else rows @ root
 
 
 def try_cholesky(matrix: Tensor) -> Tensor | None:

@@ -1,0 +1,78 @@
+"""Every kind of covariance, against its dense matrix. A new kind adds a line to `KINDS`."""
+
+import numpy as np
+import pytest
+import torch
+
+from tests import oracle
+from tests.oracle import close, randn
+from torch_structprior.covariances import Dense, Diagonal, WithSlack
+from torch_structprior.structures.bases import DenseBases
+
+CPU = torch.device("cpu")
+
+
+def number(value):
+    return torch.tensor(value, dtype=torch.float64)
+
+
+def diagonal(*variances):
+    return Diagonal(number(variances), len(variances)), np.diag(variances)
+
+
+def dense(size, rank):
+    root = randn(size, rank)
+    return Dense.from_matrix(root @ root.T, "K"), (root @ root.T).numpy()
+
+
+def scaled(covariance, matrix):
+    return covariance.scaled(number(2.0)).scaled(number(1.5)), 3 * matrix
+
+
+def with_slack(along, K):
+    case = oracle.named("hankel", (2, 3))
+    found = WithSlack(DenseBases(case.structure, CPU), along, number(0.3))
+    return found, oracle.covariance(case, 1, 0.3, K)
+
+
+KINDS = {
+    "isotropic": lambda: (Diagonal(number(2.0), 3), 2 * np.eye(3)),
+    "diagonal": lambda: diagonal(1.0, 2.0, 3.0),
+    "singular_diagonal": lambda: diagonal(1.0, 0.0, 3.0),
+    "dense": lambda: dense(4, 6),
+    "singular_dense": lambda: dense(4, 2),
+    "scaled": lambda: scaled(*dense(4, 3)),
+    "with_slack": lambda: with_slack(*dense(4, 6)),
+    "singular_with_slack": lambda: with_slack(*dense(4, 2)),
+}
+
+
+@pytest.mark.parametrize("make", KINDS.values(), ids=KINDS)
+def test_against_the_matrix(make):
+    covariance, C = make()
+    values, x = np.linalg.eigvalsh(C), randn(2, 3, len(C))
+    inverse = np.linalg.pinv(C, 1e-10, hermitian=True)
+    inside = torch.tensor(x.numpy() @ C @ inverse)
+    assert (covariance.size, covariance.rank) == (len(C), (values > 1e-10).sum())
+    close(covariance.multiply(x), x.numpy() @ C)
+    close(covariance.dense(), C)
+    close(covariance.diagonal(), np.diag(C))
+    close(covariance.root_multiply(covariance.root_transpose(x)), x.numpy() @ C)
+    assert covariance.root_transpose(x).shape[-1] == covariance.root_size
+    root = covariance.dense_root()
+    root = root if root.ndim else root * torch.eye(len(C)).double()
+    assert root.shape[1] == covariance.rank
+    close(root @ root.T, C)
+    close(covariance.project(x), inside, 1e-9)
+    close(covariance.multiply(covariance.solve(inside)), inside, 1e-9)
+    close(covariance.logdet(), np.log(values[values > 1e-10]).sum())
+    close(covariance.log_density(inside), oracle.log_density(inside.numpy(), 0, C), 1e-9)
+    draws = covariance.project(covariance.draw_precision(20_000, None)).numpy()
+    close(np.cov(draws.T) / inverse.max(), inverse / inverse.max(), 0.05)
+
+
+@pytest.mark.parametrize("make", KINDS.values(), ids=KINDS)
+def test_the_null_part(make):
+    covariance, _ = make()
+    x = randn(3, covariance.size)
+    close(covariance.null_part(x).norm(dim=1), (x - covariance.project(x)).norm(dim=1))

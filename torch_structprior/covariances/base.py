@@ -1,0 +1,186 @@
+"""The interface of every covariance: the prior's K and the noise's Σ alike."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._support.linalg import LOG_2PI, PsdFactor, identity
+from .._support.random import standard_normal
+from .._support.rounding import EPS
+
+
+class Covariance(ABC):
+    """A positive semi-definite matrix C of order `size`, known by what it does.
+
+    Vectors are float64, lie along the last dimension, and may have any leading ones. A subclass
+    sets `size` and `device` and gives the six abstract methods, in differentiable torch. If it
+    can be singular it also gives `rank`, `project` and `null_part`.
+    """
+
+    size: int
+    device: torch.device
+
+    @abstractmethod
+    def multiply(self, x: Tensor) -> Tensor:
+        """`C x`."""
+
+    @abstractmethod
+    def root_multiply(self, u: Tensor) -> Tensor:
+        """`S u`, for a `size` × `root_size` matrix S with `S Sᵀ = C`."""
+
+    @abstractmethod
+    def root_transpose(self, x: Tensor) -> Tensor:
+        """`Sᵀ x`."""
+
+    @abstractmethod
+    def solve(self, x: Tensor) -> Tensor:
+        """`C⁻¹ x`. If C is singular, any symmetric generalised inverse will do."""
+
+    @abstractmethod
+    def logdet(self) -> Tensor:
+        """The log of the product of the non-zero eigenvalues."""
+
+    @abstractmethod
+    def diagonal(self) -> Tensor:
+        """The variances, `(size,)`."""
+
+    # These follow from the six. A subclass replaces those that it can do faster.
+
+    @property
+    def root_size(self) -> int:
+        """The number of columns of S."""
+        return self.size
+
+    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """Draws `(count, size)` from N(0, C)."""
+        return self.root_multiply(standard_normal(count, self.root_size, self.device, generator))
+
+    def whiten(self, x: Tensor) -> Tensor:
+        """`W x`, for a matrix W of any height with `Wᵀ W = C⁻¹`."""
+        return self.root_transpose(self.solve(x))
+
+    def draw_precision(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """Draws `(count, size)` from N(0, C⁻¹)."""
+        return self.solve(self.draw(count, generator))
+
+    def dense(self) -> Tensor:
+        """C as a matrix."""
+        return self.multiply(identity(self.size, self.device))
+
+    def dense_root(self) -> Tensor:
+        """A `size` × `rank` root of C. A multiple of the identity may be given as a scalar."""
+        if self.root_size == self.rank:
+            return self.root_multiply(identity(self.rank, self.device)).mT
+        matrix = self.dense()
+        if not self.singular:
+            return torch.linalg.cholesky(matrix)
+        # Eigenvectors only choose the subspace, so they need no derivative.
+        basis = torch.linalg.eigh(matrix.detach()).eigenvectors[:, self.size - self.rank :]
+        return PsdFactor(torch.linalg.cholesky(basis.mT @ matrix @ basis), basis).root(matrix)
+
+    def log_density(self, x: Tensor) -> Tensor:
+        """`-(xᵀ C⁻¹ x + log det C + rank · log 2π) / 2`, for x in the range of C."""
+        return -(self.whiten(x).square().sum(-1) + self.logdet() + self.rank * LOG_2PI) / 2
+
+    def scaled(self, factor: Tensor) -> "Covariance":
+        """`factor · C`, for a positive scalar."""
+        return Scaled(self, factor)
+
+    # Singular covariances replace these.
+
+    @property
+    def rank(self) -> int:
+        """The dimension of the range."""
+        return self.size
+
+    @property
+    def singular(self) -> bool:
+        """Whether some combination has no variance."""
+        return self.rank < self.size
+
+    @property
+    def range_eps(self) -> float:
+        """The precision to which the range is known."""
+        return EPS
+
+    def project(self, x: Tensor) -> Tensor:
+        """The orthogonal projection on the range."""
+        return x
+
+    def null_part(self, x: Tensor) -> Tensor:
+        """The coordinates `(..., size - rank)` of x in an orthonormal basis of the null space."""
+        return x[..., :0]
+
+    # What a solver may ask about the form. The defaults promise nothing.
+
+    def as_diagonal(self) -> Tensor | None:
+        """The variances if C is diagonal: `(size,)`, or a scalar if they are all equal."""
+        return None
+
+
+@dataclass(eq=False)
+class Scaled(Covariance):
+    """`factor · base`. Whatever `base` has factorised serves for every factor."""
+
+    base: Covariance
+    factor: Tensor
+
+    def __post_init__(self) -> None:
+        self.size, self.device = self.base.size, self.base.device
+
+    def multiply(self, x: Tensor) -> Tensor:
+        return self.base.multiply(x) * self.factor
+
+    def root_multiply(self, u: Tensor) -> Tensor:
+        return self.base.root_multiply(u) * self.factor.sqrt()
+
+    def root_transpose(self, x: Tensor) -> Tensor:
+        return self.base.root_transpose(x) * self.factor.sqrt()
+
+    def solve(self, x: Tensor) -> Tensor:
+        return self.base.solve(x) / self.factor
+
+    def logdet(self) -> Tensor:
+        return self.base.logdet() + self.rank * self.factor.log()
+
+    def diagonal(self) -> Tensor:
+        return self.base.diagonal() * self.factor
+
+    @property
+    def root_size(self) -> int:
+        return self.base.root_size
+
+    def whiten(self, x: Tensor) -> Tensor:
+        return self.base.whiten(x) * self.factor.rsqrt()
+
+    def draw_precision(self, count: int, generator: torch.Generator | None) -> Tensor:
+        return self.base.draw_precision(count, generator) * self.factor.rsqrt()
+
+    def dense(self) -> Tensor:
+        return self.base.dense() * self.factor
+
+    def dense_root(self) -> Tensor:
+        return self.base.dense_root() * self.factor.sqrt()
+
+    def scaled(self, factor: Tensor) -> Covariance:
+        return Scaled(self.base, self.factor * factor)
+
+    @property
+    def rank(self) -> int:
+        return self.base.rank
+
+    @property
+    def range_eps(self) -> float:
+        return self.base.range_eps
+
+    def project(self, x: Tensor) -> Tensor:
+        return self.base.project(x)
+
+    def null_part(self, x: Tensor) -> Tensor:
+        return self.base.null_part(x)
+
+    def as_diagonal(self) -> Tensor | None:
+        variances = self.base.as_diagonal()
+        return None if variances is None else variances * self.factor

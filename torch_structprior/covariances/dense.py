@@ -1,0 +1,99 @@
+"""A covariance that is held as a matrix."""
+
+import torch
+from torch import Tensor
+
+from .._support.linalg import (
+    PsdFactor,
+    log_diagonal,
+    log_volume,
+    on_columns,
+    psd_factor,
+    solve_lower,
+    solve_upper,
+)
+from .._support.rounding import EPS
+from .base import Covariance
+
+
+class Dense(Covariance):
+    """A matrix C with `Bᵀ C B = L Lᵀ`, where B is the identity unless C is singular.
+
+    The root is `S = C B L⁻ᵀ` and the whitener `W = L⁻¹ Bᵀ`, so that `W S = I`. No jitter is added.
+    """
+
+    def __init__(self, root: Tensor, factor: PsdFactor) -> None:
+        self.root, self.factor = root, factor
+        self.size, self.device = len(root), root.device
+        self.null = self._null_basis()
+
+    @classmethod
+    def from_matrix(cls, matrix: Tensor, name: str | None, eps: float = EPS) -> "Dense":
+        """`name` is blamed for a negative eigenvalue, and `eps` is the matrix's precision."""
+        factor = psd_factor(matrix, name, eps)
+        return cls(factor.root(matrix), factor)
+
+    @classmethod
+    def from_cholesky(cls, lower: Tensor) -> "Dense":
+        return cls(lower, PsdFactor(lower))
+
+    def multiply(self, x: Tensor) -> Tensor:
+        return x @ self.root @ self.root.mT
+
+    def root_multiply(self, u: Tensor) -> Tensor:
+        return u @ self.root.mT
+
+    def root_transpose(self, x: Tensor) -> Tensor:
+        return x @ self.root
+
+    def whiten(self, x: Tensor) -> Tensor:
+        inside = x if self.factor.basis is None else x @ self.factor.basis
+        return on_columns(solve_lower, self.factor.lower, inside)
+
+    def _whiten_transpose(self, u: Tensor) -> Tensor:
+        inside = on_columns(solve_upper, self.factor.lower.mT, u)
+        return inside if self.factor.basis is None else inside @ self.factor.basis.mT
+
+    def solve(self, x: Tensor) -> Tensor:
+        return self._whiten_transpose(self.whiten(x))
+
+    def logdet(self) -> Tensor:
+        if self.factor.basis is None:
+            return 2 * log_diagonal(self.root)
+        lengths = self.root.detach().norm(dim=1)
+        lengths = lengths.where(lengths > 0, 1.0)
+        return log_volume(self.root / lengths[:, None], lengths)
+
+    def diagonal(self) -> Tensor:
+        return self.root.square().sum(1)
+
+    def dense(self) -> Tensor:
+        return self.root @ self.root.mT
+
+    def dense_root(self) -> Tensor:
+        return self.root
+
+    @property
+    def root_size(self) -> int:
+        return self.root.shape[1]
+
+    @property
+    def rank(self) -> int:
+        return self.root.shape[1]
+
+    @property
+    def range_eps(self) -> float:
+        return self.factor.eps
+
+    def _null_basis(self) -> Tensor:
+        if self.factor.null is None:
+            return self.root[:, :0]
+        # `Wᵀ Sᵀ N` is zero; it carries the derivatives of a null space that turns.
+        null = self.factor.null.mT
+        return torch.linalg.qr((null - self._whiten_transpose(null @ self.root)).mT).Q
+
+    def project(self, x: Tensor) -> Tensor:
+        return x - x @ self.null @ self.null.mT
+
+    def null_part(self, x: Tensor) -> Tensor:
+        return x @ self.null
