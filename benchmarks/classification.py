@@ -18,6 +18,7 @@ import gpytorch
 
 from torch_structprior.cli import main
 from torch_structprior.inference.evidence import evidence_function
+from torch_structprior.inference.prior import observe, snapshot
 
 from .measure import Result, benchmark, best_flops, peak_gigabytes, race, require_close
 
@@ -160,11 +161,11 @@ def evidence_step(root: str, slack: float) -> Result:
     prior = sp.StructuredPrior(structure, 0.01, slack)
     with torch.no_grad():
         design = classifier().feature_map(x)
-        current, call = prior._observe(design, y, 1.0)
-        evidence = evidence_function(current, call.data)
+        _, measurements = observe(prior, design, y, 1.0)
+        evidence = evidence_function(snapshot(prior), measurements.data)
 
     def ours() -> torch.Tensor:
-        value = evidence(prior._gaussian(), noise)
+        value = evidence(snapshot(prior), noise)
         value.backward()
         return value
 

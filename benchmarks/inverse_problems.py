@@ -49,7 +49,7 @@ def polynomial(root: str, count: int) -> Result:
     torch.manual_seed(0)
     u = torch.rand(count, 101, dtype=torch.float64) / 5
     design, prior = sp.OuterProducts([u] * 10), sp.StructuredPrior(sp.hankel((101,) * 10))
-    y = design._reduce(prior.structure) @ torch.randn(1001, dtype=torch.float64)
+    y = prior.structure.reduce_outer([u] * 10) @ torch.randn(1001, dtype=torch.float64)
     ((seconds, posterior),) = race(lambda: prior.condition(design, y, 1e-6), rounds=1)
     require_close(posterior.predict(design).mean, y, 1e-3)
     work = "condition a Hankel tensor of 10²⁰ entries on 2,000 points"

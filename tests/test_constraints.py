@@ -10,6 +10,7 @@ from gpytorch.constraints import GreaterThan, Interval, LessThan
 
 import torch_structprior as sp
 from tests.oracle import close, randn
+from torch_structprior._support.scales import unconstrained_state
 
 
 def scaled(name, value=2.25, constraint=None):
@@ -69,7 +70,7 @@ def test_state_dicts(name):
     with pytest.raises(ValueError, match="saved under a constraint"):
         scaled(name).load_state_dict(module.state_dict(), strict=False)
     plain = scaled(name)
-    plain.load_state_dict(module.state_dict() | module._unconstrained_state(), strict=False)
+    plain.load_state_dict(module.state_dict() | unconstrained_state(module), strict=False)
     assert torch.equal(getattr(plain, name), getattr(module, name))
 
 

@@ -9,8 +9,9 @@ from pathlib import Path
 import torch_structprior as sp
 
 PACKAGE = Path(sp.__file__).parent
-LAYERS = "operators structures measurements solvers inference features gp classifier diagnostics"
-LAYERS = [*LAYERS.split(), "datasets", "plotting", "cli"]
+LAYERS = """operators structures covariances measurements solvers inference features gp classifier
+diagnostics datasets plotting cli"""
+LAYERS = LAYERS.split()
 
 
 def public(module=sp, prefix=""):

@@ -15,10 +15,12 @@ from .gp import (
     StructuredMean,
     StructuredPolynomialKernel,
 )
-from .inference.estimation import complete, maximize_evidence
+from .inference.completion import complete
+from .inference.estimation import maximize_evidence
 from .inference.posterior import Posterior
 from .inference.prior import StructuredPrior
-from .measurements.factored_designs import Entries, OuterProducts
+from .measurements.entries import Entries
+from .measurements.outer_products import OuterProducts
 from .structures import (
     Structure,
     banded,

@@ -5,7 +5,7 @@ whatever is off the structure free, at slack 0 too, and exact measurements are d
 `StructuredPrior.condition` does neither.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,10 +13,9 @@ from torch import Tensor
 from ._support.arrays import Array, as_count
 from ._support.limits import require_memory
 from ._support.rounding import count_above, rank_bound
-from .inference.prior import StructuredPrior, checked_prior
-from .measurements.designs import design_device
-from .measurements.observations import observe
-from .solvers.problem import Gaussian
+from .inference.prior import StructuredPrior, checked_prior, snapshot
+from .measurements.inputs import DesignLike, as_design, design_device, measured
+from .measurements.observations import whitened
 from .structures import Structure, unstructured
 
 __all__ = ["Spectra", "maximum_likelihood_estimate", "precision_spectra", "truncated_svd_estimate"]
@@ -33,41 +32,49 @@ class Spectra(NamedTuple):
 class _Whitened:
     """The rows `√Σ⁻¹ Φ`, and their right side `√Σ⁻¹ y`."""
 
-    def __init__(self, prior: StructuredPrior, design: Any, y: Array | None, noise: Array) -> None:
-        self.prior = checked_prior(prior)._gaussian(design_device(design, y))
+    def __init__(
+        self, prior: StructuredPrior, design: DesignLike, y: Array | None, noise: Array
+    ) -> None:
+        self.prior = snapshot(checked_prior(prior), design_device(design, y))
         self.shape, size = prior.structure.shape, prior.structure.size
         require_memory(8 * size**2, f"an SVD on {size:.3g} entries", "use prior.condition")
+        like = self.prior.outputscale.to(prior.dtype)
         if y is None:
-            y = [0] * (design.shape[0] if hasattr(design, "shape") else len(design))
-        everything = unstructured(self.shape)
-        call = observe(Gaussian(everything, self.prior.outputscale), design, y, noise)
-        ((rows, targets, covariance, _),) = call.data.blocks
-        self.rows, self.right = (
-            covariance.whiten(rows._reduce(everything)),
-            covariance.whiten(targets),
-        )
-        if call.rows and not len(self.rows):
+            y = [0] * len(as_design(design, prior.structure, like.device))
+        found = measured(design, y, noise, prior.structure, None, like)
+        ((rows, targets, covariance, _),) = found.data.blocks
+        self.rows = whitened(covariance, rows.dense_in(unstructured(self.shape)))
+        self.right = whitened(covariance, targets)
+        if found.rows and not len(self.rows):
             raise ValueError("noise is 0, so the likelihood has no precision; use prior.condition")
-        self.dtype, self.batched = call.dtype or prior.dtype, call.batched
+        self.dtype, self.multi_output = found.dtype, found.multi_output
 
     def prior_rows(self) -> Tensor:
+        """`√P₀⁻¹`, which leaves the part off the structure free unless the slack is finite."""
         prior = self.prior
-        basis, rest = prior.frame()
-        along = basis.mT if prior.root is None else torch.linalg.pinv(prior.root) @ basis.mT
-        along = along / prior.outputscale.sqrt()
-        if prior.slack is None or prior.improper:
+        root = prior.latent.scaled(prior.outputscale).dense_root()
+        along = (
+            torch.linalg.pinv(root) @ prior.bases.basis.mT
+            if root.ndim
+            else prior.bases.basis.mT / root
+        )
+        if not isinstance(prior.slack, Tensor):
             return along
-        return torch.cat([along, rest.mT / prior.slack.sqrt()])
+        return torch.cat([along, prior.bases.complement.mT / prior.slack.sqrt()])
 
     def solve(self, rows: Tensor, right: Tensor, rank: int) -> Tensor:
         left, values, directions = torch.linalg.svd(rows, full_matrices=False)
         rank = min(rank, count_above(values, rank_bound(max(rows.shape)) * values[:1]))
         w = (right.mT @ left[:, :rank] / values[:rank]) @ directions[:rank]
-        return (w if self.batched else w[0]).unflatten(-1, self.shape).to(self.dtype)
+        return (w if self.multi_output else w[0]).unflatten(-1, self.shape).to(self.dtype)
 
 
 def truncated_svd_estimate(
-    prior: StructuredPrior, design: Any, y: Array, noise: Array = 1.0, rank: int | None = None
+    prior: StructuredPrior,
+    design: DesignLike,
+    y: Array,
+    noise: Array = 1.0,
+    rank: int | None = None,
 ) -> Tensor:
     """Solve `[√Σ⁻¹ Φ; √P₀⁻¹] w = [√Σ⁻¹ y; √P₀⁻¹ mean]` with the largest `rank` singular values.
 
@@ -83,7 +90,7 @@ def truncated_svd_estimate(
 
 
 def maximum_likelihood_estimate(
-    prior: StructuredPrior | Structure, design: Any, y: Array, noise: Array = 1.0
+    prior: StructuredPrior | Structure, design: DesignLike, y: Array, noise: Array = 1.0
 ) -> Tensor:
     """The least-squares W of least norm, `shape` or `(C, *shape)`. `prior` gives only the shape."""
     prior = StructuredPrior(prior) if isinstance(prior, Structure) else prior
@@ -91,7 +98,7 @@ def maximum_likelihood_estimate(
     return system.solve(system.rows, system.right, prior.structure.size)
 
 
-def precision_spectra(prior: StructuredPrior, design: Any, noise: Array = 1.0) -> Spectra:
+def precision_spectra(prior: StructuredPrior, design: DesignLike, noise: Array = 1.0) -> Spectra:
     """The singular values `(n,)` of `√P₀⁻¹`, of `√Σ⁻¹ Φ`, and of the two stacked."""
     system = _Whitened(prior, design, None, noise)
     rows, size = system.prior_rows().detach(), prior.structure.size

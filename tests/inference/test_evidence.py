@@ -8,7 +8,7 @@ import torch
 import torch_structprior as sp
 from tests import oracle
 from tests.oracle import close, randn
-from torch_structprior.measurements import designs
+from torch_structprior.measurements.dense import DenseDesign
 
 
 def measured(truth, count, noise):
@@ -72,8 +72,8 @@ def test_hyperpriors_count_and_frozen_scales_stay():
 
 
 def test_steps_do_not_read_the_rows_again(monkeypatch):
-    reads, dense = [], designs.Dense._dense
-    monkeypatch.setattr(designs.Dense, "_dense", lambda self: reads.append(1) or dense(self))
+    reads, dense = [], DenseDesign.dense
+    monkeypatch.setattr(DenseDesign, "dense", lambda self: reads.append(1) or dense(self))
     sp.maximize_evidence(sp.StructuredPrior(sp.hankel((3, 3)), slack=1.0), randn(50, 9), randn(50))
     assert len(reads) <= 6
 

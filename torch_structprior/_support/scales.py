@@ -3,7 +3,8 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import ClassVar
 
 import gpytorch
@@ -22,67 +23,73 @@ class OutOfBoundsError(ValueError, RuntimeError):
     """GPyTorch raises a `RuntimeError` here, and BoTorch draws again on reading its wording."""
 
 
-class ScaledModule(gpytorch.Module):
-    """A module whose scales are each held as a float64 buffer, the base, and a parameter.
+@dataclass(frozen=True)
+class Scale:
+    """One scale of a module, held there as a float64 buffer, the base, and a parameter, raw.
 
         scale = base · exp(raw)                        which reads back exactly, however small
         scale = constraint.transform(raw), base = 0    once a constraint is registered on raw
 
-    The parameter is `raw_<name>`, of any shape, or None for a fixed scale. `_bases` maps each
-    name to the path of its base, which is one number.
+    The parameter is `raw_<name>`, of any shape, or None for a fixed scale. The base is one number.
     """
 
-    _bases: ClassVar[dict[str, str]] = {}
-    _constraints: dict[str, Interval]
+    module: gpytorch.Module
+    name: str
+    base_path: str
 
-    def __init__(self, **kwargs: object) -> None:
-        super().__init__(**kwargs)
-        self.register_load_state_dict_post_hook(_match_constraints)
+    @property
+    def base(self) -> Tensor:
+        return self.module.get_buffer(self.base_path)
 
-    def _base(self, name: str) -> Tensor:
-        return self.get_buffer(self._bases[name])
+    @property
+    def raw(self) -> Tensor | None:
+        return getattr(self.module, f"raw_{self.name}")
 
-    def _raw(self, name: str) -> Tensor | None:
-        return getattr(self, f"raw_{name}")
+    @property
+    def constraint(self) -> Interval | None:
+        return self.module.constraint_for_parameter_name(f"raw_{self.name}")
 
-    def _constraint(self, name: str) -> Interval | None:
-        return self.constraint_for_parameter_name(f"raw_{name}")
-
-    def _bounds(self, name: str) -> tuple[float, float]:
+    @property
+    def bounds(self) -> tuple[float, float]:
         """What every entry of the scale may be."""
-        constraint = self._constraint(name)
-        if constraint is None:
+        if self.constraint is None:
             return 0.0, math.inf
-        return float(constraint.lower_bound.max()), float(constraint.upper_bound.min())
+        return float(self.constraint.lower_bound.max()), float(self.constraint.upper_bound.min())
 
-    def _scale(self, name: str) -> Tensor:
+    @property
+    def link_name(self) -> str:
+        """The module's attribute for a zero that carries the graph of an assigned value."""
+        return f"_{self.name}_link"
+
+    def value(self) -> Tensor:
         """The scale in float64."""
-        base, raw, constraint = self._base(name), self._raw(name), self._constraint(name)
+        base, raw, constraint = self.base, self.raw, self.constraint
         if raw is None:
             return base.clone()
         if constraint is None:
             value = base * raw.double().exp()
         else:
             value = constraint.transform(raw.double()).expand(raw.shape).clone()
-        link = getattr(self, f"_{name}_link", None)
+        link = getattr(self.module, self.link_name, None)
         return value if link is None else value + link.to(value.device)
 
-    def _set_scale(self, name: str, value: Tensor) -> None:
-        """Assign a positive float64 value. Gradients reach it, unless parameters gave it."""
-        constraint, fixed = self._constraint(name), value.detach().to(self._base(name).device)
+    def assign(self, value: Tensor) -> None:
+        """Set a positive float64 value. Gradients reach it, unless parameters gave it."""
+        constraint, fixed = self.constraint, value.detach().to(self.base.device)
         if constraint is not None and anywhere(_outside(constraint, fixed)):
             raise OutOfBoundsError(
-                f"{name} would be {fixed.tolist()}, out of bounds of its current constraints, "
+                f"{self.name} would be {fixed.tolist()}, out of bounds of its current constraints, "
                 f"{constraint}; assign a value within them, or register a wider constraint"
             )
-        self._store(name, fixed)
+        self.store(fixed)
         # A graph through parameters would be stale after the optimiser's next step.
-        sampled = isinstance(self, RandomModuleMixin) or is_transformed(value)
+        sampled = isinstance(self.module, RandomModuleMixin) or is_transformed(value)
         if sampled or (value.requires_grad and not _depends_on_parameters(value)):
-            setattr(self, f"_{name}_link", value - value.detach())  # zero, with the value's graph
+            setattr(self.module, self.link_name, value - value.detach())
 
-    def _store(self, name: str, value: Tensor) -> None:
-        raw, constraint = self._raw(name), self._constraint(name)
+    def store(self, value: Tensor) -> None:
+        """Set a value with no graph, moved within the bounds."""
+        raw, constraint = self.raw, self.constraint
         assert raw is not None
         if constraint is None:
             base = value.mean()
@@ -93,12 +100,62 @@ class ScaledModule(gpytorch.Module):
             new = constraint.inverse_transform(inside).nan_to_num(
                 nan=_SATURATED, posinf=_SATURATED, neginf=-_SATURATED
             )
-        if self._strict_init:  # otherwise Pyro's samples add a batch dimension
+        if self.module._strict_init:  # otherwise Pyro's samples add a batch dimension
             new = new.view_as(raw) if new.numel() == raw.numel() else new.expand_as(raw)
         raw.data = new.to(raw).contiguous()
-        owner, _, buffer = self._bases[name].rpartition(".")
-        setattr(self.get_submodule(owner), buffer, base)
-        setattr(self, f"_{name}_link", None)
+        owner, _, buffer = self.base_path.rpartition(".")
+        setattr(self.module.get_submodule(owner), buffer, base)
+        setattr(self.module, self.link_name, None)
+
+    @contextlib.contextmanager
+    def unconstrained(self) -> Iterator[None]:
+        """Hold the scale as `base · exp(raw)`, for a caller that keeps to the bounds itself."""
+        value, constraints = self.value().detach(), self.module._constraints
+        lifted = f"raw_{self.name}_constraint"
+        self.module._constraints = {key: c for key, c in constraints.items() if key != lifted}
+        try:
+            self.store(value)
+            yield
+            value = self.value().detach()
+        finally:
+            self.module._constraints = constraints
+            self.store(value)
+
+    def match_constraint(self) -> None:
+        """After `load_state_dict`, convert a scale that was saved as `base · exp(raw)`."""
+        setattr(self.module, self.link_name, None)
+        name, base, raw, constraint = self.name, self.base, self.raw, self.constraint
+        if raw is None:
+            return
+        if constraint is None:
+            if anywhere(base == 0):
+                raise ValueError(
+                    f"{name} was saved under a constraint, or fixed at 0; before loading, register "
+                    f"the same constraint on raw_{name}, or build the module with {name}=0"
+                )
+        elif anywhere(base != 0):
+            constraint.lower_bound = constraint.lower_bound.clamp_min(0)
+            value = base * raw.detach().double().exp()
+            if anywhere(_outside(constraint, value)):
+                warnings.warn(
+                    f"the saved {name} is {value.tolist()}, outside {constraint}, and moves to "
+                    "the nearest bound; to keep it, load into a module without the constraint",
+                    stacklevel=5,
+                )
+            self.store(value)
+
+
+class ScaledModule(gpytorch.Module):
+    """A module with `Scale`s. `_bases` maps the name of each to the path of its base."""
+
+    _bases: ClassVar[dict[str, str]] = {}
+
+    def __init__(self, **kwargs: object) -> None:
+        super().__init__(**kwargs)
+        self.register_load_state_dict_post_hook(_match_constraints)
+
+    def _scale(self, name: str) -> Scale:
+        return Scale(self, name, self._bases[name])
 
     def register_constraint(
         self, param_name: str, constraint: Interval, replace: bool = True
@@ -111,55 +168,48 @@ class ScaledModule(gpytorch.Module):
                 f"param_name is {param_name!r}, but only {[f'raw_{n}' for n in self._bases]} "
                 "take a constraint"
             )
-        if self._raw(name) is None:
+        scale = self._scale(name)
+        if scale.raw is None:
             raise ValueError(
-                f"{name} is fixed at {self._base(name).item():g}, so it takes no constraint; "
+                f"{name} is fixed at {scale.base.item():g}, so it takes no constraint; "
                 f"start from a positive, finite {name}"
             )
-        value = self._scale(name).detach()
+        value = scale.value().detach()
         super().register_constraint(param_name, _positive(constraint).to(value.device), replace)
-        bounds = self._constraint(name)
+        bounds = scale.constraint
         assert bounds is not None
         if constraint.initial_value is not None:
             value = constraint.transform(constraint.initial_value.to(value))
         elif bounds.enforced:  # on or beyond a bound there is no gradient: start as GPyTorch does
             inside = (value > bounds.lower_bound) & (value < bounds.upper_bound)
             value = torch.where(inside, value, bounds.transform(torch.zeros_like(value)))
-        self._store(name, value)
-
-    @contextlib.contextmanager
-    def _unconstrained(self, names: Sequence[str]) -> Iterator[None]:
-        """Hold these scales as `base · exp(raw)`, for a caller that keeps to the bounds itself."""
-        values = {name: self._scale(name).detach() for name in names}
-        constraints = self._constraints
-        lifted = {f"raw_{name}_constraint" for name in names}
-        self._constraints = {key: c for key, c in constraints.items() if key not in lifted}
-        try:
-            for name, value in values.items():
-                self._store(name, value)
-            yield
-            values = {name: self._scale(name).detach() for name in names}
-        finally:
-            self._constraints = constraints
-            for name, value in values.items():
-                self._store(name, value)
-
-    def _unconstrained_state(self) -> dict[str, Tensor]:
-        """The entries of the state dict to replace, for a module with no constraints to load it."""
-        state = {}
-        for name, path in self._bases.items():
-            raw = self._raw(name)
-            if raw is not None and self._constraint(name) is not None:
-                value = self._scale(name).detach()
-                state[path], state[f"raw_{name}"] = (
-                    value.mean(),
-                    (value / value.mean()).log().to(raw),
-                )
-        return state
+        scale.store(value)
 
     def __getstate__(self) -> dict[str, object]:
-        links = {f"_{name}_link" for name in self._bases}
+        links = {scale.link_name for scale in own_scales(self)}
         return {key: value for key, value in super().__getstate__().items() if key not in links}
+
+
+def own_scales(module: ScaledModule) -> list[Scale]:
+    return [Scale(module, name, path) for name, path in module._bases.items()]
+
+
+def scales_in(model: nn.Module) -> list[Scale]:
+    """The scales of the model and of everything that it holds."""
+    return [
+        s for part in model.modules() if isinstance(part, ScaledModule) for s in own_scales(part)
+    ]
+
+
+def unconstrained_state(model: nn.Module) -> dict[str, Tensor]:
+    """The entries of the state dict to replace, for a model with no constraints to load it."""
+    state, paths = {}, {part: f"{path}." * bool(path) for path, part in model.named_modules()}
+    for scale in scales_in(model):
+        if scale.raw is not None and scale.constraint is not None:
+            value, prefix = scale.value().detach(), paths[scale.module]
+            state[prefix + scale.base_path] = value.mean()
+            state[f"{prefix}raw_{scale.name}"] = (value / value.mean()).log().to(scale.raw)
+    return state
 
 
 def _outside(constraint: Interval, value: Tensor) -> Tensor:
@@ -193,25 +243,5 @@ def _depends_on_parameters(value: Tensor) -> bool:
 
 
 def _match_constraints(module: ScaledModule, _incompatible_keys: object) -> None:
-    """After `load_state_dict`, convert the scales that were saved as `base · exp(raw)`."""
-    for name in module._bases:
-        setattr(module, f"_{name}_link", None)
-        base, raw, constraint = module._base(name), module._raw(name), module._constraint(name)
-        if raw is None:
-            continue
-        if constraint is None:
-            if anywhere(base == 0):
-                raise ValueError(
-                    f"{name} was saved under a constraint, or fixed at 0; before loading, register "
-                    f"the same constraint on raw_{name}, or build the module with {name}=0"
-                )
-        elif anywhere(base != 0):
-            constraint.lower_bound = constraint.lower_bound.clamp_min(0)
-            value = base * raw.detach().double().exp()
-            if anywhere(_outside(constraint, value)):
-                warnings.warn(
-                    f"the saved {name} is {value.tolist()}, outside {constraint}, and moves to "
-                    "the nearest bound; to keep it, load into a module without the constraint",
-                    stacklevel=4,
-                )
-            module._store(name, value)
+    for scale in own_scales(module):
+        scale.match_constraint()

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..inference.leave_one_out import held_out_errors
-from ..measurements.observations import Observations, plain_block
-from ..solvers import Solution
+from ..measurements.observations import Block, Observations
+from ..solvers.base import Solution
 from .tally import Tally, one_hot
 
 
@@ -20,7 +20,7 @@ def sharpness(solution: Solution, tally: Tally, noise: float) -> float:
     size, classes = solution.space.rank, len(tally.classes)
     rows, targets = tally.rows.double(), one_hot(tally.targets, classes)
     residual = targets - rows[:, size:] if rows.shape[1] > size else targets
-    data = Observations(classes, (plain_block(rows[:, :size], residual, noise),))
+    data = Observations(classes, (Block.from_matrix(rows[:, :size], residual, noise),))
     scores = targets - held_out_errors(solution, data, whole=False)
     usable = scores.isfinite().all(1)
     scores, targets = scores[usable].cpu(), targets[usable].cpu()

@@ -5,6 +5,7 @@ import functools
 import json
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,16 @@ from torch.utils.checkpoint import checkpoint
 from .._support.arrays import Array, anywhere, as_scale
 from .._support.limits import chunks, joined
 from .._support.module import ExactModule
+from .._support.optimise import restored_on_failure
 from .._support.products import ROWS, cross_products, linear, no_autocast, times_upper
+from ..covariances.diagonal import Diagonal
 from ..features.maps import FeatureMap, checked_map, flat_features
-from ..inference.learning import maximize, restored_on_failure
+from ..inference.learning import Unknowns, maximize
 from ..inference.posterior import Posterior
 from ..inference.prediction import undetermined_rows
-from ..inference.prior import StructuredPrior, checked_prior
-from ..measurements.observations import Call
-from ..solvers import Cholesky
+from ..inference.prior import StructuredPrior, checked_prior, require_proper, snapshot
+from ..measurements.inputs import Measurements
+from ..solvers.cholesky import Cholesky
 from ..solvers.problem import Gaussian
 from .batches import Label, as_inputs, to_device, training_chunks
 from .calibration import sharpness
@@ -86,9 +89,9 @@ class StructuredClassifier(ExactModule):
         """The posterior over the weights `(C, *shape)`."""
         solution = self._solution()
         dtype = torch.float64 if self._inputs.double else self.dtype
-        return Posterior(
-            solution, Call(solution.data, dtype, True, self.noise_variance, self._inputs.samples)
-        )
+        samples = self._inputs.samples
+        noise = Diagonal(self.noise_variance, samples)
+        return Posterior(solution, Measurements(solution.data, dtype, True, noise, samples))
 
     def fit(
         self, x: Any, labels: Array | None = None, learn: bool = False, distributed: bool = True
@@ -122,7 +125,7 @@ class StructuredClassifier(ExactModule):
         shared = distributed and has_peers()
         own: list[nn.Parameter] = []
         if learn:
-            self.prior._require_proper("evidence")
+            require_proper(self.prior, "evidence")
             if earlier is None and isinstance(self.feature_map, nn.Module):
                 own = [p for p in self.feature_map.parameters() if p.requires_grad]
         if own and shared:
@@ -153,7 +156,7 @@ class StructuredClassifier(ExactModule):
         return joined(map(reduced, chunks(len(x), prior.structure.size)), len(x))
 
     def _training_rows(self) -> tuple[Callable[[Tensor], Tensor], int]:
-        prior = self.prior._gaussian(self.device)
+        prior = snapshot(self.prior, self.device).gaussian()
 
         def rows_of(x: Tensor) -> Tensor:
             with no_autocast(x.device):
@@ -175,7 +178,10 @@ class StructuredClassifier(ExactModule):
 
     def _learn(self, total: Tally, stream: Any, own: list[nn.Parameter]) -> Tensor:
         device = total.gram.device
-        size, (rows_of, _) = self.prior._gaussian(device).space.rank, self._training_rows()
+        size, (rows_of, _) = (
+            snapshot(self.prior, device).gaussian().space.rank,
+            self._training_rows(),
+        )
 
         def sums(x: Tensor, labels: np.ndarray) -> tuple[Tensor, Tensor]:
             targets = torch.as_tensor(np.searchsorted(total.classes, labels), device=device)
@@ -188,14 +194,15 @@ class StructuredClassifier(ExactModule):
             gram, cross = (functools.reduce(torch.add, side) for side in zip(*parts, strict=True))
             return total._replace(gram=gram, sums=cross).observations(size)
 
-        options: Any = {"reobserve": reobserve, "steps": _FEATURE_STEPS} if own else {}
-        parameters = [*self.prior.parameters(), *own]
-        return maximize(self.prior, total.observations(size), device, True, parameters, **options)
+        unknowns = Unknowns([*self.prior.parameters(), *own], noise=True)
+        if own:
+            unknowns = replace(unknowns, reobserve=reobserve, steps=_FEATURE_STEPS)
+        return maximize(self.prior, total.observations(size), device, unknowns)
 
     def _solve(self, total: Tally, noise: Tensor) -> Cholesky:
         device = total.gram.device
         with torch.inference_mode(False), torch.no_grad(), no_autocast(device):
-            prior = self.prior._gaussian(device)
+            prior = snapshot(self.prior, device).gaussian()
             return Cholesky(prior, total.observations(prior.space.rank).scaled(noise.to(device)))
 
     def _store(self, total: Tally, noise: Tensor, solution: Cholesky) -> None:
@@ -336,7 +343,6 @@ class StructuredClassifier(ExactModule):
             if solution.undetermined is None:
                 return result
             lost = undetermined_rows(solution, rows.to(solution.undetermined.device))
-            assert lost is not None
             return result.masked_fill(lost.to(result.device), torch.inf)
 
         with self._evaluating(), torch.no_grad(), no_autocast(key[1]):

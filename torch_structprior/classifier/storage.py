@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from .._support.arrays import DeviceLike
 from .._support.limits import require_memory
+from .._support.scales import unconstrained_state
 from ..features.maps import FeatureMap
 from ..inference.prior import StructuredPrior
 from .fingerprint import checksum, same_probe
@@ -33,7 +34,7 @@ def _state(model: StructuredClassifier) -> dict[str, Any]:
         for name, tensor in model.state_dict().items()
         if not name.startswith("prior.") or name.count(".") == 1 or name.startswith("prior.kernel.")
     }
-    scales = model.prior._unconstrained_state()
+    scales = unconstrained_state(model.prior)
     return state | {f"prior.{name}": tensor for name, tensor in scales.items()}
 
 
@@ -58,7 +59,7 @@ def save(model: StructuredClassifier, path: str | os.PathLike[str]) -> None:
             "kernel": prior.kernel is not None,
             "probe": model._probe(model._inputs.shape or ()),
             "sharpness": model._sharpness(),
-            "covariance_precision": prior._eps,
+            "covariance_precision": prior.covariance_eps,
             "dtype": str(model.dtype),
             "frozen": [name for name, p in model.named_parameters() if not p.requires_grad],
         }
@@ -185,7 +186,7 @@ def _build(
         latent_covariance=None if cholesky is None else "learn",
         kernel=kernel,
     )
-    prior._eps = header["covariance_precision"]
+    prior.covariance_eps = header["covariance_precision"]
     for name in ("given_mean", "given_covariance"):  # as saved: checking again would round them
         setattr(prior, name, tensors.get(f"prior.{name}"))
     model = StructuredClassifier(prior, feature_map)

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._support.arrays import anywhere
 from .._support.limits import require_memory
 from .._support.products import CrossProducts
-from ..measurements.observations import Leftover, Normal, Observations
+from ..measurements.observations import EvidenceTerms, NormalEquations, Observations
 from .batches import Label, sorted_classes, to_device
 
 KEPT = 2048  # rows kept for calibration
@@ -85,8 +85,8 @@ class Tally(NamedTuple):
             square = square - 2 * self.sums[size].sum() + len(self.classes) * self.gram[size, size]
         return Observations(
             len(self.classes),
-            normal=Normal(self.gram[:size, :size], cross),
-            leftover=Leftover(square, self.inputs.samples),
+            normal=NormalEquations(self.gram[:size, :size], cross),
+            constant=EvidenceTerms(square, self.inputs.samples),
             eps=torch.finfo(torch.float64 if self.inputs.double else torch.float32).eps,
         )
 

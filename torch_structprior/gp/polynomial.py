@@ -69,7 +69,7 @@ class StructuredPolynomialKernel(ScaledModule, LowRankKernel):
         return f"{type(self).__name__}({self.structure}, offset={offsets})"
 
     def _offset(self) -> Tensor:
-        offset = self._scale("offset")
+        offset = self._scale("offset").value()
         return offset.expand(*self.batch_shape, 1) if self.raw_offset is None else offset
 
     @property
@@ -84,7 +84,7 @@ class StructuredPolynomialKernel(ScaledModule, LowRankKernel):
             raise ValueError("offset can only be moved between positive values; build a new kernel")
         if offsets.numel() == self.raw_offset.numel():
             offsets = offsets.reshape(self.raw_offset.shape)
-        self._set_scale("offset", offsets)
+        self._scale("offset").assign(offsets)
 
     def _factors(self, x: Tensor) -> list[Tensor]:
         require_float64(x.device, "x")

@@ -13,7 +13,8 @@ from .._support.arrays import require_float64
 from .._support.limits import chunks
 from .._support.shared import SharedModule
 from ..features.maps import FeatureMap, checked_map, flat_features
-from ..inference.prior import StructuredPrior, checked_prior
+from ..inference.prior import StructuredPrior, checked_prior, flat_mean, require_proper, snapshot
+from ..solvers.kernel import scalar_variance
 from .base import refuse_last_dim
 from .low_rank import LowRankKernel
 
@@ -49,7 +50,7 @@ class StructuredKernel(LowRankKernel):
     ) -> None:
         super().__init__(**kernel_kwargs)
         self.prior = checked_prior(prior)
-        prior._require_proper("kernel")
+        require_proper(prior, "kernel")
         self.feature_map = checked_map(feature_map, prior.structure)
 
     def forward(
@@ -58,8 +59,8 @@ class StructuredKernel(LowRankKernel):
         """The kernel matrix `(..., N, M)` of x1 `(..., N, d)` and x2 `(..., M, d)`."""
         refuse_last_dim(params)
         require_float64(x1.device, "x")
-        prior = self.prior._gaussian(x1.device)
-        plain = prior.slack is None and prior.root is None  # then the scale stays outside
+        prior = snapshot(self.prior, x1.device).gaussian()
+        scale = scalar_variance(prior.covariance)  # if there is one, it stays outside the features
 
         def features(x: Tensor) -> Tensor:
             pieces = [
@@ -69,10 +70,12 @@ class StructuredKernel(LowRankKernel):
                 for rows in _in_chunks(_floating(x, self.prior), prior.structure.size)
             ]
             reduced = pieces[0] if len(pieces) == 1 else torch.cat(pieces, -2)
-            return reduced if plain else prior.spread(reduced, transposed=True)
+            if scale is not None:
+                return reduced
+            return prior.covariance.root_transpose(reduced.double()).to(reduced.dtype)
 
-        scale = prior.outputscale if plain else torch.ones_like(prior.outputscale)
-        return self._from_features(features, scale, x1, x2, diag)
+        one = torch.ones((), dtype=torch.float64, device=prior.device)
+        return self._from_features(features, one if scale is None else scale, x1, x2, diag)
 
     def named_sub_kernels(self) -> Iterator[tuple[str, Kernel]]:
         """None: the prior's kernel is over coordinates, and takes no part in batches."""
@@ -95,7 +98,7 @@ class StructuredMean(Mean, SharedModule):
         """The mean `(..., N)` at x `(..., N, d)`."""
         require_float64(x.device, "x")
         x, structure = _floating(x, self.prior), self.prior.structure
-        mean = self.prior._mean(x.device)
+        mean = flat_mean(self.prior, x.device)
         if mean is None:
             return x.new_zeros(x.shape[:-1])
         pieces = (

@@ -2,71 +2,62 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..measurements.factored_designs import Entries
 from ..measurements.grouping import group_entries
-from ..measurements.observations import Block, Observations
-from ..solvers import Cholesky, Dual, first_choice
-from ..solvers.cholesky import sufficient_statistics
-from ..solvers.dual import compact
-from ..solvers.problem import Gaussian
+from ..measurements.observations import EvidenceTerms, Observations
+from ..measurements.summaries import sufficient_statistics
+from ..solvers.choice import DIRECT_SOLVERS, direct_solver
+from ..solvers.cholesky import require_room_for_gram
+from ..solvers.dual import with_own_designs
+from ..solvers.kernel import scalar_variance
+from ..solvers.problem import Snapshot
 
-Evidence = Callable[[Gaussian, Tensor], Tensor]  # of a prior and a factor on the noise
+Evidence = Callable[[Snapshot, Tensor], Tensor]  # of a prior and a factor on the noise
 
 
-def evidence_function(prior: Gaussian, data: Observations, once: bool = False) -> Evidence:
-    """The log evidence of `data`, summarised now so that no call reads its N rows again."""
+def evidence_function(start: Snapshot, data: Observations, once: bool = False) -> Evidence:
+    """The log evidence of `data`, summarised now so that no call reads its N rows again.
+
+    `once` says that it will be called only once, so that no preparation pays.
+    """
+    prior = start.gaussian()
     data = group_entries(prior.space, data)
-    kind = Cholesky if data.normal else first_choice(prior, data, direct=True)
-    if kind is Dual:
-        data = compact(prior, data)
-    elif kind is Cholesky:
-        data = sufficient_statistics(prior, data)
-        if prior.slack is None and prior.root is None and not data.blocks and not once:
+    name = "cholesky" if data.normal else direct_solver(prior, data)
+    if name == "dual":
+        data = with_own_designs(prior, data)
+    elif name == "cholesky":
+        require_room_for_gram(prior)
+        data = sufficient_statistics(prior.space, data)
+        if scalar_variance(prior.covariance) is not None and not data.blocks and not once:
             return _spectral(data)
 
-    def evidence(current: Gaussian, factor: Tensor) -> Tensor:
-        return kind(replace(current, shared=prior.shared), data.scaled(factor)).log_evidence
+    def evidence(current: Snapshot, factor: Tensor) -> Tensor:
+        prior = replace(current, bases=start.bases).gaussian()
+        return DIRECT_SOLVERS[name](prior, data.scaled(factor)).log_evidence
 
     return evidence
 
 
 def _spectral(data: Observations) -> Evidence:
-    """With only two scales to learn, one eigendecomposition makes each step O(R)."""
+    """For a prior `c · I`, one eigendecomposition `G = U Λ Uᵀ` makes each step O(R).
+
+    With ρ = c / factor, the data explain `Σ ρ (Uᵀb)² / (1 + ρ λ) / factor` of the sum of squares,
+    and add `Σ log(1 + ρ λ)` to the log-determinant.
+    """
     assert data.normal is not None
     values, vectors = torch.linalg.eigh(data.normal.gram)
     values, power = values.clamp_min(0), (vectors.mT @ data.normal.cross).square().sum(1)
     rest = replace(data, normal=None)
 
-    def evidence(prior: Gaussian, factor: Tensor) -> Tensor:
-        ratio = prior.outputscale / factor
+    def evidence(prior: Snapshot, factor: Tensor) -> Tensor:
+        variance = scalar_variance(prior.latent)
+        assert variance is not None
+        ratio = prior.outputscale * variance / factor
         explained = (power * ratio / (1 + ratio * values)).sum() / factor
-        return rest.scaled(factor).log_evidence(-explained, 0, (ratio * values).log1p().sum())
+        terms = EvidenceTerms(-explained, logdet=(ratio * values).log1p().sum())
+        return rest.scaled(factor).log_evidence(terms)
 
     return evidence
-
-
-def require_identifiable(prior: Any, current: Gaussian, block: Block) -> None:
-    """Refuse to learn both slack and noise from rows that cannot tell them apart."""
-    scales = prior.raw_outputscale, prior.raw_slack
-    if current.root is not None or not all(s is not None and s.requires_grad for s in scales):
-        return
-    design, space = block.design, current.space
-    if isinstance(design, Entries):
-        alike = len(design.indices.unique(dim=0)) == len(design)
-    else:  # the same holds whenever Φ Φᵀ is a multiple of the identity
-        probe = current.white(1, len(design), torch.Generator().manual_seed(0))
-        image = design._forward(space, design._adjoint(space, probe))
-        alike = bool(
-            (image - probe * (image * probe).sum() / probe.square().sum()).norm()
-            <= 1e-6 * image.norm()
-        )
-    if alike:
-        raise ValueError(
-            "slack and noise cannot both be learned when each entry is seen at most once: only "
-            "slack + noise is identifiable. Pass the noise, or repeat some measurements"
-        )

@@ -1,4 +1,8 @@
-"""Held-out predictions in closed form, without a refit."""
+"""Held-out predictions in closed form, without a refit.
+
+With `S = Φ C Φᵀ + Σ`, row i's error when it is held out is `(S⁻¹ r)_i / (S⁻¹)_ii`. The posterior
+gives both without S: `S⁻¹ r = Σ⁻¹ (r - Φ x)` and `S⁻¹ = Σ⁻¹ - Σ⁻¹ Φ P Φᵀ Σ⁻¹`.
+"""
 
 import torch
 from torch import Tensor
@@ -6,12 +10,16 @@ from torch import Tensor
 from .._support.arrays import anywhere
 from .._support.limits import fits
 from .._support.linalg import identity
-from ..measurements.noise import DiagonalNoise
-from ..measurements.observations import Observations
-from ..solvers import Dual, Solution
+from .._support.rounding import EPS, membership_bound
+from ..measurements.observations import Block, Observations
+from ..solvers.base import Solution
+from ..solvers.dual import Dual
 from ..solvers.iterative import SOLVES
 
-_SAFE = 1e-6  # below this share of the noise left unexplained, the usual formula cancels
+# Below this share of a row's noise that the posterior leaves unexplained, the subtraction cancels.
+_SAFE_SHARE = 1e-6
+# A row has this much in the null space of S only if the others give it exactly.
+_DEPENDENT = 1e-7
 
 
 def held_out_errors(solution: Solution, data: Observations, whole: bool) -> Tensor:
@@ -19,33 +27,42 @@ def held_out_errors(solution: Solution, data: Observations, whole: bool) -> Tens
 
     `data` holds one block of rows that `solution` was conditioned on; all of them if `whole`.
     """
-    ((design, residual, noise, _),) = data.blocks
-    if solution.estimated and len(design) > SOLVES:
+    (block,) = data.blocks
+    if solution.estimated and len(block.design) > SOLVES:
         raise ValueError(
             "leave_one_out needs exact variances, which solver='iterative' gives for at most "
             f"{SOLVES} rows at a time; pass fewer rows, or use a direct solver"
         )
-    by_kernel = whole and not solution.prior.improper and fits(8 * len(design) ** 2)
-    if not noise.singular and not (by_kernel and isinstance(solution, Dual)):
-        misfit = residual - solution.row_means(design).mT
-        if isinstance(noise, DiagonalNoise):
-            share = 1 - solution.row_variances(design) / noise.variances
-        else:
-            inverse = noise.whiten_transposed(noise.whiten(identity(len(design), misfit.device)))
-            explained = (solution.row_multiply(design, inverse) * inverse).sum(1)
-            share = 1 - explained / inverse.diagonal()
-            misfit = inverse @ misfit / inverse.diagonal()[:, None]
-        if not (by_kernel and anywhere(share < _SAFE)):
-            # At slack inf, a row that alone determines a direction has no held-out prediction.
-            lost = (share < 1e-10) & solution.prior.improper
-            return torch.where(lost[:, None], torch.nan, misfit / share[:, None])
-    elif not by_kernel:
+    kernel_possible = whole and solution.prior.proper and fits(8 * len(block.design) ** 2)
+    if block.noise.singular and not kernel_possible:
         raise ValueError(
             "with zero or singular noise, leave_one_out needs a finite slack and all the rows "
             "that the posterior was conditioned on, few enough for an N×N matrix"
         )
+    if block.noise.singular or (kernel_possible and isinstance(solution, Dual)):
+        return _from_kernel(solution, data)
+    misfit, share = _from_posterior(solution, block)
+    if kernel_possible and anywhere(share < _SAFE_SHARE):
+        return _from_kernel(solution, data)
+    # At slack inf, a row that alone determines a direction has no held-out prediction.
+    lost = (share < membership_bound(EPS)) & (not solution.prior.proper)
+    return torch.where(lost[:, None], torch.nan, misfit / share[:, None])
+
+
+def _from_posterior(solution: Solution, block: Block) -> tuple[Tensor, Tensor]:
+    """`S⁻¹ r` and the diagonal of S⁻¹, both over the diagonal of Σ⁻¹."""
+    design, residual, noise, _ = block
+    misfit = residual - solution.row_means(design).mT
+    if noise.as_diagonal() is not None:
+        return misfit, 1 - solution.row_variances(design) / noise.diagonal()
+    inverse = noise.solve(identity(len(design), noise.device))
+    explained = (solution.row_multiply(design, inverse) * inverse).sum(1)
+    return inverse @ misfit / inverse.diagonal()[:, None], 1 - explained / inverse.diagonal()
+
+
+def _from_kernel(solution: Solution, data: Observations) -> Tensor:
     dual = Dual(solution.prior, data)
     errors = dual.weights / dual.inverse_root().square().sum(1, keepdim=True)
-    if dual.range is None:
+    if dual.null is None:
         return errors
-    return torch.where(dual.null.norm(dim=1, keepdim=True) > 1e-7, 0.0, errors)  # others give it
+    return torch.where(dual.null.norm(dim=1, keepdim=True) > _DEPENDENT, 0.0, errors)

@@ -3,24 +3,26 @@
 import copy
 import functools
 import math
-from typing import Any
 
 import torch
 from gpytorch.distributions import MultivariateNormal
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from .._support.arrays import Array, as_float, float_dtype
+from .._support.arrays import Array, ShapeLike, as_float, float_dtype
+from .._support.conjugate_gradients import Stopping
 from .._support.linalg import root_log_density, safe_sqrt
-from ..measurements.designs import as_design
-from ..measurements.observations import Call, observe
+from ..measurements.inputs import DesignLike, Measurements, as_design, measured
 from ..operators.functional import FunctionalCovariance
-from ..solvers import QR, Solution, first_choice, solve
+from ..solvers.base import Solution
+from ..solvers.choice import direct_solver, solve
+from ..solvers.kernel import scalar_variance
+from ..solvers.qr import QR
 from ..structures import Structure
 from ..structures.checks import as_entries, require_entries
 from .leave_one_out import held_out_errors
 from .prediction import predict, undetermined_entries
-from .sampling import Sampler
+from .sampling import Sampler, as_sample_shape
 
 
 class Posterior(Sampler):
@@ -30,17 +32,17 @@ class Posterior(Sampler):
     was `(N, C)`, whatever is shaped like W is `(C, *shape)`.
     """
 
-    def __init__(self, solution: Solution, call: Call) -> None:
-        assert call.dtype is not None
+    def __init__(self, solution: Solution, measurements: Measurements) -> None:
         self._solution, self._prior = solution, solution.prior
-        self._dtype = torch.promote_types(call.dtype, torch.float32)
-        self._batched, self._noise, self._count = call.batched, call.noise, call.rows
+        self._dtype = torch.promote_types(measurements.dtype, torch.float32)
+        self._multi_output, self._count = measurements.multi_output, measurements.rows
+        self._noise = measurements.noise
 
-    def __deepcopy__(self, memo: Any) -> "Posterior":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Posterior":
         return copy.copy(self)  # nothing in it changes, and an autograd graph cannot be copied
 
     def __repr__(self) -> str:
-        outputs = f", outputs={self._solution.data.outputs}" if self._batched else ""
+        outputs = f", outputs={self._solution.data.outputs}" if self._multi_output else ""
         note = ", variances estimated" if self.variance_is_estimate else ""
         return (
             f"Posterior({self.structure}, rows={self._count}{outputs}, "
@@ -65,7 +67,8 @@ class Posterior(Sampler):
     @property
     def noise(self) -> Tensor:
         """The noise of the latest measurements, given or learned: `()`, `(N,)` or `(N, N)`."""
-        return self._noise.to(self._dtype, copy=True)
+        variances = self._noise.as_diagonal()
+        return (self._noise.dense() if variances is None else variances).to(self._dtype, copy=True)
 
     @property
     def mean(self) -> Tensor:
@@ -77,7 +80,8 @@ class Posterior(Sampler):
     def latent_mean(self) -> Tensor:
         """The coordinates of `mean - offset`, `(R,)` or `(C, R)`. Needs no entries at slack 0."""
         prior, z = self._prior, self._solution.deviation
-        z = z if prior.slack is None else self.structure.reduce_flat(z)
+        if prior.space is not self.structure:
+            z = self.structure.reduce_flat(prior.space.expand_flat(z))
         z = z if prior.mean is None else z + self.structure.reduce_flat(prior.mean)
         return self._outputs(z.to(self._dtype, copy=True))
 
@@ -87,7 +91,7 @@ class Posterior(Sampler):
         variance = self._variances(self._dtype).view(self.structure.shape)
         return (
             variance.expand(self._solution.data.outputs, *variance.shape)
-            if self._batched
+            if self._multi_output
             else variance
         )
 
@@ -115,17 +119,19 @@ class Posterior(Sampler):
         self._prior.require_proper("evidence")
         solution = self._solution
         if solution.estimated:  # a log-determinant needs a factorisation
-            solution = first_choice(self._prior, solution.data, True)(self._prior, solution.data)
+            solution = solve(self._prior, solution.data, direct_solver(self._prior, solution.data))
         return solution.log_evidence.to(self._dtype)
 
-    def rsample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
+    def rsample(
+        self, sample_shape: ShapeLike = (), generator: torch.Generator | None = None
+    ) -> Tensor:
         """Draws `(*sample_shape, *mean.shape)` that gradients flow through."""
         self._require_determined("samples")
         outputs = self._solution.data.outputs
-        shape = self._sample_shape(sample_shape, self.structure, outputs)
+        shape = as_sample_shape(sample_shape, self.structure, outputs)
         draws = self._solution.draw(math.prod(shape) * outputs, generator)
         draws = draws.reshape(*shape, outputs, draws.shape[-1]) + self._solution.deviation
-        return self._prior.tensors(draws if self._batched else draws[..., 0, :], self._dtype)
+        return self._prior.tensors(draws if self._multi_output else draws[..., 0, :], self._dtype)
 
     def log_prob(self, W: Array) -> Tensor:
         """The log-density `(...)` of W `(..., *shape)` on the support, and -inf off it.
@@ -134,46 +140,51 @@ class Posterior(Sampler):
         """
         self._require_determined("density")
         solution, prior = self._solution, self._prior
-        w = as_entries(self.structure, as_float(W, "W", self.noise)).to(prior.device)
-        x, allowance = prior.coordinates(w)
+        w = as_entries(self.structure, as_float(W, "W", self._like())).to(prior.device)
+        x, allowance = prior.deviation(w)
         x = x - self._outputs(solution.deviation)
-        if solution.log_gain is not None:
+        if solution.log_peak_ratio is not None:
             # Bayes' rule about the mean, which needs no dense covariance.
             result, distance = prior.log_density(x)
             rows = x.reshape(result.numel(), x.shape[-1])
             for design, _, noise, _ in solution.data.blocks:
-                white = noise.whiten(design._forward(prior.space, rows).mT)
-                result = result - white.square().sum(0).view(result.shape) / 2
-            result = result + solution.log_gain
+                white = noise.whiten(design.forward(prior.space, rows))
+                result = result - white.square().sum(1).view(result.shape) / 2
+            result = result + solution.log_peak_ratio
         else:
             root = solution.dense_root()
             root = QR(prior, solution.data).dense_root() if root is None else root
             result, distance = root_log_density(root, x)
         return torch.where(distance <= allowance, result, -math.inf).to(w.dtype)
 
-    def predict(self, design: Any) -> MultivariateNormal:
+    def predict(self, design: DesignLike) -> MultivariateNormal:
         """The distribution of `Φw` over the N rows of `design`, without measurement noise.
 
         `sp.Entries` picks entries. With C outputs the batch shape is `(C,)`.
         """
         rows = as_design(design, self.structure, self._prior.device)
         dtype = torch.promote_types(float_dtype(design) or self._dtype, torch.float32)
-        return predict(self._solution, rows, dtype, self._batched)
+        return predict(self._solution, rows, dtype, self._multi_output)
 
-    def leave_one_out(self, design: Any, y: Array, noise: Array | None = None) -> Tensor:
+    def leave_one_out(self, design: DesignLike, y: Array, noise: Array | None = None) -> Tensor:
         """Each row's prediction from all the other rows, shaped like y.
 
         The rows must be among those conditioned on. `noise` is theirs, by default `self.noise`.
         `y - leave_one_out(design, y)` are the residuals of leave-one-out cross-validation.
         """
-        call = self._observe(design, y, self._noise if noise is None else noise)
-        errors = held_out_errors(self._solution, call.data, call.rows == self._count)
+        if noise is None:  # a single variance serves any number of rows
+            variance = scalar_variance(self._noise)
+            noise = self._noise if variance is None else variance
+        measurements = self._observe(design, y, noise)
+        errors = held_out_errors(
+            self._solution, measurements.data, measurements.rows == self._count
+        )
         targets = as_float(y, "y", errors).to(errors)
-        return (targets - errors.view(targets.shape)).to(call.dtype)
+        return (targets - errors.view(targets.shape)).to(measurements.dtype)
 
     def condition(
         self,
-        design: Any,
+        design: DesignLike,
         y: Array,
         noise: Array = 1.0,
         solver: str = "auto",
@@ -182,21 +193,26 @@ class Posterior(Sampler):
         max_iterations: int = 5000,
     ) -> "Posterior":
         """The posterior given these measurements too. See `StructuredPrior.condition`."""
-        call = self._observe(design, y, noise)
-        solution = solve(
-            self._prior, self._solution.data.then(call.data), solver, tolerance, max_iterations
+        measurements = self._observe(design, y, noise)
+        data = self._solution.data.extended(measurements.data)
+        solution = solve(self._prior, data, solver, Stopping(tolerance, max_iterations))
+        count = self._count + measurements.rows
+        return Posterior(
+            solution, measurements._replace(multi_output=self._multi_output, rows=count)
         )
-        count = self._count + call.rows
-        return Posterior(solution, call._replace(batched=self._batched, rows=count))
 
-    def _observe(self, design: Any, y: Array, noise: Array) -> Call:
-        call, outputs = observe(self._prior, design, y, noise), self._solution.data.outputs
-        if call.data.outputs != outputs:
-            raise ValueError(f"y has {call.data.outputs} outputs, but the posterior has {outputs}")
-        return call._replace(dtype=call.dtype or self._dtype)
+    def _like(self) -> Tensor:
+        return torch.empty(0, dtype=self._dtype, device=self._prior.device)
+
+    def _observe(self, design: DesignLike, y: Array, noise: Array) -> Measurements:
+        new = measured(design, y, noise, self.structure, self._prior.mean, self._like())
+        outputs = self._solution.data.outputs
+        if new.data.outputs != outputs:
+            raise ValueError(f"y has {new.data.outputs} outputs, but the posterior has {outputs}")
+        return new
 
     def _outputs(self, values: Tensor) -> Tensor:
-        return values if self._batched else values[0]
+        return values if self._multi_output else values[0]
 
     def _multiply(self, w: Tensor) -> Tensor:
         space = self._prior.space

@@ -11,15 +11,16 @@ from linear_operator.operators import DiagLinearOperator, SumLinearOperator
 from torch import Tensor
 
 from .._support.arrays import anywhere
-from .._support.limits import chunks, fits
+from .._support.limits import fits
 from .._support.linalg import safe_sqrt, try_cholesky
 from .._support.products import no_autocast
-from ..measurements.designs import Design
+from ..measurements.design import TensorDesign
 from ..operators.functional import FunctionalCovariance
 from ..operators.low_rank import DenseLowRank, LowRank, LowRankPlusNoise, no_density
-from ..solvers import Solution
+from ..solvers.base import Solution
 
 _UNDETERMINED = 1e-6  # the share of a row that must lie in an undetermined direction to count
+_UNDETERMINED_BY_PROBES = 1e-3  # the same, where those directions are known only to √tolerance
 
 
 class Prediction(MultivariateNormal):
@@ -59,27 +60,27 @@ def undetermined_entries(solution: Solution) -> Tensor | None:
     return None if lost is None else lost.norm(dim=0) > _UNDETERMINED
 
 
-def undetermined_rows(solution: Solution, rows: Tensor) -> Tensor | None:
-    """Which of the dense `rows` have infinite variance, if any can."""
-    lost = solution.undetermined
-    if lost is None:
-        return None
-    threshold = 1e-3 if solution.estimated else _UNDETERMINED
-    return (rows.double() @ lost.mT).norm(dim=1) > threshold * rows.norm(dim=1)
+def undetermined_rows(solution: Solution, rows: Tensor) -> Tensor:
+    """Which of the dense `rows` have infinite variance, where some directions are undetermined."""
+    assert solution.undetermined is not None
+    threshold = _UNDETERMINED_BY_PROBES if solution.estimated else _UNDETERMINED
+    return (rows.double() @ solution.undetermined.mT).norm(dim=1) > threshold * rows.norm(dim=1)
 
 
-def row_means(solution: Solution, design: Design) -> Tensor:
+def row_means(solution: Solution, design: TensorDesign) -> Tensor:
     """`(C, N)`."""
     means = solution.row_means(design)
-    return means if solution.prior.mean is None else means + design._times(solution.prior.mean)
+    return means if solution.prior.mean is None else means + design.times(solution.prior.mean)
 
 
-def predict(solution: Solution, design: Design, dtype: torch.dtype, batched: bool) -> Prediction:
+def predict(
+    solution: Solution, design: TensorDesign, dtype: torch.dtype, multi_output: bool
+) -> Prediction:
     means, space = row_means(solution, design).to(dtype), solution.space
     root = solution.dense_root()
     covariance: LinearOperator
     if root is not None and fits(16 * len(design) * space.rank):
-        covariance = LowRank((design._reduce(space) @ root).to(dtype), means.new_ones(()))
+        covariance = LowRank((design.dense_in(space) @ root).to(dtype), means.new_ones(()))
     else:
         covariance = FunctionalCovariance(
             functools.partial(solution.row_multiply, design),
@@ -89,11 +90,10 @@ def predict(solution: Solution, design: Design, dtype: torch.dtype, batched: boo
             means.new_ones(()),
         )
     if solution.undetermined is not None:
-        parts = (design._select(part)._reduce(space) for part in chunks(len(design), space.rank))
-        lost = torch.cat([undetermined_rows(solution, rows) for rows in parts])  # type: ignore[misc]
+        lost = torch.cat([undetermined_rows(solution, rows) for rows in design.dense_chunks(space)])
         if anywhere(lost):
             infinite = DiagLinearOperator(torch.where(lost, math.inf, 0.0).to(dtype))
             covariance = SumLinearOperator(covariance, infinite)
-    if not batched:
+    if not multi_output:
         return Prediction(means[0], covariance)
     return Prediction(means, covariance._expand_batch(means.shape[:1]))

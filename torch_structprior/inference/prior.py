@@ -1,8 +1,6 @@
 """A structure with hyperparameters."""
 
-import copy
 import math
-from dataclasses import replace
 from typing import Any
 
 import gpytorch
@@ -12,6 +10,7 @@ from torch import Tensor, nn
 
 from .._support.arrays import (
     Array,
+    ShapeLike,
     anywhere,
     as_float,
     as_scale,
@@ -20,22 +19,34 @@ from .._support.arrays import (
     float_dtype,
     require_finite,
 )
-from .._support.limits import require_memory
-from .._support.linalg import psd_factor, psd_root, require_symmetric, safe_sqrt
+from .._support.conjugate_gradients import Stopping
+from .._support.linalg import safe_sqrt
 from .._support.module import ExactModule, trainable
-from .._support.rounding import EPS, precision
-from .._support.scales import ScaledModule
+from .._support.rounding import precision
+from .._support.scales import ScaledModule, own_scales
 from .._support.shared import SharedModule
-from ..measurements.designs import design_device
-from ..measurements.observations import Call, observe
-from ..solvers import solve
-from ..solvers.problem import Gaussian, require_proper
+from ..covariances.base import Covariance
+from ..covariances.dense import Dense
+from ..covariances.diagonal import isotropic
+from ..covariances.improper import improper_error
+from ..covariances.inputs import require_size
+from ..measurements.inputs import DesignLike, Measurements, design_device, measured
+from ..solvers.choice import solve
+from ..solvers.problem import Gaussian, Snapshot
 from ..structures import Structure
+from ..structures.bases import DenseBases
 from ..structures.checks import as_entries, require_entries
-from ..structures.labelled import Labelled
 from .frozen import FrozenPrior
+from .latent import (
+    check_kernel,
+    checked_matrix,
+    covariance_operator,
+    from_kernel,
+    from_raw_cholesky,
+    require_dense_latent,
+)
 from .posterior import Posterior
-from .sampling import Sampler
+from .sampling import Sampler, as_sample_shape
 
 
 class StructuredPrior(ExactModule, ScaledModule, SharedModule, Sampler):
@@ -85,34 +96,42 @@ class StructuredPrior(ExactModule, ScaledModule, SharedModule, Sampler):
         device = device_of(structure, mean, latent_covariance, *weights)
         super().__init__(float_dtype(structure, mean, latent_covariance), device)
         self.structure = structure
-        self.register_buffer("base_outputscale", as_scale(outputscale, "outputscale").to(device))
-        self.register_buffer(
-            "base_slack", as_scale(slack, "slack", zero=True, infinite=True).to(device)
-        )
-        level = slack if isinstance(slack, (int, float)) else self.base_slack.item()
-        self._fixed_slack = float(level) if level in (0, math.inf) else None
-        raw = {"outputscale": (), "slack": None if level in (0, math.inf) else (), "cholesky": None}
-        if isinstance(latent_covariance, str):
-            if latent_covariance != "learn":
-                raise ValueError(
-                    f"latent_covariance is {latent_covariance!r}; did you mean 'learn'?"
-                )
-            raw["cholesky"], latent_covariance = (self._latent_size(),) * 2, None  # type: ignore[assignment]
-        for name, shape in raw.items():
-            zeros = None if shape is None else nn.Parameter(torch.zeros(shape, device=device))
-            self.register_parameter(f"raw_{name}", zeros)
+        self._register_scales(outputscale, slack)
         self.register_buffer("given_mean", None if mean is None else self._checked_mean(mean))
-        self._eps = precision(float_dtype(latent_covariance))
-        self.register_buffer("given_covariance", self._checked_covariance(latent_covariance))
+        self._register_latent(latent_covariance)
         if kernel is not None:
-            self._check_kernel(kernel)
+            check_kernel(kernel, structure)
             kernel.to(device)
         self.kernel = kernel
 
-    def _latent_size(self) -> int:
-        rank = self.structure.rank
-        require_memory(4 * rank**2, f"a {rank}×{rank} latent covariance", "leave K as the identity")
-        return rank
+    def _register_scales(self, outputscale: float | Tensor, slack: float | Tensor) -> None:
+        base_slack = as_scale(slack, "slack", zero=True, infinite=True)
+        level = slack if isinstance(slack, (int, float)) else base_slack.item()
+        self.fixed_slack = float(level) if level in (0, math.inf) else None
+        self.register_buffer(
+            "base_outputscale", as_scale(outputscale, "outputscale").to(self.device)
+        )
+        self.register_buffer("base_slack", base_slack.to(self.device))
+        self.register_parameter("raw_outputscale", self._zeros())
+        self.register_parameter("raw_slack", self._zeros() if self.fixed_slack is None else None)
+
+    def _register_latent(self, given: Array | Covariance | None) -> None:
+        self.register_parameter("raw_cholesky", None)
+        self.register_buffer("given_covariance", None)
+        self.covariance_eps, self.own_covariance = precision(float_dtype(given)), None
+        if isinstance(given, str):
+            if given != "learn":
+                raise ValueError(f"latent_covariance is {given!r}; did you mean 'learn'?")
+            require_dense_latent(self.structure)
+            self.raw_cholesky = self._zeros(self.structure.rank, self.structure.rank)
+        elif isinstance(given, Covariance):
+            self.own_covariance = require_size(given, self.structure.rank, "latent_covariance")
+        elif given is not None:
+            arguments = self.structure, self.device, self.covariance_eps
+            self.given_covariance = checked_matrix(given, *arguments)
+
+    def _zeros(self, *shape: int) -> nn.Parameter:
+        return nn.Parameter(torch.zeros(shape, device=self.device))
 
     def _checked_mean(self, mean: Array) -> Tensor:
         structure = self.structure
@@ -123,43 +142,16 @@ class StructuredPrior(ExactModule, ScaledModule, SharedModule, Sampler):
             raise ValueError(
                 f"mean has shape {tuple(given.shape)}, but the structure is {structure}"
             )
-        flat = given.flatten().expand(structure.size)
-        if self._fixed_slack != 0:
-            return flat.double().clone()
-        nearest = structure.project(flat.double().view(structure.shape)).flatten()
-        if anywhere(~structure.contains(flat.view(structure.shape))):
+        given = given.flatten().expand(structure.size).unflatten(0, structure.shape)
+        if self.fixed_slack != 0:
+            return given.double().flatten().clone()
+        nearest = structure.project(given.double())
+        if anywhere(~structure.contains(given)):
             raise ValueError(
-                f"mean is off {structure} by {(nearest - flat).abs().max():.3g}, which slack 0 "
+                f"mean is off {structure} by {(nearest - given).abs().max():.3g}, which slack 0 "
                 "rules out; pass structure.project(mean), or a slack above 0"
             )
-        return nearest
-
-    def _checked_covariance(self, covariance: Array | None) -> Tensor | None:
-        if covariance is None:
-            return None
-        rank = self._latent_size()
-        matrix = as_tensor(covariance, "latent_covariance").to(self.device, torch.float64)
-        if matrix.shape != (rank, rank):
-            raise ValueError(
-                f"latent_covariance has shape {tuple(matrix.shape)}, but {self.structure} has "
-                f"rank {rank}"
-            )
-        require_finite(matrix, "latent_covariance")
-        require_symmetric(matrix, "latent_covariance", self._eps)
-        psd_root(matrix.detach(), "latent_covariance", self._eps)
-        return (matrix + matrix.mT) / 2
-
-    def _check_kernel(self, kernel: gpytorch.kernels.Kernel) -> None:
-        if not isinstance(kernel, gpytorch.kernels.Kernel) or kernel.batch_shape:
-            raise TypeError(
-                f"kernel must be a GPyTorch kernel with no batch shape, but is {kernel}"
-            )
-        if not isinstance(self.structure, Labelled):
-            raise ValueError(
-                f"kernel needs a structure that ties entries, and {self.structure} has no distinct "
-                "values; use latent_covariance"
-            )
-        self._latent_size()
+        return nearest.flatten()
 
     def __repr__(self) -> str:
         extra = "" if self.kernel is None else f", kernel={type(self.kernel).__name__}"
@@ -172,75 +164,35 @@ class StructuredPrior(ExactModule, ScaledModule, SharedModule, Sampler):
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
         if self.raw_slack is None and self.base_slack.item() in (0, math.inf):
-            self._fixed_slack = self.base_slack.item()
+            self.fixed_slack = self.base_slack.item()
 
     @property
     def outputscale(self) -> Tensor:
         """The variance along the structure, `()`. It can be assigned to."""
-        return self._scale("outputscale").to(self.dtype)
+        return self._scale("outputscale").value().to(self.dtype)
 
     @outputscale.setter
     def outputscale(self, value: float | Tensor) -> None:
-        self._set_scale("outputscale", as_scale(value, "outputscale"))
+        self._scale("outputscale").assign(as_scale(value, "outputscale"))
 
     @property
     def slack(self) -> Tensor:
         """The variance off the structure, `()`. It can be assigned to, unless it is 0 or inf."""
-        return self._scale("slack").to(self.dtype)
+        return self._scale("slack").value().to(self.dtype)
 
     @slack.setter
     def slack(self, value: float | Tensor) -> None:
         if self.raw_slack is None:
             raise ValueError(
-                f"slack is fixed at {self._fixed_slack}; build a new prior to change it"
+                f"slack is fixed at {self.fixed_slack}; build a new prior to change it"
             )
-        self._set_scale("slack", as_scale(value, "slack"))
-
-    def _latent_root(self) -> tuple[Tensor | None, float]:
-        if self.raw_cholesky is not None:
-            raw = self.raw_cholesky.double()
-            return raw.tril(-1) + raw.diagonal().exp().diag_embed(), EPS
-        if self.given_covariance is not None:
-            factor = psd_factor(self.given_covariance, "latent_covariance", self._eps)
-            return factor.root(self.given_covariance), factor.eps
-        if self.kernel is None:
-            return None, EPS
-        assert isinstance(self.structure, Labelled)
-        points = self.structure.coordinates.to(self.device)
-        # Outside this mode, the RBF and Matérn kernels have wrong second derivatives.
-        with gpytorch.settings.trace_mode():
-            matrix = self.kernel(points.double()).to_dense()
-        root = psd_root(matrix.double(), "the kernel matrix")
-        # A value is its coordinate over √(entries that share it).
-        return self.structure.counts(self.device).sqrt()[:, None] * root, EPS
-
-    def _require_proper(self, what: str) -> None:
-        require_proper(self._fixed_slack == math.inf, what)
-
-    def _mean(self, device: torch.device) -> Tensor | None:
-        given = self.given_mean
-        return self.structure.offset_flat(device) if given is None else given.to(device, copy=True)
-
-    def _gaussian(self, device: torch.device | None = None) -> Gaussian:
-        device = device or self.device
-        outputscale, (root, root_eps) = self._scale("outputscale").to(device), self._latent_root()
-        slack = None if self._fixed_slack == 0 else self._scale("slack").to(device)
-        improper = self._fixed_slack == math.inf
-        return Gaussian(
-            self.structure,
-            outputscale,
-            torch.ones_like(outputscale) if improper else slack,
-            improper,
-            None if root is None else root.to(device),
-            self._mean(device),
-            root_eps,
-        )
+        self._scale("slack").assign(as_scale(value, "slack"))
 
     @property
     def mean(self) -> Tensor:
         """The mean of W, shaped like W."""
         require_entries(self.structure)
-        mean = self._mean(self.device)
+        mean = flat_mean(self, self.device)
         if mean is None:
             return self._like.new_zeros(self.structure.shape)
         return mean.to(self.dtype, copy=True).view(self.structure.shape)
@@ -248,7 +200,7 @@ class StructuredPrior(ExactModule, ScaledModule, SharedModule, Sampler):
     @property
     def variance(self) -> Tensor:
         """Each entry's variance, shaped like W."""
-        return self._gaussian().variance().to(self.dtype).view(self.structure.shape)
+        return snapshot(self).gaussian().variance().to(self.dtype).view(self.structure.shape)
 
     @property
     def stddev(self) -> Tensor:
@@ -258,26 +210,29 @@ class StructuredPrior(ExactModule, ScaledModule, SharedModule, Sampler):
     @property
     def covariance(self) -> LinearOperator:
         """The n×n covariance of `vec(W)`."""
-        return self._gaussian().covariance(self.dtype)
+        require_proper(self, "covariance")
+        return covariance_operator(snapshot(self), self.dtype)
 
-    def rsample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
+    def rsample(
+        self, sample_shape: ShapeLike = (), generator: torch.Generator | None = None
+    ) -> Tensor:
         """Draws `(*sample_shape, *shape)` that gradients flow through."""
-        shape = self._sample_shape(sample_shape, self.structure)
-        return self._gaussian().sample(shape, generator, self.dtype)
+        shape = as_sample_shape(sample_shape, self.structure)
+        return snapshot(self).gaussian().sample(shape, generator, self.dtype)
 
     def log_prob(self, W: Array) -> Tensor:
         """The log-density `(...)` of W `(..., *shape)`.
 
         At slack 0 it is the density on the structure, and -inf off it.
         """
-        w = as_entries(self.structure, as_float(W, "W", self._like))
+        w = as_entries(self.structure, as_float(W, "W", self))
         if w.device.type == "cpu":  # elsewhere the check would stall every training step
             require_finite(w, "W")
-        return self._gaussian(w.device).log_prob(w)
+        return snapshot(self, w.device).gaussian().log_prob(w)
 
     def condition(
         self,
-        design: Any,
+        design: DesignLike,
         y: Array,
         noise: Array = 1.0,
         solver: str = "auto",
@@ -305,13 +260,9 @@ class StructuredPrior(ExactModule, ScaledModule, SharedModule, Sampler):
             tolerance: the relative residual at which "iterative" stops.
             max_iterations: after which it gives up, with an error.
         """
-        prior, call = self._observe(design, y, noise)
-        return Posterior(solve(prior, call.data, solver, tolerance, max_iterations), call)
-
-    def _observe(self, design: Any, y: Array, noise: Array) -> tuple[Gaussian, Call]:
-        prior = self._gaussian(design_device(design, y))
-        call = observe(prior, design, y, noise)
-        return prior, call._replace(dtype=call.dtype or self.dtype)
+        prior, measurements = observe(self, design, y, noise)
+        stopping = Stopping(tolerance, max_iterations)
+        return Posterior(solve(prior, measurements.data, solver, stopping), measurements)
 
     def as_gpytorch_prior(self) -> gpytorch.priors.Prior:
         """A frozen copy for GPyTorch's `register_prior`, over parameters shaped like W.
@@ -319,13 +270,56 @@ class StructuredPrior(ExactModule, ScaledModule, SharedModule, Sampler):
         Its scales do not train, because they would collapse. At slack 0 the parameter must stay
         on the structure, so parametrize it: off the structure the density is zero.
         """
+        require_proper(self, "density")
         with torch.no_grad():
-            prior = self._gaussian()
-        prior.require_proper("density")
-        return FrozenPrior(replace(prior, structure=copy.deepcopy(self.structure)), self.dtype)
+            return FrozenPrior(snapshot(self), self.dtype)
 
 
-def checked_prior(prior: Any) -> StructuredPrior:
+def snapshot(prior: StructuredPrior, device: torch.device | None = None) -> Snapshot:
+    """The prior's numbers as they are now, on the device."""
+    device = device or prior.device
+    outputscale, slack = (scale.value().to(device) for scale in own_scales(prior))
+    return Snapshot(
+        DenseBases(prior.structure, device),
+        _latent(prior, device),
+        outputscale,
+        slack if prior.fixed_slack is None else prior.fixed_slack,
+        flat_mean(prior, device),
+    )
+
+
+def flat_mean(prior: StructuredPrior, device: torch.device) -> Tensor | None:
+    """The mean as float64 `(n,)`, or None where it is zero."""
+    given = prior.given_mean
+    return prior.structure.offset_flat(device) if given is None else given.to(device, copy=True)
+
+
+def _latent(prior: StructuredPrior, device: torch.device) -> Covariance:
+    if prior.raw_cholesky is not None:
+        return from_raw_cholesky(prior.raw_cholesky.to(device))
+    if prior.given_covariance is not None:
+        matrix = prior.given_covariance.to(device)
+        return Dense.from_matrix(matrix, "latent_covariance", prior.covariance_eps)
+    if prior.kernel is not None:
+        return from_kernel(prior.kernel, prior.structure, prior.device, device)
+    return prior.own_covariance or isotropic(1.0, prior.structure.rank, device)
+
+
+def observe(
+    prior: StructuredPrior, design: DesignLike, y: Array, noise: Array
+) -> tuple[Gaussian, Measurements]:
+    """The prior and the checked measurements, on the device of the data."""
+    gaussian = snapshot(prior, design_device(design, y)).gaussian()
+    like = torch.empty(0, dtype=prior.dtype, device=gaussian.device)
+    return gaussian, measured(design, y, noise, prior.structure, gaussian.mean, like)
+
+
+def require_proper(prior: StructuredPrior, what: str) -> None:
+    if prior.fixed_slack == math.inf:
+        raise improper_error(what)
+
+
+def checked_prior(prior: object) -> StructuredPrior:
     if not isinstance(prior, StructuredPrior):
         raise TypeError(
             f"prior must be a StructuredPrior, but is {type(prior).__name__}; "

@@ -1,29 +1,34 @@
 """What priors and posteriors share when they are sampled."""
 
 import math
-from typing import Any
+from abc import ABC, abstractmethod
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.arrays import as_count
+from .._support.arrays import Shape, ShapeLike, as_count
 from ..structures import Structure
 from ..structures.checks import require_entries
 
 
-class Sampler:
-    def rsample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
-        raise NotImplementedError
+class Sampler(ABC):
+    @abstractmethod
+    def rsample(
+        self, sample_shape: ShapeLike = (), generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Draws `(*sample_shape, *mean.shape)` that gradients flow through."""
 
-    def sample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
+    def sample(
+        self, sample_shape: ShapeLike = (), generator: torch.Generator | None = None
+    ) -> Tensor:
         """Draws `(*sample_shape, *mean.shape)`, through an exact root and with no jitter."""
         with torch.no_grad():
             return self.rsample(sample_shape, generator)
 
-    @staticmethod
-    def _sample_shape(sample_shape: Any, structure: Structure, outputs: int = 1) -> tuple[int, ...]:
-        sizes = sample_shape if np.iterable(sample_shape) else (sample_shape,)
-        shape = tuple(as_count(size, "each size in sample_shape", 0) for size in sizes)
-        require_entries(structure, math.prod(shape) * outputs)
-        return shape
+
+def as_sample_shape(sample_shape: ShapeLike, structure: Structure, outputs: int = 1) -> Shape:
+    sizes = sample_shape if np.iterable(sample_shape) else (sample_shape,)
+    shape = tuple(as_count(size, "each size in sample_shape", 0) for size in sizes)
+    require_entries(structure, math.prod(shape) * outputs)
+    return shape

@@ -1,104 +1,131 @@
-"""Merging observed entries that read the same coordinate, which loses nothing."""
+"""Merging observed entries that read the same coordinate into their weighted mean.
+
+Row i says `r_i = a_i · value[label_i] + e_i`, with variance σ_i². The rows of one label say as
+much as `Σ a r / σ² = weight · value + noise`, where `weight = Σ a² / σ²`. If some of them are
+exact, those alone give the value.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._support.compat import has_values, is_batched, is_transformed
 from .._support.limits import chunks
+from ..covariances import Diagonal
 from ..structures import Structure
 from ..structures.labelled import Labelled
-from .designs import Picked
-from .factored_designs import Entries, locates
-from .noise import DiagonalNoise
-from .observations import Block, Observations
-
-_Piece = tuple[Tensor, Tensor, Tensor, DiagonalNoise]
+from .entries import EntryDesign, can_locate
+from .observations import Block, EvidenceTerms, Observations
+from .reduced import Selection
 
 
-def _pieces(space: Labelled, blocks: list[Block]) -> Iterator[_Piece]:
-    """Labels, and the coefficient, residuals `(C, N)` and noise with which each row reads the
-    *value* of its label. Small pieces, because this is bound by memory."""
-    for design, residual, noise, _ in blocks:
-        assert isinstance(noise, DiagonalNoise)
-        for part in chunks(len(design), 16 * residual.shape[1]):
-            if isinstance(design, Picked):
-                labels = design.index[part]
-                factor = design.weight[part] * space.counts(labels.device)[labels].sqrt()
-            else:
-                assert isinstance(design, Entries)
-                labels, signs = space.locate(design.indices[part])
-                one = torch.ones((), dtype=torch.float64, device=labels.device)
-                factor = one if signs is None else signs.double()
-            yield labels, factor, residual[part].mT, noise.select(part)
+class _Readings(NamedTuple):
+    labels: Tensor  # (N,); R for a fixed entry
+    coefficient: Tensor  # a, (N,) or ()
+    residual: Tensor  # (C, N)
+    noise: Diagonal
+
+
+class _Values(NamedTuple):
+    """For each label, and for the fixed entries in a spare last place."""
+
+    mean: Tensor  # (C, R + 1)
+    weight: Tensor
+    seen: Tensor
+    exact: Tensor
 
 
 def group_entries(space: Structure, data: Observations) -> Observations:
     """Replace all observed entries with independent noise by one row for each coordinate seen."""
-    chosen = [
-        isinstance(block.design, (Entries, Picked)) and isinstance(block.noise, DiagonalNoise)
-        for block in data.blocks
-    ]
-    blocks = [block for block, take in zip(data.blocks, chosen, strict=True) if take]
-    if not blocks or not locates(space) or (len(blocks) == 1 and type(blocks[0].design) is Picked):
+    blocks = [block for block in data.blocks if _reads_entries(block)]
+    grouped = len(blocks) == 1 and isinstance(blocks[0].design, Selection)
+    if not blocks or grouped or not can_locate(space):
         return data
     assert isinstance(space, Labelled)
-    like, rank = blocks[0].residual, space.rank
+    # Two passes, because the scatter about the means would cancel in one when the noise is tiny.
+    values = _weighted_means(space, blocks)
+    constant = data.constant.plus(*_scatter(space, blocks, values.mean, data))
+    merged, noisy_rows = _merged(space, values)
+    constant = constant.plus(rows=-noisy_rows, logdet=-merged.noise.logdet())
+    others = (block for block in data.blocks if not _reads_entries(block))
+    return replace(data, blocks=(merged, *others), constant=constant)
 
-    # First pass: each value's weighted mean. The spare last slot collects the fixed entries.
+
+def _reads_entries(block: Block) -> bool:
+    return isinstance(block.design, (EntryDesign, Selection)) and isinstance(block.noise, Diagonal)
+
+
+def _readings(space: Labelled, blocks: list[Block]) -> Iterator[_Readings]:
+    """The rows in small pieces, because this work is bound by memory."""
+    for design, residual, noise, _ in blocks:
+        assert isinstance(noise, Diagonal)
+        for part in chunks(len(design), 16 * residual.shape[1]):
+            if isinstance(design, Selection):
+                labels = design.index[part]
+                coefficient = design.weight[part] * space.counts(labels.device)[labels].sqrt()
+            else:
+                assert isinstance(design, EntryDesign)
+                labels, signs = space.locate(design.indices[part])
+                one = torch.ones((), dtype=torch.float64, device=labels.device)
+                coefficient = one if signs is None else signs.double()
+            yield _Readings(labels, coefficient, residual[part].mT, noise.select(part))
+
+
+def _weighted_means(space: Labelled, blocks: list[Block]) -> _Values:
+    like, rank = blocks[0].residual, space.rank
     weight, exact_weight = (like.new_zeros(rank + 1) for _ in range(2))
-    total, exact_total = (like.new_zeros(data.outputs, rank + 1) for _ in range(2))
-    for labels, factor, residual, noise in _pieces(space, blocks):
-        gain = factor * _precision(noise)
-        weight = _added(weight, labels, gain * factor)
+    total, exact_total = (like.new_zeros(like.shape[1], rank + 1) for _ in range(2))
+    for labels, coefficient, residual, noise in _readings(space, blocks):
+        gain = noise.solve(coefficient)
+        weight = _added(weight, labels, gain * coefficient)
         total = _added(total, labels, gain * residual)
         if noise.singular:
-            gain = factor * (noise.value == 0)
-            exact_weight = _added(exact_weight, labels, gain * factor)
+            gain = coefficient * (noise.variances == 0)
+            exact_weight = _added(exact_weight, labels, gain * coefficient)
             exact_total = _added(exact_total, labels, gain * residual)
     exact = exact_weight > 0
     weight, total = exact_weight.where(exact, weight), exact_total.where(exact, total)
     seen = _read_at_all(space, blocks) if is_batched(weight) else weight > 0
     seen = seen & (torch.arange(rank + 1, device=like.device) < rank)
-    mean = torch.where(seen, total / weight.where(seen, 1.0), 0.0)
-
-    # Second pass: the scatter about the means. One pass would cancel when the noise is tiny.
-    leftover = data.leftover
-    for labels, factor, residual, noise in _pieces(space, blocks):
-        gap = residual - factor * mean.gather(1, labels.expand(data.outputs, -1))
-        noisy = noise.count
-        if noise.singular:
-            data.require_agreement(noise.exact(gap.mT))
-            noisy = int((noise.variances > 0).sum())
-        leftover = leftover.plus((gap.square() * _precision(noise)).sum(), noisy, noise.logdet())
-
-    index = seen.nonzero()[:, 0] if has_values(seen) else torch.arange(rank, device=like.device)
-    exact, weight, root = exact[index], weight[index], space.counts(like.device)[index].sqrt()
-    # An exact row keeps its length, on which the density on the support depends.
-    length = torch.where(exact, weight.detach().sqrt(), root)
-    noise = DiagonalNoise(torch.where(exact, 0.0, root.square() / weight), len(index))
-    rows = Picked(index, length / root)
-    merged = Block(
-        rows, (mean[:, index] * length).mT, noise, rows.weight if noise.singular else None
-    )
-    others = (block for block, take in zip(data.blocks, chosen, strict=True) if not take)
-    leftover = leftover.plus(0.0, -(~exact).sum().double(), -noise.logdet())
-    return replace(data, blocks=(merged, *others), leftover=leftover)
+    return _Values(torch.where(seen, total / weight.where(seen, 1.0), 0.0), weight, seen, exact)
 
 
 def _read_at_all(space: Labelled, blocks: list[Block]) -> Tensor:
     """Where the weight is positive, found without the noise, which `vmap` may vary."""
     total = torch.zeros(space.rank + 1, dtype=torch.float64, device=blocks[0].residual.device)
-    for labels, factor, _, _ in _pieces(space, blocks):
-        total = _added(total, labels, factor.abs())
+    for readings in _readings(space, blocks):
+        total = _added(total, readings.labels, readings.coefficient.abs())
     return total > 0
 
 
-def _precision(noise: DiagonalNoise) -> Tensor:
-    value = noise.value
-    return (value > 0) / value.where(value > 0, 1.0) if noise.singular else 1 / value
+def _scatter(
+    space: Labelled, blocks: list[Block], mean: Tensor, data: Observations
+) -> EvidenceTerms:
+    """The rows' share of the evidence, about the means. Exact rows must agree with them."""
+    terms = EvidenceTerms()
+    for labels, coefficient, residual, noise in _readings(space, blocks):
+        gap = residual - coefficient * mean.gather(1, labels.expand(len(mean), -1))
+        data.require_agreement(noise.null_part(gap))
+        terms = terms.plus(noise.solve(gap.square()).sum(), noise.rank, noise.logdet())
+    return terms
+
+
+def _merged(space: Labelled, values: _Values) -> tuple[Block, Tensor]:
+    """One row for each value seen, and how many of those have noise."""
+    device = values.seen.device
+    known = has_values(values.seen)
+    index = values.seen.nonzero()[:, 0] if known else torch.arange(space.rank, device=device)
+    exact, weight = values.exact[index], values.weight[index]
+    root_count = space.counts(device)[index].sqrt()  # a coordinate is its value times this
+    # An exact row keeps its length, on which the density on the support depends.
+    length = torch.where(exact, weight.detach().sqrt(), root_count)
+    noise = Diagonal(torch.where(exact, 0.0, root_count.square() / weight), len(index))
+    rows, residual = Selection(index, length / root_count), (values.mean[:, index] * length).mT
+    block = Block(rows, residual, noise, rows.weight if noise.singular else None)
+    return block, (~exact).sum().double()
 
 
 def _added(sums: Tensor, labels: Tensor, terms: Tensor) -> Tensor:

@@ -1,73 +1,70 @@
-"""Measurements as the solvers see them: raw blocks, or what is left after summarising them."""
+"""Measurements as the solvers see them: blocks of rows, or summaries of them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._support.arrays import Array, as_tensor, float_dtype, require_finite
 from .._support.compat import extremes, has_values
 from .._support.limits import chunks
-from .._support.linalg import LOG_2PI, psd_factor, solve_lower
+from .._support.linalg import LOG_2PI
 from .._support.products import ROWS
-from .._support.rounding import EPS, agreement_bound, disagrees, precision
+from .._support.rounding import EPS, agreement_bound, disagrees
+from ..covariances import Covariance, Diagonal, isotropic
 from ..structures import Structure
-from .designs import Design, Reduced, as_design
-from .noise import DiagonalNoise, MatrixNoise, Noise, as_noise
+from .design import Design
+from .reduced import ReducedDesign
 
 
 class Block(NamedTuple):
+    """Rows whose noise is independent of all other blocks'."""
+
     design: Design
     residual: Tensor  # y - Φ·mean, (N, C)
-    noise: Noise
-    lengths: Tensor | None = None  # where noise is singular: the scale (N,) of each row as given
+    noise: Covariance
+    row_norms: Tensor | None = None  # where noise is singular: the length (N,) of each row as given
 
-    def pieces(self, space: Structure) -> Iterator[tuple[Tensor, Tensor, Noise]]:
-        """Dense rows, their residuals and their noise; a chunk at a time where noise allows."""
-        if not isinstance(self.noise, DiagonalNoise):
-            yield self.design._reduce(space), self.residual, self.noise
+    @classmethod
+    def from_matrix(cls, rows: Tensor, residual: Tensor, variance: float) -> "Block":
+        """For `rows` in the solver's coordinates, with one noise variance."""
+        return cls(ReducedDesign(rows), residual, isotropic(variance, len(rows), rows.device))
+
+    def dense_chunks(self, space: Structure) -> Iterator[tuple[Tensor, Tensor, Covariance]]:
+        """`Φ V`, the residuals and their noise; a chunk at a time if the noise is independent."""
+        if not isinstance(self.noise, Diagonal):
+            yield self.design.dense_in(space), self.residual, self.noise
             return
         for part in chunks(len(self.design), space.rank, ROWS):
-            rows = self.design._select(part)._reduce(space)
+            rows = self.design.select(part).dense_in(space)
             yield rows, self.residual[part], self.noise.select(part)
 
 
-def plain_block(rows: Tensor, residual: Tensor, variance: float) -> Block:
-    return Block(Reduced(rows), residual, DiagonalNoise(rows.new_full((), variance), len(rows)))
+def whitened(noise: Covariance, columns: Tensor) -> Tensor:
+    """The noisy combinations of the rows of an `(N, k)` matrix, scaled to unit noise."""
+    return noise.whiten(columns.mT).mT
 
 
-def exact_block(space: Structure, blocks: tuple[Block, ...]) -> tuple[Block, ...]:
-    """The exact rows of all `blocks` as one block in the solver's coordinates, or no block."""
-    found = []
-    for design, residual, noise, lengths in blocks:
-        if lengths is None:
-            continue
-        if isinstance(noise, DiagonalNoise):
-            rows = [n.exact(r) for r, _, n in Block(design, residual, noise).pieces(space)]
-            found.append((torch.cat(rows), noise.exact(residual), noise.exact(lengths)))
-        else:
-            right = noise.exact(residual)
-            found.append((noise.exact(design._reduce(space)), right, lengths[: len(right)]))
-    if not found:
-        return ()
-    matrix, right, scales = (torch.cat(side) for side in zip(*found, strict=True))
-    return (plain_block(matrix, right, 0.0)._replace(lengths=scales),)
+def exact_part(noise: Covariance, columns: Tensor) -> Tensor:
+    """Orthonormal combinations of the rows of an `(N, k)` matrix that have no noise."""
+    return noise.null_part(columns.mT).mT
 
 
-class Leftover(NamedTuple):
-    """The terms of the evidence that no longer depend on the prior."""
+class EvidenceTerms(NamedTuple):
+    """`log p(y) = -(square + C · (rows · log 2π + logdet)) / 2`, for C outputs."""
 
-    square: Any = 0.0  # of whitened residuals, over all outputs
-    rows: Any = 0  # noisy rows that were summarised away
-    logdet: Any = 0.0
+    square: Tensor | float = 0.0  # the sum of squares of whitened residuals, over all outputs
+    rows: Tensor | float = 0.0
+    logdet: Tensor | float = 0.0
 
-    def plus(self, square: Any = 0.0, count: Any = 0, logdet: Any = 0.0) -> "Leftover":
-        return Leftover(self.square + square, self.rows + count, self.logdet + logdet)
+    def plus(
+        self, square: Tensor | float = 0.0, rows: Tensor | float = 0.0, logdet: Tensor | float = 0.0
+    ) -> "EvidenceTerms":
+        return EvidenceTerms(self.square + square, self.rows + rows, self.logdet + logdet)
 
 
-class Normal(NamedTuple):
+class NormalEquations(NamedTuple):
     """The sufficient statistics `Φᵀ Σ⁻¹ Φ` `(m, m)` and `Φᵀ Σ⁻¹ r` `(m, C)`."""
 
     gram: Tensor
@@ -76,18 +73,23 @@ class Normal(NamedTuple):
 
 @dataclass(frozen=True)
 class Observations:
-    """Everything conditioned on so far. Summaries change its form, never its posterior."""
+    """Everything conditioned on so far.
+
+    Rows can be replaced by normal equations or by fewer rows that give the same posterior. What
+    that takes out of the evidence does not depend on the prior, and is kept in `constant`.
+    """
 
     outputs: int
     blocks: tuple[Block, ...] = ()
-    normal: Normal | None = None
-    leftover: Leftover = Leftover()
+    normal: NormalEquations | None = None
+    constant: EvidenceTerms = EvidenceTerms()
     eps: float = EPS  # the precision of the data
     row_eps: float = EPS  # and of the exact rows
-    largest: float = 0.0  # of the exact measurements, over their rows' lengths
+    largest: float = 0.0  # of the exact measurements, each over its row's length
 
     @property
     def rows(self) -> int:
+        """How many rows there are, or would be if the normal equations became rows again."""
         summed = 0 if self.normal is None else len(self.normal.gram)
         return summed + sum(len(block.design) for block in self.blocks)
 
@@ -95,8 +97,8 @@ class Observations:
     def has_exact(self) -> bool:
         return any(block.noise.singular for block in self.blocks)
 
-    def then(self, other: "Observations") -> "Observations":
-        """These and the raw blocks of `other`."""
+    def extended(self, other: "Observations") -> "Observations":
+        """These, and the blocks of `other`, which must not be summarised."""
         return replace(
             self,
             blocks=self.blocks + other.blocks,
@@ -107,35 +109,21 @@ class Observations:
 
     def scaled(self, factor: Tensor) -> "Observations":
         """The same data with `factor` times the noise."""
-        square, count, logdet = self.leftover
+        square, rows, logdet = self.constant
+        normal = self.normal and NormalEquations(*(side / factor for side in self.normal))
         return replace(
             self,
             blocks=tuple(b._replace(noise=b.noise.scaled(factor)) for b in self.blocks),
-            normal=self.normal and Normal(self.normal.gram / factor, self.normal.cross / factor),
-            leftover=Leftover(square / factor, count, logdet + count * factor.log()),
+            normal=normal,
+            constant=EvidenceTerms(square / factor, rows, logdet + rows * factor.log()),
         )
 
-    def as_blocks(self) -> "Observations":
-        """With the sufficient statistics, if any, turned back into equivalent rows."""
-        if self.normal is None:
-            return self
-        gram, cross = self.normal
-        factor = psd_factor(gram, None, max(self.eps**2, EPS))
-        rows = factor.root(gram).mT
-        residual = solve_lower(
-            factor.lower, cross if factor.basis is None else factor.basis.mT @ cross
-        )
-        return replace(
-            self,
-            blocks=(plain_block(rows, residual, 1.0), *self.blocks),
-            normal=None,
-            leftover=self.leftover.plus(-residual.square().sum(), -len(rows)),
-        )
-
-    def log_evidence(self, square: Tensor, count: int, logdet: Any) -> Tensor:
-        """From a solver's share of the quadratic form, the rows and the log-determinant."""
-        total = self.leftover.plus(square, count, logdet)
-        return -0.5 * (total.square + self.outputs * (total.rows * LOG_2PI + total.logdet))
+    def log_evidence(self, terms: EvidenceTerms) -> Tensor:
+        """log p(y), from the terms that a solver found for the blocks and normal equations."""
+        square, rows, logdet = self.constant.plus(*terms)
+        total = square + self.outputs * (rows * LOG_2PI + logdet)
+        assert torch.is_tensor(total)
+        return -total / 2
 
     def require_agreement(self, gap: Tensor, eps: float = EPS) -> None:
         """`gap` is what exact rows of length 1 ask for and no tensor of the prior can give.
@@ -152,59 +140,4 @@ class Observations:
 
 
 class ContradictionError(ValueError):
-    pass
-
-
-def as_targets(y: Array, count: int, device: torch.device) -> Tensor:
-    """y as float64, `(N,)` or `(N, C)`."""
-    targets = as_tensor(y, "y")
-    if targets.ndim not in (1, 2) or 0 in targets.shape[1:]:
-        raise ValueError(f"y must have shape (N,) or (N, C), but has {tuple(targets.shape)}")
-    if len(targets) != count:
-        raise ValueError(f"y has {len(targets)} rows, but design has {count}")
-    require_finite(targets, "y")
-    return targets.to(device, torch.float64, copy=True)
-
-
-class Call(NamedTuple):
-    """One call's data, and what its posterior must remember of their form."""
-
-    data: Observations
-    dtype: torch.dtype | None
-    batched: bool  # whether y had an output dimension
-    noise: Tensor
-    rows: int
-
-
-def observe(prior: Any, design: Any, y: Array, noise: Array) -> Call:
-    """Check a user's measurements, and take the prior mean out of them."""
-    dtype = float_dtype(design, y)
-    rows = as_design(design, prior.structure, prior.device)
-    targets = as_targets(y, len(rows), prior.device)
-    covariance = as_noise(noise, len(rows), prior.device)
-    residual = targets if targets.ndim == 2 else targets[:, None]
-    if prior.mean is not None:
-        residual = residual - rows._times(prior.mean)[:, None]
-    eps = max(precision(float_dtype(design)), precision(float_dtype(y)))
-    data = Observations(residual.shape[1], (Block(rows, residual, covariance),), eps=eps)
-    if covariance.singular:
-        # The factors of rank-one rows count as exact: their structured part can be far shorter
-        # than float32 rounding of the whole row.
-        row_eps = EPS if isinstance(design, Design) else precision(float_dtype(design))
-        data = _with_exact_scales(data, targets, row_eps)
-    return Call(data, dtype, targets.ndim == 2, covariance.value, len(rows))
-
-
-def _with_exact_scales(data: Observations, targets: Tensor, row_eps: float) -> Observations:
-    """One raw block, with the scales against which its exact rows' rounding error is judged."""
-    (block,) = data.blocks
-    lengths = block.design._lengths()
-    sizes = (targets.view(block.residual.shape).abs() + block.residual.abs()).detach()
-    if isinstance(block.noise, MatrixNoise):  # its exact combinations mix all rows
-        lengths, row_eps = lengths.norm().expand(len(lengths)), max(row_eps, block.noise.null_eps)
-        sizes = sizes.norm(dim=0).expand_as(sizes)
-    lengths = lengths.where(lengths > 0, 1.0)
-    sizes = sizes / lengths[:, None]
-    largest = (sizes if isinstance(block.noise, MatrixNoise) else block.noise.exact(sizes)).max()
-    blocks = (block._replace(lengths=lengths),)
-    return replace(data, blocks=blocks, row_eps=row_eps, largest=extremes(largest)[1])
+    """Exact measurements that no tensor of the prior meets."""

@@ -12,7 +12,7 @@ from .._support.arrays import anywhere, as_scale, as_tensor
 from .._support.linalg import identity, psd_root, try_cholesky
 from .base import MatrixFreeOperator
 from .basis import BasisOperator
-from .noisy import Covariance
+from .noisy import SampledCovariance
 
 
 class _Split(MatrixFreeOperator):
@@ -64,7 +64,7 @@ class _Split(MatrixFreeOperator):
         return self._combine(self.basis._sandwich_diagonal, 1).contiguous()
 
 
-class StructuredCovarianceLinearOperator(_Split, Covariance):
+class StructuredCovarianceLinearOperator(_Split, SampledCovariance):
     """`outputscale · V K Vᵀ + slack · (I - V Vᵀ)` `(..., n, n)`.
 
     Products, entries, roots, solves and the log-determinant are exact, and factorise at most K.

@@ -8,10 +8,10 @@ from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
 from .._support.linalg import psd_root
-from .noisy import Covariance
+from .noisy import SampledCovariance
 
 
-class FunctionalCovariance(Covariance):
+class FunctionalCovariance(SampledCovariance):
     """A symmetric matrix from `multiply`, which maps float64 rows `(..., size)` on the device
     `home`, and from `variances`, which gives its diagonal."""
 

@@ -16,7 +16,7 @@ from .base import MatrixFreeOperator
 from .roots import factor
 
 
-class Covariance(MatrixFreeOperator):
+class SampledCovariance(MatrixFreeOperator):
     """An operator with an exact `root_decomposition`, which stays exact when noise is added."""
 
     def _root_decomposition(self) -> LinearOperator:  # what block operators call
@@ -28,7 +28,7 @@ class Covariance(MatrixFreeOperator):
         return super().__add__(other)
 
 
-class ExactlySampled(Covariance):
+class ExactlySampled(SampledCovariance):
     """Any covariance, with a dense exact root in place of one from Lanczos iteration."""
 
     _batched = {"base": 2}

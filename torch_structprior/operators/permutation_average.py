@@ -11,11 +11,11 @@ from torch import Tensor
 
 from .._support.arrays import Array, anywhere, as_permutation
 from .base import default_scale
-from .noisy import Covariance
+from .noisy import SampledCovariance
 from .orbits import orbits
 
 
-class PermutationAverageLinearOperator(Covariance):
+class PermutationAverageLinearOperator(SampledCovariance):
     """`(P + P² + … + Pᴷ) / K` `(..., n, n)`, with `P w = w[permutation]` of order K.
 
     This is the projector on the tensors that the permutation leaves unchanged. A product takes

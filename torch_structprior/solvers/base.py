@@ -1,34 +1,40 @@
-"""What every solver returns."""
+"""The interface of every solver."""
 
 import functools
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar, TypeVar
 
 import torch
 from torch import Tensor
 
-from .._support.limits import chunks
-from ..measurements.designs import Design
+from ..measurements.design import Design
 from ..measurements.observations import Observations
 from .problem import Gaussian
 
+S = TypeVar("S", bound="Solution")
+T = TypeVar("T")
 
-def remembered(method: Callable[[Any], Any]) -> Any:
+
+def lazy(method: Callable[[S], T]) -> "functools.cached_property[T]":
     """A cached property that is computed in the autograd mode of the solve, not of its reader."""
 
     @functools.wraps(method)
-    def compute(self: Any) -> Any:
-        with torch.inference_mode(False), torch.set_grad_enabled(self.tracked):
+    def compute(self: S) -> T:
+        with torch.inference_mode(False), torch.set_grad_enabled(self.grad_enabled):
             return method(self)
 
     return functools.cached_property(compute)
 
 
-class Solution:
-    """A posterior in the coordinates of `prior.space`, as deviations from the prior mean.
+class Solution(ABC):
+    """The posterior of `x ~ N(0, C)` given `r = Φ x + e`, with `e ~ N(0, Σ)`:
 
-    A solver is a subclass that solves in `__init__`, and gives `deviation`, `log_evidence`,
-    `multiply`, `variance` and `draw`.
+        P = (C⁻¹ + Φᵀ Σ⁻¹ Φ)⁻¹        deviation = P Φᵀ Σ⁻¹ r
+
+    x is the deviation from the prior mean in the m coordinates of `prior.space`, and Φ is the
+    design in those coordinates. A solver is a subclass that solves in `__init__`, sets `deviation`
+    and `log_evidence`, and gives the three abstract methods.
     """
 
     name: ClassVar[str]
@@ -37,40 +43,41 @@ class Solution:
     data: Observations  # in the smallest form that this solver can go on from
     estimated = False  # whether the variances are estimates
     undetermined: Tensor | None = None  # (u, m): at slack inf, directions that no data reach
-    log_gain: Tensor | None = None  # log of the peak density over the prior's, if known
+    log_peak_ratio: Tensor | None = None  # log(det C / det P) / 2, if known
 
     def __init__(self, prior: Gaussian, data: Observations) -> None:
         self.prior, self.data, self.space = prior, data, prior.space
-        self.tracked = torch.is_grad_enabled()
+        self.grad_enabled = torch.is_grad_enabled()
 
+    @abstractmethod
     def multiply(self, x: Tensor) -> Tensor:
-        """The posterior covariance times x `(..., m)`."""
-        raise NotImplementedError
+        """`P x`, for x `(..., m)`."""
 
+    @abstractmethod
     def variance(self, dtype: torch.dtype) -> Tensor:
         """The variance `(n,)` of each entry, leaving out the undetermined directions."""
-        raise NotImplementedError
 
+    @abstractmethod
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
-        """Draws `(count, m)` with mean zero and the posterior covariance."""
-        raise NotImplementedError
+        """Draws `(count, m)` from N(0, P)."""
 
     def condition_number(self) -> float:
         """The factor by which this solve may have magnified rounding error."""
         return 1.0
 
     def dense_root(self) -> Tensor | None:
-        """`(m, k)` with `root rootᵀ` the covariance, if the solver has one."""
+        """S `(m, k)` with `S Sᵀ = P`, if the solver has one."""
         return None
 
     def row_means(self, design: Design) -> Tensor:
-        return design._forward(self.space, self.deviation)
+        """`Φ deviation` as `(C, N)`, for other rows Φ."""
+        return design.forward(self.space, self.deviation)
 
     def row_variances(self, design: Design) -> Tensor:
-        parts = chunks(len(design), self.space.rank)
-        rows = (design._select(part)._reduce(self.space) for part in parts)
-        return torch.cat([(self.multiply(piece) * piece).sum(1) for piece in rows]).clamp_min(0)
+        """The diagonal of `Φ P Φᵀ`."""
+        pieces = design.dense_chunks(self.space)
+        return torch.cat([(self.multiply(rows) * rows).sum(1) for rows in pieces]).clamp_min(0)
 
     def row_multiply(self, design: Design, v: Tensor) -> Tensor:
-        """The covariance of `Φw` times v `(..., N)`."""
-        return design._forward(self.space, self.multiply(design._adjoint(self.space, v)))
+        """`Φ P Φᵀ v`, for v `(..., N)`."""
+        return design.forward(self.space, self.multiply(design.adjoint(self.space, v)))

@@ -1,65 +1,48 @@
-"""The normal equations, on sufficient statistics: the fastest solver for many rows."""
-
-from dataclasses import replace
+"""The normal equations, on sufficient statistics."""
 
 import torch
 from torch import Tensor
 
 from .._support.compat import extremes, has_values
-from .._support.linalg import condition_number, solve_lower, solve_upper, try_cholesky
-from .._support.products import cross_products
+from .._support.linalg import condition_number, solve_lower, solve_upper, times_root, try_cholesky
 from .._support.rounding import rank_bound
-from ..measurements.observations import Normal, Observations, exact_block
+from ..measurements.observations import Observations
+from ..measurements.summaries import sufficient_statistics
 from .problem import Gaussian
 from .weight_space import WeightSpace, require_room
 
 
-def sufficient_statistics(prior: Gaussian, data: Observations) -> Observations:
-    """`data` as normal equations and at most one block of exact rows, whatever its N."""
-    require_room(prior, 3 if prior.slack is None else 6)
-    normal, leftover = data.normal, data.leftover
-    for block in data.blocks:
-        for rows, residual, noise in block.pieces(prior.space):
-            rows, residual = noise.whiten(rows), noise.whiten(residual)
-            if normal is None or len(rows):
-                gram, cross = cross_products(rows, residual)
-                normal = (
-                    Normal(gram + normal[0], cross + normal[1]) if normal else Normal(gram, cross)
-                )
-            leftover = leftover.plus(residual.square().sum(), len(rows), noise.logdet())
-    return replace(
-        data, blocks=exact_block(prior.space, data.blocks), normal=normal, leftover=leftover
-    )
+def require_room_for_gram(prior: Gaussian) -> None:
+    require_room(prior, 3 if prior.covariance.as_diagonal() is not None else 6)
 
 
 class Cholesky(WeightSpace):
+    """With `G = Φᵀ Σ⁻¹ Φ`, `b = Φᵀ Σ⁻¹ r` and the prior's root T, factorises and solves
+
+        (I + Tᵀ G T) u = Tᵀ b        x = T u
+
+    It takes O(N m² + m³) time and O(m²) memory, and is the fastest dense solver for N ≥ m, where
+    "auto" chooses it. Forming G squares the condition number.
+    """
+
     name = "cholesky"
 
     def __init__(self, prior: Gaussian, data: Observations) -> None:
-        super().__init__(prior, sufficient_statistics(prior, data))
+        require_room_for_gram(prior)
+        super().__init__(prior, sufficient_statistics(prior.space, data))
         assert self.data.normal is not None
         gram, cross = self.data.normal
 
-        def free_seen(free: Tensor) -> Tensor:
-            noise = rank_bound(len(gram), data.eps**2) * gram.detach().norm()
-            return free.mT @ gram @ free / noise.clamp_min(1e-300)
+        def visibility(free: Tensor) -> Tensor:
+            error = rank_bound(len(gram), data.eps**2) * gram.detach().norm()
+            return free.mT @ gram @ free / error.clamp_min(torch.finfo(gram.dtype).tiny)
 
-        self._change_variables(next(iter(self.data.blocks), None), free_seen)
+        self._change_variables(next(iter(self.data.blocks), None), visibility)
         square = cross.new_zeros(())
-        if self.shift is not None:
+        if self.shift is not None:  # |r - Φ shift|² = |r|² + shiftᵀ (G shift - 2 b)
             moved = gram @ self.shift
             square, cross = (self.shift * (moved - 2 * cross)).sum(), cross - moved
-        right = self._transformed(cross.mT).mT
-        if self.transform.ndim == 0:
-            precision = gram * self.transform.square()
-        else:
-            precision = self.transform.mT @ gram @ self.transform
-        if self.prior_rows is None:
-            precision.diagonal().add_(1)
-        else:
-            precision = precision + self.prior_rows.mT @ self.prior_rows
-            if self.prior_right is not None:
-                right = right + self.prior_rows.mT @ self.prior_right
+        precision, right = self._normal_equations(gram, cross)
         lower = try_cholesky(precision)
         if lower is None:
             raise torch.linalg.LinAlgError(
@@ -67,12 +50,27 @@ class Cholesky(WeightSpace):
                 "square the condition number, or more noise or a smaller outputscale"
             )
         half = solve_lower(lower, right)
-        self._explained = half.detach().square().sum()
-        self._finish(solve_upper(lower.mT, half), lower, square - half.square().sum(), 0)
+        explained = half.square().sum()
+        self._explained = explained.detach()
+        self._finish(solve_upper(lower.mT, half), lower, square - explained, 0)
+
+    def _normal_equations(self, gram: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:
+        """The matrix and the right side for u."""
+        right = times_root(cross.mT, self.transform).mT
+        if self.transform.ndim == 0:
+            precision = gram * self.transform.square()
+        else:
+            precision = self.transform.mT @ gram @ self.transform
+        if self.prior_rows is None:
+            precision.diagonal().add_(1)
+            return precision, right
+        if self.prior_right is not None:
+            right = right + self.prior_rows.mT @ self.prior_right
+        return precision + self.prior_rows.mT @ self.prior_rows, right
 
     def condition_number(self) -> float:
         if not has_values(self.lower):
             return 1.0
         # The evidence is a difference of two sums of squares, which cancel when noise is tiny.
-        cancelled = self._explained / (1 + self.log_evidence.detach().abs())
-        return max(condition_number(self.lower), extremes(cancelled)[1])
+        _, cancellation = extremes(self._explained / (1 + self.log_evidence.detach().abs()))
+        return max(condition_number(self.lower), cancellation)

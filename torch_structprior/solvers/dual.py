@@ -1,4 +1,4 @@
-"""The kernel form (the paper's section 6.3), for fewer measurements than unknowns."""
+"""The kernel form (the paper's section 6.3)."""
 
 import math
 from dataclasses import replace
@@ -18,39 +18,58 @@ from .._support.linalg import (
     split_spectrum,
     try_cholesky,
 )
+from .._support.random import fixed_probes
 from .._support.rounding import EPS, rank_bound
-from ..measurements.designs import Dense, Design, Reduced
-from ..measurements.factored_designs import Entries, OuterProducts
-from ..measurements.observations import Observations
-from .base import Solution, remembered
+from ..measurements.design import Design
+from ..measurements.observations import EvidenceTerms, Observations
+from ..measurements.outer_products import OuterProductDesign
+from ..measurements.reduced import ReducedDesign
+from ..measurements.summaries import as_blocks
+from .base import Solution, lazy
+from .kernel import has_closed_kernel, kernel, kernel_diagonal, two_scales
 from .problem import Gaussian
 
 # The kernel matrix squares the rows, so it keeps only half of their digits.
 _SQUARED_EPS = EPS**0.5 / 4
+# A posterior variance is the prior's less what the data explain. Above this ratio of signal to
+# noise, that difference has fewer than nine digits left.
+_CANCELLING_RATIO = 1e7
+# Above this condition number the answer is mostly rounding error, which deserves a warning.
+HOPELESS_CONDITION = 1e12
 
 
-def compact(prior: Gaussian, data: Observations) -> Observations:
-    """`data` with designs of its own, reduced once where they would be reduced at every use."""
-    data = data.as_blocks()
-    closed = prior.has_closed_kernel(*(block.design for block in data.blocks))
+def with_own_designs(prior: Gaussian, data: Observations) -> Observations:
+    """`data` as blocks to keep, reduced once where they would be reduced at every use."""
+    data, space = as_blocks(data), prior.space
+    closed = has_closed_kernel(prior, *(block.design for block in data.blocks))
 
     def own(design: Design) -> Design:
-        if isinstance(design, Entries):
-            return design._with(design.indices.clone(), design._shape)
-        worthwhile = isinstance(design, OuterProducts) and not closed
-        if type(design) is Dense or (worthwhile and fits(4 * len(design) * prior.space.rank)):
-            return Reduced(design._reduce(prior.space).clone())
-        return design
+        if isinstance(design, OuterProductDesign) and not closed:
+            return (
+                ReducedDesign(design.dense_in(space))
+                if fits(4 * len(design) * space.rank)
+                else design
+            )
+        return design.kept(space)
 
     return replace(data, blocks=tuple(b._replace(design=own(b.design)) for b in data.blocks))
 
 
 class Dual(Solution):
+    """Factorises the N×N covariance of the measurements, `S = Φ C Φᵀ + Σ`:
+
+        x = C Φᵀ S⁻¹ r        P = C - C Φᵀ S⁻¹ Φ C
+
+    It takes O(N² m + N³) time and O(N²) memory, and never needs the m unknowns at all where the
+    kernel has a closed form. "auto" chooses it for N < m. A singular S is inverted on its range.
+    """
+
     name = "dual"
-    range: Tensor | None = None  # of the marginal covariance, where that is singular
+    range: Tensor | None = None  # where S is singular: B with `Bᵀ S B = L Lᵀ`
+    null: Tensor | None = None  # and the null space of S scaled to a unit diagonal
 
     def __init__(self, prior: Gaussian, data: Observations) -> None:
-        if prior.improper:
+        if not prior.proper:
             raise ValueError(
                 "solver='dual' needs a kernel, and slack=inf has none; use solver='qr', "
                 "'cholesky' or 'iterative', or a finite slack"
@@ -58,44 +77,35 @@ class Dual(Solution):
         require_memory(
             4 * data.rows**2, f"the kernel matrix of {data.rows} rows", "use solver='iterative'"
         )
-        super().__init__(prior, compact(prior, data))
+        super().__init__(prior, with_own_designs(prior, data))
         blocks = self.data.blocks
-        marginal = torch.cat([self._cross(block.design) for block in blocks])
         noise = torch.block_diag(*(block.noise.dense() for block in blocks))
-        marginal, residual = marginal + noise, torch.cat([block.residual for block in blocks])
+        marginal = torch.cat([self._cross(block.design) for block in blocks]) + noise
+        residual = torch.cat([block.residual for block in blocks])
         self.lower, logdet = self._factor(marginal, residual)
         white = self._whiten(residual)
-        self.weights = self._whiten_transposed(white)
-        self.log_evidence = self.data.log_evidence(white.square().sum(), len(white), logdet)
+        self.weights = self._whiten_transpose(white)  # S⁻¹ r, (N, C)
+        terms = EvidenceTerms(white.square().sum(), len(white), logdet)
+        self.log_evidence = self.data.log_evidence(terms)
         if not self.data.has_exact:
-            self.log_gain = (logdet - sum(block.noise.logdet() for block in blocks)) / 2
-        # A variance is the prior's less what the data explain, which cancels when noise is tiny.
-        self._cancels = (marginal.diagonal() > 1e7 * noise.diagonal()) & (noise.diagonal() > 0)
+            self.log_peak_ratio = (logdet - sum(block.noise.logdet() for block in blocks)) / 2
+        variances = noise.diagonal()
+        self._cancels = (marginal.diagonal() > _CANCELLING_RATIO * variances) & (variances > 0)
 
     def _factor(self, marginal: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
-        """A Cholesky factor, of the marginal covariance on its range, and the log-determinant."""
+        """A Cholesky factor of S on its range, and the log-determinant there."""
         lower = try_cholesky(marginal)
         if self.data.has_exact:
-            eps = max(
-                self.data.row_eps**2, *(getattr(b.noise, "eps", EPS) for b in self.data.blocks)
-            )
-            lengths = torch.cat(
-                [
-                    b.residual.new_zeros(len(b.design)) if b.lengths is None else b.lengths
-                    for b in self.data.blocks
-                ]
-            )
-            # To a unit diagonal, except for rows that hold nothing but rounding error.
-            bound = 8 * rank_bound(len(marginal), max(self.data.row_eps, self.prior.root_eps))
-            error = bound * lengths
-            floor = self.prior.largest_variance() * error.square() / rank_bound(len(marginal), eps)
-            scale = (marginal.diagonal() + floor).detach().sqrt()[:, None]
+            norms = self._exact_row_norms()
+            noise_eps = max(block.noise.range_eps for block in self.data.blocks)
+            eps = max(self.data.row_eps**2, noise_eps)
+            scale = self._row_scales(marginal, norms, eps)[:, None]
             unit = marginal / scale / scale.mT
             _, basis, null = split_spectrum(unit, eps, floor=1.0)
             if null.shape[1] or lower is None:
                 gap = scale * null @ (null.mT @ (residual / scale))
-                gap = gap / lengths.where(lengths > 0, math.inf)[:, None]
-                self.data.require_agreement(gap, max(_SQUARED_EPS, self.prior.root_eps))
+                gap = gap / norms.where(norms > 0, math.inf)[:, None]
+                self.data.require_agreement(gap, max(_SQUARED_EPS, self.prior.covariance.range_eps))
                 self.range, self.null = basis / scale, null
                 lower = torch.linalg.cholesky(basis.mT @ unit @ basis)
                 return lower, log_volume(solve_lower(lower, basis.mT @ unit).mT, scale[:, 0])
@@ -106,25 +116,50 @@ class Dual(Solution):
             )
         return lower, 2 * log_diagonal(lower)
 
+    def _exact_row_norms(self) -> Tensor:
+        """The rows' lengths as given, and 0 in blocks with no exact rows."""
+        return torch.cat(
+            [
+                b.residual.new_zeros(len(b.design)) if b.row_norms is None else b.row_norms
+                for b in self.data.blocks
+            ]
+        )
+
+    @torch.no_grad()
+    def _row_scales(self, marginal: Tensor, norms: Tensor, eps: float) -> Tensor:
+        """What brings S to a unit diagonal, but leaves rows of mere rounding error below the
+        bound on its rank."""
+        size, covariance = len(marginal), self.prior.covariance
+        error = 8 * rank_bound(size, max(self.data.row_eps, covariance.range_eps)) * norms
+        if scales := two_scales(self.prior):
+            variance = sum(scale for scale in scales if scale is not None)
+        else:
+            probe = fixed_probes(1, covariance.size, covariance.device)
+            variance = covariance.multiply(probe).norm() / probe.norm().clamp_min(EPS)
+        floor = (variance * error.square() / rank_bound(size, eps)).clamp_min(EPS**16)
+        return (marginal.diagonal().abs() + floor).detach().sqrt()
+
     def condition_number(self) -> float:
         # Infinite where QR does better but nothing is amiss: after squaring, a small eigenvalue
         # cannot be told from a zero one.
         number = condition_number(self.lower)
-        doubtful = self.range is not None or (number < 1e12 and anywhere(self._cancels))
-        return math.inf if doubtful else number
+        cancels = number < HOPELESS_CONDITION and anywhere(self._cancels)
+        return math.inf if self.range is not None or cancels else number
 
-    def _whiten(self, x: Tensor) -> Tensor:
-        return solve_lower(self.lower, x if self.range is None else self.range.mT @ x)
+    def _whiten(self, columns: Tensor) -> Tensor:
+        return solve_lower(self.lower, columns if self.range is None else self.range.mT @ columns)
 
-    def _whiten_transposed(self, x: Tensor) -> Tensor:
-        x = solve_upper(self.lower.mT, x)
-        return x if self.range is None else self.range @ x
+    def _whiten_transpose(self, columns: Tensor) -> Tensor:
+        columns = solve_upper(self.lower.mT, columns)
+        return columns if self.range is None else self.range @ columns
 
     def _cross(self, design: Design) -> Tensor:
-        return torch.cat([self.prior.kernel(design, b.design) for b in self.data.blocks], 1)
+        """The kernel between other rows and the measured ones."""
+        return torch.cat([kernel(self.prior, design, b.design) for b in self.data.blocks], 1)
 
     def _measure(self, x: Tensor) -> Tensor:
-        return torch.cat([b.design._forward(self.space, x) for b in self.data.blocks], -1)
+        """`Φ x`."""
+        return torch.cat([b.design.forward(self.space, x) for b in self.data.blocks], -1)
 
     def _lift(self, v: Tensor) -> Tensor:
         """`C Φᵀ v`, for v `(..., N)`."""
@@ -136,24 +171,25 @@ class Dual(Solution):
         )
         blocks = self.data.blocks
         pieces = zip(blocks, v.split([len(block.design) for block in blocks], -1), strict=True)
-        terms = (block.design._adjoint(self.space, piece) for block, piece in pieces)
-        return self.prior.multiply(sum(terms, v.new_zeros(())))
+        terms = (block.design.adjoint(self.space, piece) for block, piece in pieces)
+        return self.prior.covariance.multiply(sum(terms, v.new_zeros(())))
 
     def _solve(self, v: Tensor) -> Tensor:
+        """`S⁻¹ v`."""
         columns = v.reshape(v.shape[:-1].numel(), v.shape[-1]).mT
-        return self._whiten_transposed(self._whiten(columns)).mT.reshape(v.shape)
+        return self._whiten_transpose(self._whiten(columns)).mT.reshape(v.shape)
 
-    @remembered
+    @lazy
     def deviation(self) -> Tensor:
         return self._lift(self.weights.mT)
 
     def multiply(self, x: Tensor) -> Tensor:
-        spread = self.prior.multiply(x)
+        spread = self.prior.covariance.multiply(x)
         return spread - self._lift(self._solve(self._measure(spread)))
 
     def inverse_root(self) -> Tensor:
-        """`(N, k)`, whose Gram matrix is a generalised inverse of the marginal covariance."""
-        return self._whiten_transposed(identity(len(self.lower), self.lower.device))
+        """`(N, k)`, whose product with its transpose is a generalised inverse of S."""
+        return self._whiten_transpose(identity(len(self.lower), self.prior.device))
 
     def variance(self, dtype: torch.dtype) -> Tensor:
         variance, root = self.prior.variance(), self.inverse_root().mT
@@ -162,28 +198,29 @@ class Dual(Solution):
         return variance.clamp_min(0).to(dtype)
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
-        start = self.prior.draw(count, generator)
-        noises = (block.noise for block in self.data.blocks)
-        noise = torch.cat([n.spread(self.prior.white(n.count, count, generator)) for n in noises])
-        return start - self._lift(self._solve(self._measure(start) + noise.mT))
+        # Matheron's rule: a prior draw, less the posterior mean given its own measurements.
+        start = self.prior.covariance.draw(count, generator)
+        noise = torch.cat([block.noise.draw(count, generator) for block in self.data.blocks], 1)
+        return start - self._lift(self._solve(self._measure(start) + noise))
 
     def _by_kernel(self, design: Design) -> bool:
-        return self.prior.has_closed_kernel(design, *(block.design for block in self.data.blocks))
+        return has_closed_kernel(self.prior, design, *(block.design for block in self.data.blocks))
 
-    def _crosses(self, design: Design) -> list[Design]:
-        return [design._select(part) for part in chunks(len(design), self.data.rows)]
+    def _in_chunks(self, design: Design) -> list[Design]:
+        return [design.select(part) for part in chunks(len(design), self.data.rows)]
 
     def row_means(self, design: Design) -> Tensor:
         if not self._by_kernel(design):
             return super().row_means(design)
-        return torch.cat([self._cross(rows) @ self.weights for rows in self._crosses(design)]).mT
+        return torch.cat([self._cross(rows) @ self.weights for rows in self._in_chunks(design)]).mT
 
     def row_variances(self, design: Design) -> Tensor:
-        explained = [self._whiten(self._cross(r).mT).square().sum(0) for r in self._crosses(design)]
-        return (self.prior.kernel_diagonal(design) - torch.cat(explained)).clamp_min(0)
+        whitened = (self._whiten(self._cross(rows).mT) for rows in self._in_chunks(design))
+        explained = torch.cat([white.square().sum(0) for white in whitened])
+        return (kernel_diagonal(self.prior, design) - explained).clamp_min(0)
 
     def row_multiply(self, design: Design, v: Tensor) -> Tensor:
         if not self._by_kernel(design):
             return super().row_multiply(design, v)
         white = self._whiten(self._cross(design).mT)
-        return v @ self.prior.kernel(design, design) - v @ white.mT @ white
+        return v @ kernel(self.prior, design, design) - v @ white.mT @ white

@@ -1,99 +1,151 @@
-"""Observed entries of a structure that ties entries, in closed form and with no R×R matrix.
-
-At slack 0 the coordinates stay independent. At a finite slack the covariance within each orbit is
-a multiple of the identity plus a matrix of rank one, and conditioning keeps that form.
-"""
+"""Observed entries of a structure that ties entries, in closed form."""
 
 import torch
 from torch import Tensor
 
 from .._support.linalg import safe_sqrt
-from ..measurements.designs import Design, Picked
-from ..measurements.factored_designs import Entries
-from ..measurements.observations import Observations
+from .._support.random import standard_normal
+from ..covariances import WithSlack
+from ..measurements.design import Design
+from ..measurements.entries import EntryDesign
+from ..measurements.observations import EvidenceTerms, Observations
+from ..measurements.reduced import Selection
 from ..structures.labelled import Labelled
 from .base import Solution
+from .kernel import scalar_variance
 from .problem import Gaussian
 
 
-def serves(prior: Gaussian, data: Observations) -> bool:
-    """Whether the closed form applies to `data`, whose entries have been grouped."""
-    grouped = [type(block.design) for block in data.blocks] == [Picked] and data.normal is None
-    plain = prior.root is None and not prior.improper
-    return grouped and plain and isinstance(prior.structure, Labelled)
+def closed_form(prior: Gaussian, data: Observations) -> "type[IndependentEntries] | None":
+    """The solver here that applies to `data`, whose entries have been grouped, if one does."""
+    grouped = [type(block.design) for block in data.blocks] == [Selection] and data.normal is None
+    covariance = prior.covariance
+    if not grouped or not isinstance(prior.structure, Labelled):
+        return None
+    if isinstance(covariance, WithSlack):
+        return None if scalar_variance(covariance.along) is None else CoupledEntries
+    if covariance.as_diagonal() is None or (covariance.singular and data.has_exact):
+        return None
+    return IndependentEntries
 
 
-class ObservedEntries(Solution):
+def solve_entries(prior: Gaussian, data: Observations) -> Solution:
+    solver = closed_form(prior, data)
+    if solver is None:
+        raise ValueError(
+            "solver='entries' needs sp.Entries with independent noise, a structure that ties "
+            "entries, a finite slack and no latent covariance or kernel; use solver='qr' or 'auto'"
+        )
+    return solver(prior, data)
+
+
+class IndependentEntries(Solution):
+    """Independent coordinates with variances c, each seen at most once as r with noise σ²:
+
+        x = c r / (c + σ²)        P = diag(c σ² / (c + σ²))
+
+    It takes O(N + n) time and memory. "auto" chooses it wherever it applies.
+    """
+
     name = "entries"
     space: Labelled
 
     def __init__(self, prior: Gaussian, data: Observations) -> None:
-        if not serves(prior, data):
-            raise ValueError(
-                "solver='entries' needs sp.Entries with independent noise, a structure that ties "
-                "entries, a finite slack and no latent covariance or kernel; use solver='qr' or "
-                "'auto'"
-            )
         super().__init__(prior, data)
         ((design, residual, noise, _),) = data.blocks
-        assert isinstance(design, Picked)
+        assert isinstance(design, Selection)
 
         def filled(values: Tensor) -> Tensor:
             zeros = values.new_zeros(*values.shape[:-1], self.space.rank)
             return zeros.index_copy(-1, design.index, values)
 
-        errors = noise.value / design.weight.square()
-        self.own = prior.outputscale if prior.slack is None else prior.slack
-        self.errors, self.inverse = filled(errors), filled(1 / (self.own + errors))
-        # The share of a coordinate's own variance that survives. Not 1 - own·inverse: that cancels.
+        self.own = self._own_variance()  # c
+        errors = noise.diagonal() / design.weight.square()
+        marginal = (self.own[design.index] if self.own.ndim else self.own) + errors
+        self.errors, self.inverse = filled(errors), filled(1 / marginal)
+        # The share of c that survives. Not 1 - c / (c + σ²), which cancels.
         self.kept = torch.where(self.inverse > 0, self.errors * self.inverse, 1.0)
         seen = filled(residual.mT / design.weight)
-        logdet = ((self.own + errors) * design.weight.square()).log().sum()
-        square = seen.new_zeros(())
-        if prior.slack is not None:
-            structure = prior.structure
-            self.column = structure.expand_flat(seen.new_ones(structure.rank))
-            determinants = structure.reduce_flat(
-                self.column * (self.kept + prior.outputscale * self.inverse)
-            )
-            self.coupling = (prior.outputscale - prior.slack) / determinants
-            pull = structure.reduce_flat(self.inverse * seen)
-            logdet = logdet + determinants.log().sum()
-            square = (self.coupling * pull.square() / determinants).sum()
-        square = square + (self.inverse * (seen - self._shared(self.inverse * seen)).square()).sum()
-        self.deviation = self._update(seen)
-        self.log_evidence = data.log_evidence(square, len(design), logdet)
+
+        terms = self._couple(seen)
+        misfit = seen - self._shared(self.inverse * seen)
+        logdet = (marginal * design.weight.square()).log().sum()
+        terms = terms.plus((self.inverse * misfit.square()).sum(), len(design), logdet)
+        self.deviation, self.log_evidence = self._update(seen), data.log_evidence(terms)
         if not noise.singular:
-            self.log_gain = (logdet - noise.logdet()) / 2
+            self.log_peak_ratio = (terms.logdet - noise.logdet()) / 2
+
+    def _own_variance(self) -> Tensor:
+        variances = self.prior.covariance.as_diagonal()
+        assert variances is not None
+        return variances
+
+    def _couple(self, seen: Tensor) -> EvidenceTerms:
+        """Prepare `_shared`, and give its share of the evidence."""
+        return EvidenceTerms()
 
     def _shared(self, x: Tensor) -> Tensor | float:
-        """The rank-one part: what each entry learns from the others of its orbit."""
-        if self.prior.slack is None:
-            return 0.0
-        return self.prior.structure.expand_flat(self.coupling * self.prior.structure.reduce_flat(x))
+        """What each coordinate learns from the others."""
+        return 0.0
+
+    def _diagonal(self) -> Tensor:
+        return self.own * self.kept
 
     def _update(self, seen: Tensor) -> Tensor:
+        """The posterior mean, had these values been seen."""
         return self.own * self.inverse * seen + self.kept * self._shared(self.inverse * seen)
 
     def multiply(self, x: Tensor) -> Tensor:
         return self.kept * (self.own * x + self._shared(self.kept * x))
 
-    def _diagonal(self) -> Tensor:
-        if self.prior.slack is None:
-            return self.own * self.kept
-        shared = self.column * self.prior.structure.expand_flat(self.coupling)
-        return (self.kept * (self.own + self.kept * shared)).clamp_min(0)
-
     def variance(self, dtype: torch.dtype) -> Tensor:
         return self.space.diagonal_variances(self._diagonal().to(dtype))
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
-        start = self.prior.draw(count, generator)
-        noise = self.prior.white(count, self.space.rank, generator) * safe_sqrt(self.errors)
-        return start - self._update(start + noise)
+        # Matheron's rule: a prior draw, less the posterior mean given its own measurements.
+        start = self.prior.covariance.draw(count, generator)
+        white = standard_normal(count, self.space.rank, self.prior.device, generator)
+        return start - self._update(start + white * safe_sqrt(self.errors))
 
     def row_variances(self, design: Design) -> Tensor:
-        rows = design._in(self.space) if isinstance(design, Entries) else None
-        if not isinstance(rows, Picked):
+        rows = design.quicker_in(self.space) if isinstance(design, EntryDesign) else None
+        if not isinstance(rows, Selection):
             return super().row_variances(design)
-        return Picked(rows.index, rows.weight.square())._forward(self.space, self._diagonal())
+        return Selection(rows.index, rows.weight.square()).forward(self.space, self._diagonal())
+
+
+class CoupledEntries(IndependentEntries):
+    """The same at a finite slack, where the coordinates are the entries.
+
+    Within a set of tied entries the prior covariance is `slack · I + (outputscale - slack) v vᵀ`,
+    for the set's basis vector v. By the Sherman-Morrison formula the posterior keeps that form:
+
+        P = diag(slack · kept) + coupling · (kept ∘ v)(kept ∘ v)ᵀ
+        coupling = (outputscale - slack) / Σ v² (kept + outputscale / (slack + σ²))
+
+    where `kept = σ² / (slack + σ²)`, and an entry that was not seen has σ² = ∞.
+    """
+
+    def _own_variance(self) -> Tensor:
+        assert isinstance(self.prior.covariance, WithSlack)
+        return self.prior.covariance.slack
+
+    def _couple(self, seen: Tensor) -> EvidenceTerms:
+        structure, covariance = self.prior.structure, self.prior.covariance
+        assert isinstance(covariance, WithSlack)
+        outputscale = scalar_variance(covariance.along)
+        assert outputscale is not None
+        self.column = structure.expand_flat(seen.new_ones(structure.rank))  # v, for all sets
+        determinants = structure.reduce_flat(self.column * (self.kept + outputscale * self.inverse))
+        self.coupling = (outputscale - covariance.slack) / determinants
+        pull = structure.reduce_flat(self.inverse * seen)
+        square = (self.coupling * pull.square() / determinants).sum()
+        return EvidenceTerms(square, logdet=determinants.log().sum())
+
+    def _shared(self, x: Tensor) -> Tensor:
+        structure = self.prior.structure
+        return structure.expand_flat(self.coupling * structure.reduce_flat(x))
+
+    def _diagonal(self) -> Tensor:
+        shared = self.column * self.prior.structure.expand_flat(self.coupling)
+        return (self.kept * (self.own + self.kept * shared)).clamp_min(0)

@@ -1,0 +1,69 @@
+"""The sizes that the data suggest for the scales, and whether they can tell the scales apart."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._support.random import fixed_probes, seeded
+from ..covariances import isotropic
+from ..measurements.entries import EntryDesign
+from ..measurements.grouping import group_entries
+from ..measurements.observations import Block, Observations
+from ..solvers.kernel import has_closed_kernel, kernel_diagonal
+from ..solvers.problem import Gaussian, Snapshot
+
+# Φ Φᵀ counts as a multiple of the identity within this, which float32 rows reach.
+_ORTHOGONAL = 1e-6
+
+
+class DataScales(NamedTuple):
+    """Mean squares over the rows, in units of their noise; or of 1, where that is singular."""
+
+    rows: int
+    residual: float  # of the data
+    signal: float  # of measurements of the prior at unit scales
+
+
+def data_scales(prior: Snapshot, data: Observations) -> DataScales:
+    one = torch.ones_like(prior.outputscale)
+    slack = one if isinstance(prior.slack, Tensor) else prior.slack
+    unit = replace(prior, outputscale=one, slack=slack).gaussian()
+    data = group_entries(unit.space, replace(data, blocks=tuple(map(_regular, data.blocks))))
+    rows, square, signal = float(data.constant.rows), float(data.constant.square), 0.0
+    for design, residual, noise, _ in data.blocks:
+        rows += len(design)
+        square += float((residual.mT * noise.solve(residual.mT)).sum())
+        if has_closed_kernel(unit, design):
+            signal += float(kernel_diagonal(unit, design).sum())
+        else:
+            measured = design.forward(unit.space, unit.covariance.draw(4, seeded()))
+            signal += float((measured * noise.solve(measured)).sum(1).mean())
+    if data.normal is not None:
+        draws = unit.covariance.draw(16, seeded())
+        signal += float((draws @ data.normal.gram * draws).sum(1).mean())
+    return DataScales(round(rows), square / max(rows * data.outputs, 1), signal / max(rows, 1))
+
+
+def _regular(block: Block) -> Block:
+    if not block.noise.singular:
+        return block
+    return Block(block.design, block.residual, isotropic(1.0, block.noise.size, block.noise.device))
+
+
+def require_identifiable(prior: Gaussian, block: Block) -> None:
+    """Refuse to learn outputscale, slack and noise from rows that cannot tell them apart."""
+    design, space = block.design, prior.space
+    if isinstance(design, EntryDesign):
+        alike = len(design.indices.unique(dim=0)) == len(design)
+    else:  # the same holds whenever Φ Φᵀ is a multiple of the identity
+        probe = fixed_probes(1, len(design), prior.device)
+        image = design.forward(space, design.adjoint(space, probe))
+        multiple = probe * (image * probe).sum() / probe.square().sum()
+        alike = bool((image - multiple).norm() <= _ORTHOGONAL * image.norm())
+    if alike:
+        raise ValueError(
+            "slack and noise cannot both be learned when each entry is seen at most once: only "
+            "slack + noise is identifiable. Pass the noise, or repeat some measurements"
+        )

@@ -1,0 +1,102 @@
+"""The interface of every design Φ."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._support.limits import chunks, joined, require_memory
+from ..structures import Structure
+from ..structures.outer import Factors
+
+
+class Design(ABC):
+    """N linear measurements, as a solver sees them: the matrix `Φ V`.
+
+    V is the basis of `space`, the structure in whose m coordinates the solver works. Vectors are
+    float64, and lie along the last dimension.
+    """
+
+    device: torch.device
+
+    @abstractmethod
+    def __len__(self) -> int:
+        """N."""
+
+    @abstractmethod
+    def select(self, part: slice) -> "Design":
+        """A run of the rows."""
+
+    @abstractmethod
+    def dense_in(self, space: Structure) -> Tensor:
+        """`Φ V` as an `(N, m)` matrix."""
+
+    @abstractmethod
+    def forward(self, space: Structure, z: Tensor) -> Tensor:
+        """`Φ V z`."""
+
+    @abstractmethod
+    def adjoint(self, space: Structure, v: Tensor) -> Tensor:
+        """`(Φ V)ᵀ v`."""
+
+    def factors(self) -> Factors | None:
+        """The rows as rank-one tensors, if they are."""
+        return None
+
+    def kept(self, space: Structure) -> "Design":
+        """These rows for a posterior to keep: unaffected by later changes to the user's arrays."""
+        return self
+
+    def dense_chunks(self, space: Structure, least: int = 1) -> Iterator[Tensor]:
+        """`Φ V` a few rows at a time, but `least` or more."""
+        return (self.select(part).dense_in(space) for part in chunks(len(self), space.rank, least))
+
+    def _require_dense(self, space: Structure) -> None:
+        require_memory(
+            2 * len(self) * space.rank,
+            f"a dense design of {len(self)} rows on {space.rank:.3g} unknowns",
+            "pass fewer rows at a time, or use solver='dual' or 'iterative'",
+        )
+
+
+class TensorDesign(Design):
+    """A design as users give it, whose rows act on all `size` entries of a tensor.
+
+    A subclass gives `__len__`, `select` and `dense`, and replaces what it can do faster.
+    """
+
+    size: int
+
+    @abstractmethod
+    def select(self, part: slice) -> "TensorDesign":
+        """A run of the rows."""
+
+    @abstractmethod
+    def dense(self) -> Tensor:
+        """Φ as an `(N, n)` matrix."""
+
+    def _chunks(self) -> Iterator[tuple[slice, Tensor]]:
+        return ((part, self.select(part).dense()) for part in chunks(len(self), self.size))
+
+    def times(self, w: Tensor) -> Tensor:
+        """`Φ w`."""
+        return torch.cat([w @ rows.mT for _, rows in self._chunks()], -1)
+
+    def transposed_times(self, v: Tensor) -> Tensor:
+        """`Φᵀ v`."""
+        return sum((v[..., part] @ rows for part, rows in self._chunks()), v.new_zeros(()))
+
+    def row_norms(self) -> Tensor:
+        """Each row's length `(N,)`, against which its rounding error is judged."""
+        return torch.cat([rows.detach().norm(dim=1) for _, rows in self._chunks()])
+
+    def dense_in(self, space: Structure) -> Tensor:
+        self._require_dense(space)
+        return joined((space.reduce_flat(rows) for _, rows in self._chunks()), len(self))
+
+    def forward(self, space: Structure, z: Tensor) -> Tensor:
+        return self.times(space.expand_flat(z))
+
+    def adjoint(self, space: Structure, v: Tensor) -> Tensor:
+        return space.reduce_flat(self.transposed_times(v))

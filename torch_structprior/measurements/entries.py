@@ -1,0 +1,123 @@
+"""A design that reads single entries."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._support.arrays import Array, Shape, anywhere, as_tensor, device_of
+from ..structures import Structure
+from ..structures.labelled import Labelled, flat_indices
+from ..structures.outer import Factors, outer_product
+from ..structures.shifts import Hankel
+from .design import Design, TensorDesign
+from .outer_products import OuterProductDesign
+from .reduced import Selection
+
+LISTABLE = 1 << 26  # entries up to which a tensor may be held whole to index it
+
+
+class Entries:
+    """A design whose row i reads the entry `W[tuple(indices[i])]`.
+
+    Args:
+        indices: `(N, D)` integers, as `mask.nonzero()` gives. Entries may repeat.
+    """
+
+    def __init__(self, indices: Array) -> None:
+        index = as_tensor(indices, "indices")
+        if index.numel() and (index.is_floating_point() or index.dtype == torch.bool):
+            raise TypeError(
+                f"indices must be integers, but are {index.dtype}; for a mask, pass mask.nonzero()"
+            )
+        if index.ndim not in (1, 2):
+            raise ValueError(f"indices must have shape (N, D), but have {tuple(index.shape)}")
+        self.indices = (index[:, None] if index.ndim == 1 else index).long()
+        self.device = device_of(indices)  # None for lists and NumPy arrays, which follow the prior
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def __repr__(self) -> str:
+        return f"Entries({len(self)} rows)"
+
+
+class EntryDesign(TensorDesign):
+    """`sp.Entries` of a tensor of this shape."""
+
+    def __init__(self, indices: Tensor, shape: Shape) -> None:
+        self.indices, self.shape = indices, shape
+        self.size, self.device = math.prod(shape), indices.device
+
+    @classmethod
+    def checked(cls, given: Entries, structure: Structure, device: torch.device) -> "EntryDesign":
+        shape = structure.shape
+        indices = given.indices if len(given) else given.indices.new_zeros(0, len(shape))
+        if indices.shape[1] != len(shape):
+            raise ValueError(
+                f"indices have {indices.shape[1]} columns, but {structure} has {len(shape)} modes"
+            )
+        for mode, column in enumerate(indices.unbind(1) if len(given) else ()):
+            least, most = column.aminmax()
+            if anywhere((least < 0) | (most >= shape[mode])):
+                raise ValueError(
+                    f"indices run from {least} to {most} in mode {mode}, which is out of range: "
+                    f"{structure} allows 0 to {shape[mode] - 1}"
+                )
+        return cls(indices.to(device), shape)
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def select(self, part: slice) -> TensorDesign:
+        return EntryDesign(self.indices[part], self.shape)
+
+    def dense(self) -> Tensor:
+        return outer_product(self.factors())
+
+    def row_norms(self) -> Tensor:
+        return torch.ones(len(self), dtype=torch.float64, device=self.device)
+
+    def factors(self) -> Factors:
+        return [
+            (column[:, None] == torch.arange(size, device=self.device)).double()
+            for column, size in zip(self.indices.unbind(1), self.shape, strict=True)
+        ]
+
+    def kept(self, space: Structure) -> Design:
+        return EntryDesign(self.indices.clone(), self.shape)
+
+    def times(self, w: Tensor) -> Tensor:
+        return w[..., flat_indices(self.indices, self.shape)]
+
+    def transposed_times(self, v: Tensor) -> Tensor:
+        flat = flat_indices(self.indices, self.shape)
+        return v.new_zeros(*v.shape[:-1], self.size).index_add_(-1, flat, v)
+
+    def quicker_in(self, space: Structure) -> Design | None:
+        """The same rows in a form that is quicker in `space`, if there is one."""
+        if not can_locate(space):
+            return OuterProductDesign(self.factors()) if space.size > LISTABLE else None
+        assert isinstance(space, Labelled)
+        labels, signs = space.locate(self.indices)
+        # A fixed entry has the label R and the weight 0, so any coordinate will do for it.
+        return Selection(
+            labels.clamp_max(max(space.rank - 1, 0)), space.entry_weights(labels, signs)
+        )
+
+    def dense_in(self, space: Structure) -> Tensor:
+        rows = self.quicker_in(space)
+        return super().dense_in(space) if rows is None else rows.dense_in(space)
+
+    def forward(self, space: Structure, z: Tensor) -> Tensor:
+        rows = self.quicker_in(space)
+        return super().forward(space, z) if rows is None else rows.forward(space, z)
+
+    def adjoint(self, space: Structure, v: Tensor) -> Tensor:
+        rows = self.quicker_in(space)
+        return super().adjoint(space, v) if rows is None else rows.adjoint(space, v)
+
+
+def can_locate(space: Structure) -> bool:
+    """Whether an entry's coordinate can be looked up."""
+    return isinstance(space, Hankel) or (isinstance(space, Labelled) and space.size <= LISTABLE)

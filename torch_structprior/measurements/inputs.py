@@ -1,0 +1,149 @@
+"""Checking the measurements that users pass."""
+
+import functools
+from dataclasses import replace
+from typing import NamedTuple, TypeAlias
+
+import torch
+from linear_operator import LinearOperator
+from torch import Tensor
+
+from .._support.arrays import (
+    Array,
+    as_coo,
+    as_tensor,
+    device_of,
+    float_dtype,
+    is_sparse,
+    require_finite,
+)
+from .._support.compat import extremes
+from .._support.linalg import on_columns
+from .._support.rounding import EPS, precision
+from ..covariances import Covariance, Diagonal
+from ..covariances.inputs import as_noise
+from ..structures import Structure
+from ..structures.checks import require_entries
+from .dense import DenseDesign
+from .design import TensorDesign
+from .entries import Entries, EntryDesign
+from .observations import Block, Observations, exact_part
+from .operator import OperatorDesign
+from .outer_products import OuterProductDesign, OuterProducts
+from .sparse import SparseDesign
+
+DesignLike: TypeAlias = Array | LinearOperator | Entries | OuterProducts
+
+
+class Measurements(NamedTuple):
+    """The data of one call, and what its results must follow of their form."""
+
+    data: Observations
+    dtype: torch.dtype
+    multi_output: bool  # whether y had an output dimension
+    noise: Covariance
+    rows: int
+
+
+def measured(
+    design: DesignLike,
+    y: Array,
+    noise: Array,
+    structure: Structure,
+    mean: Tensor | None,
+    like: Tensor,
+) -> Measurements:
+    """Check `y = design @ vec(W) + e`, and take the prior mean `(n,)` out of y.
+
+    The work is done on the device of `like`. Its dtype serves where the data have none.
+    """
+    rows = as_design(design, structure, like.device)
+    targets = as_targets(y, len(rows), like.device)
+    covariance = as_noise(noise, len(rows), like.device)
+    residual = targets if targets.ndim == 2 else targets[:, None]
+    if mean is not None:
+        residual = residual - rows.times(mean)[:, None]
+    eps = max(precision(float_dtype(design)), precision(float_dtype(y)))
+    data = Observations(residual.shape[1], (Block(rows, residual, covariance),), eps=eps)
+    if covariance.singular:
+        # The factors of rank-one rows count as exact: their structured part can be far shorter
+        # than float32 rounding of the whole row.
+        row_eps = EPS if isinstance(design, OuterProducts) else precision(float_dtype(design))
+        data = _with_exact_scales(data, rows.row_norms(), targets, row_eps)
+    dtype = float_dtype(design, y) or like.dtype
+    return Measurements(data, dtype, targets.ndim == 2, covariance, len(rows))
+
+
+def design_device(design: DesignLike, *others: Array) -> torch.device | None:
+    """The device of the design and the other data, if any of them has one."""
+    if isinstance(design, (Entries, OuterProducts)):
+        design = design.device and torch.empty(0, device=design.device)
+    return device_of(design, *others)
+
+
+def as_design(design: DesignLike, structure: Structure, device: torch.device) -> TensorDesign:
+    """Check `design` against the structure, and put it on the device."""
+    if isinstance(design, Entries):
+        return EntryDesign.checked(design, structure, device)
+    if isinstance(design, OuterProducts):
+        return OuterProductDesign.checked(design, structure, device)
+    if is_sparse(design):
+        matrix = as_coo(design, "design").to(device)
+        _require_columns(matrix.shape, structure)
+        return SparseDesign(matrix)
+    if isinstance(design, LinearOperator):
+        _require_columns(design.shape, structure)
+        operator = (design if design.device == device else design.to(device)).double()
+        products = (functools.partial(on_columns, torch.matmul, a) for a in (operator, operator.mT))
+        return OperatorDesign(next(products), next(products), operator.shape, device)
+    matrix = as_tensor(design, "design").to(device)
+    require_finite(matrix, "design")
+    if matrix.shape[1:] == structure.shape or matrix.shape == (0,):
+        require_entries(structure)
+        matrix = matrix.reshape(len(matrix), structure.size)
+    _require_columns(matrix.shape, structure)
+    return DenseDesign(matrix)
+
+
+def _require_columns(shape: tuple[int, ...], structure: Structure) -> None:
+    if len(shape) != 2 or (shape == structure.shape and shape[1] != structure.size):
+        raise ValueError(
+            f"design has shape {tuple(shape)}, but {structure} needs "
+            f"(N, {', '.join(map(str, structure.shape))}) or (N, {structure.size})"
+        )
+    if shape[1] != structure.size:
+        raise ValueError(
+            f"design has {shape[1]} columns, but {structure} has {structure.size} entries"
+        )
+
+
+def as_targets(y: Array, count: int, device: torch.device) -> Tensor:
+    """y as float64, `(N,)` or `(N, C)`."""
+    targets = as_tensor(y, "y")
+    if targets.ndim not in (1, 2) or 0 in targets.shape[1:]:
+        raise ValueError(f"y must have shape (N,) or (N, C), but has {tuple(targets.shape)}")
+    if len(targets) != count:
+        raise ValueError(f"y has {len(targets)} rows, but design has {count}")
+    require_finite(targets, "y")
+    return targets.to(device, torch.float64, copy=True)
+
+
+def _with_exact_scales(
+    data: Observations, row_norms: Tensor, targets: Tensor, row_eps: float
+) -> Observations:
+    """One block, with the scales against which its exact rows' rounding error is judged."""
+    (block,) = data.blocks
+    sizes = (targets.view(block.residual.shape).abs() + block.residual.abs()).detach()
+    if isinstance(block.noise, Diagonal):
+        row_norms = row_norms.where(row_norms > 0, 1.0)
+        sizes = exact_part(block.noise, sizes / row_norms[:, None])
+    else:  # its exact combinations mix all rows
+        norm = row_norms.norm()
+        norm = norm.where(norm > 0, 1.0)
+        row_norms, sizes = norm.expand(len(row_norms)), sizes.norm(dim=0) / norm
+    return replace(
+        data,
+        blocks=(block._replace(row_norms=row_norms),),
+        row_eps=max(row_eps, block.noise.range_eps),
+        largest=extremes(sizes)[1],
+    )

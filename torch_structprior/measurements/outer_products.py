@@ -1,0 +1,91 @@
+"""A design whose rows are rank-one tensors."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._support.arrays import Array, as_tensor, device_of, float_dtype, require_finite
+from .._support.limits import chunks
+from ..structures import Structure
+from ..structures.outer import Factors, mapped, outer_product
+from .design import TensorDesign
+
+
+class OuterProducts:
+    """A design whose row i is `factors[0][i] ⊗ … ⊗ factors[D-1][i]`, never built whole.
+
+    Args:
+        factors: D arrays `(N, J_d)`. Pass one array D times for polynomial features.
+
+    Hankel and symmetric structures reduce such rows in closed form, and the unstructured,
+    skew-symmetric, cyclic, centrosymmetric and circulant ones have a closed-form kernel. Any other
+    structure builds a few rows at a time.
+    """
+
+    def __init__(self, factors: Sequence[Array]) -> None:
+        given = list(factors)
+        self.factors = mapped(lambda factor: as_tensor(factor, "factors"), given)
+        shapes = [tuple(factor.shape) for factor in self.factors]
+        if not shapes or any(len(s) != 2 or s[0] != shapes[0][0] for s in shapes):
+            raise ValueError(f"factors must be matrices (N, J_d) with one N, but are {shapes}")
+        for mode, factor in enumerate(self.factors):
+            require_finite(factor, f"factors[{mode}]")
+        self.dtype, self.device = float_dtype(*given), device_of(*given)
+
+    def __len__(self) -> int:
+        return len(self.factors[0])
+
+    def __repr__(self) -> str:
+        return f"OuterProducts({len(self)} rows of shape {_sizes(self.factors)})"
+
+
+def _sizes(factors: Factors) -> tuple[int, ...]:
+    return tuple(factor.shape[1] for factor in factors)
+
+
+class OuterProductDesign(TensorDesign):
+    """`sp.OuterProducts` in float64."""
+
+    def __init__(self, factors: Factors) -> None:
+        self._factors, self.size, self.device = (
+            factors,
+            math.prod(_sizes(factors)),
+            factors[0].device,
+        )
+
+    @classmethod
+    def checked(
+        cls, given: OuterProducts, structure: Structure, device: torch.device
+    ) -> "OuterProductDesign":
+        sizes = _sizes(given.factors)
+        if sizes != structure.shape:
+            raise ValueError(f"factors have sizes {sizes}, but the structure is {structure}")
+        return cls(mapped(lambda u: u.to(device, torch.float64, copy=True), given.factors))
+
+    def __len__(self) -> int:
+        return len(self._factors[0])
+
+    def select(self, part: slice) -> TensorDesign:
+        return OuterProductDesign(mapped(lambda factor: factor[part], self._factors))
+
+    def dense(self) -> Tensor:
+        return outer_product(self._factors)
+
+    def row_norms(self) -> Tensor:
+        return torch.stack([factor.detach().norm(dim=1) for factor in self._factors]).prod(0)
+
+    def factors(self) -> Factors:
+        return self._factors
+
+    def dense_in(self, space: Structure) -> Tensor:
+        self._require_dense(space)
+        return space.reduce_outer(self._factors)
+
+    def forward(self, space: Structure, z: Tensor) -> Tensor:
+        return torch.cat([z @ rows.mT for rows in self.dense_chunks(space)], -1)
+
+    def adjoint(self, space: Structure, v: Tensor) -> Tensor:
+        pieces = zip(chunks(len(self), space.rank), self.dense_chunks(space), strict=True)
+        return sum((v[..., part] @ rows for part, rows in pieces), v.new_zeros(()))

@@ -1,0 +1,87 @@
+"""Summaries of N rows whose size does not depend on N, and which give the same posterior."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._support.compat import is_differentiated
+from .._support.linalg import psd_factor, solve_lower
+from .._support.products import cross_products
+from .._support.rounding import EPS
+from ..covariances import Diagonal
+from ..structures import Structure
+from .observations import Block, NormalEquations, Observations, exact_part, whitened
+
+
+def sufficient_statistics(space: Structure, data: Observations) -> Observations:
+    """`data` as normal equations, and at most one block of exact rows."""
+    normal, constant = data.normal, data.constant
+    for block in data.blocks:
+        for rows, residual, noise in block.dense_chunks(space):
+            rows, residual = whitened(noise, rows), whitened(noise, residual)
+            constant = constant.plus(residual.square().sum(), noise.rank, noise.logdet())
+            if normal is None:
+                normal = NormalEquations(*cross_products(rows, residual))
+            elif len(rows):
+                gram, cross = cross_products(rows, residual)
+                normal = NormalEquations(normal.gram + gram, normal.cross + cross)
+    return replace(data, blocks=_exact_rows(space, data), normal=normal, constant=constant)
+
+
+def square_root_statistics(space: Structure, data: Observations) -> Observations:
+    """`data` as one short block with unit noise, and at most one block of exact rows.
+
+    The block is R in the QR factorisation of the whitened `[Φ V, r]`.
+    """
+    data, size = as_blocks(data), space.rank
+    stack, constant = data.blocks[0].residual.new_zeros(0, size + data.outputs), data.constant
+    for block in data.blocks:
+        for rows, residual, noise in block.dense_chunks(space):
+            white = whitened(noise, torch.cat([rows, residual], 1))
+            stack = _shortened(torch.cat([stack, white]))
+            constant = constant.plus(rows=noise.rank, logdet=noise.logdet())
+    blocks = Block.from_matrix(stack[:, :size], stack[:, size:], 1.0), *_exact_rows(space, data)
+    return replace(data, blocks=blocks, constant=constant.plus(rows=-len(stack)))
+
+
+def as_blocks(data: Observations) -> Observations:
+    """`data` with its normal equations, if any, turned back into rows: a root of `Φᵀ Σ⁻¹ Φ`."""
+    if data.normal is None:
+        return data
+    gram, cross = data.normal
+    factor = psd_factor(gram, None, max(data.eps**2, EPS))
+    rows = factor.root(gram).mT
+    residual = solve_lower(factor.lower, cross if factor.basis is None else factor.basis.mT @ cross)
+    return replace(
+        data,
+        blocks=(Block.from_matrix(rows, residual, 1.0), *data.blocks),
+        normal=None,
+        constant=data.constant.plus(-residual.square().sum(), -len(rows)),
+    )
+
+
+def _shortened(rows: Tensor) -> Tensor:
+    """Fewer rows with the same Gram matrix."""
+    # R has no derivative at deficient rank, and autograd would keep all the rows anyway.
+    if len(rows) <= rows.shape[1] or is_differentiated(rows):
+        return rows
+    return torch.linalg.qr(rows, mode="r").R
+
+
+def _exact_rows(space: Structure, data: Observations) -> tuple[Block, ...]:
+    """The exact rows of all blocks as one block in the solver's coordinates, or no block."""
+    rows, residuals, norms = [], [], []
+    for block in data.blocks:
+        if block.row_norms is None:
+            continue
+        rows += [exact_part(noise, dense) for dense, _, noise in block.dense_chunks(space)]
+        residuals.append(exact_part(block.noise, block.residual))
+        if isinstance(block.noise, Diagonal):
+            norms.append(block.noise.null_part(block.row_norms))
+        else:  # each exact combination mixes all rows, and has the same scale
+            norms.append(block.row_norms[: len(residuals[-1])])
+    if not rows:
+        return ()
+    exact = Block.from_matrix(torch.cat(rows), torch.cat(residuals), 0.0)
+    return (exact._replace(row_norms=torch.cat(norms)),)

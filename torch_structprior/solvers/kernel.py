@@ -1,0 +1,63 @@
+"""The prior covariance of measurements, `Φ_a C Φ_bᵀ`."""
+
+import torch
+from torch import Tensor
+
+from ..covariances import Covariance, WithSlack
+from ..measurements.design import Design
+from ..measurements.entries import LISTABLE
+from ..measurements.outer_products import OuterProductDesign
+from ..structures.outer import Dot, all_pairs, inner_product, matched_pairs
+from .problem import Gaussian
+
+
+def scalar_variance(covariance: Covariance) -> Tensor | None:
+    """c, if the covariance is `c · I`."""
+    variances = covariance.as_diagonal()
+    return variances if variances is not None and variances.ndim == 0 else None
+
+
+def two_scales(prior: Gaussian) -> tuple[Tensor, Tensor | None] | None:
+    """a and b, if the entries' covariance is `a · P + b · (I - P)`. b is None for 0."""
+    covariance = prior.covariance
+    if isinstance(covariance, WithSlack):
+        along = scalar_variance(covariance.along)
+        return None if along is None else (along, covariance.slack)
+    along = scalar_variance(covariance)
+    return None if along is None else (along, None)
+
+
+def has_closed_kernel(prior: Gaussian, *designs: Design) -> bool:
+    """Whether the kernel between these designs is best found from their rank-one factors."""
+    if not prior.structure.has_outer_kernel or two_scales(prior) is None:
+        return False
+    wanted = prior.structure.size > LISTABLE
+    wanted = wanted or any(isinstance(design, OuterProductDesign) for design in designs)
+    return wanted and all(design.select(slice(0, 0)).factors() for design in designs)
+
+
+def kernel(prior: Gaussian, a: Design, b: Design) -> Tensor:
+    """`Φ_a C Φ_bᵀ`, a few rows of `a` at a time."""
+    if has_closed_kernel(prior, a, b):
+        return _closed_kernel(prior, a, b, all_pairs)
+    spread = map(prior.covariance.multiply, a.dense_chunks(prior.space))
+    return torch.cat([b.forward(prior.space, rows) for rows in spread])
+
+
+def kernel_diagonal(prior: Gaussian, design: Design) -> Tensor:
+    """The diagonal of `Φ C Φᵀ`."""
+    if has_closed_kernel(prior, design):
+        return _closed_kernel(prior, design, design, matched_pairs)
+    pieces = design.dense_chunks(prior.space)
+    return torch.cat([(prior.covariance.multiply(rows) * rows).sum(1) for rows in pieces])
+
+
+def _closed_kernel(prior: Gaussian, a: Design, b: Design, dot: Dot) -> Tensor:
+    left = a.factors()
+    right, scales = left if b is a else b.factors(), two_scales(prior)
+    assert left and right and scales
+    along, across = scales
+    projected = prior.structure.outer_kernel(left, right, dot)
+    if across is None:
+        return along * projected
+    return along * projected + across * (inner_product(left, right, dot) - projected)
