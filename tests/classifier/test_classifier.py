@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torch_structprior as sp
 from tests.memory import Watch
 from tests.oracle import close, randn
-from torch_structprior._support import products as _products
+from torch_structprior._support.cross_products import cross_products
 from torch_structprior.classifier.calibration import calibration_error
 from torch_structprior.cli.train import cell_labels
 
@@ -125,7 +125,7 @@ def test_float32_matches_float64_where_a_float32_gram_fails():
 def test_a_later_chunk_that_spoils_the_conditioning_is_noticed():
     x = torch.randn(4096, 20)
     x[2048:] += 1e4 * torch.randn(2048, 1)
-    gram, _ = _products.cross_products(x, torch.ones(4096, 1))
+    gram, _ = cross_products(x, torch.ones(4096, 1))
     close(
         torch.linalg.eigvalsh(gram) / torch.linalg.svdvals(x.double()).flip(0) ** 2,
         np.ones(20),
@@ -151,7 +151,7 @@ def test_autocast_and_reduced_precision_do_not_spoil_the_fit(device):
     close(found.weights, expected.weights, 1e-4 if device.type == "cuda" else 0)
     torch.set_float32_matmul_precision("medium")
     try:
-        gram, _ = _products.cross_products(x.to(device), x.to(device))
+        gram, _ = cross_products(x.to(device), x.to(device))
     finally:
         torch.set_float32_matmul_precision("highest")
     close(gram, x.double().T @ x.double(), 1e-12)

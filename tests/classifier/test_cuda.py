@@ -10,7 +10,7 @@ import torch.distributed as dist
 import torch_structprior as sp
 from tests.classifier.test_classifier import blobs, small
 from tests.oracle import close
-from torch_structprior._support.products import ROWS
+from torch_structprior._support.products import CHUNK_ROWS
 
 PREDICTIONS = ("predict", "predict_proba", "predict_variance")
 
@@ -38,7 +38,7 @@ def test_a_spoiled_sample_gets_no_answer(make, value, home, cuda):
 @pytest.mark.parametrize("where", ["cpu", "cuda"])
 def test_waits_do_not_grow_with_the_chunks(where, cuda):
     model = small().to(cuda.device).fit(*blobs(30))
-    x = blobs(3 * ROWS)[0].to(where)
+    x = blobs(3 * CHUNK_ROWS)[0].to(where)
     most = {"forward": 0, "predict": 1, "predict_proba": 0, "predict_variance": 0}
     for method, waits in most.items():
         getattr(model, method)(x[:2])  # the first call fills the caches
@@ -54,7 +54,7 @@ def test_waits_do_not_grow_with_the_chunks(where, cuda):
     ids=["expanded", "fortran"],
 )
 def test_only_the_values_of_a_view_are_pinned(view, cuda):
-    x, labels = blobs(2 * ROWS + 5)
+    x, labels = blobs(2 * CHUNK_ROWS + 5)
     x, model = view(x), small().to(cuda.device)
     with cuda.measure() as usage:
         scores = model.fit(x, labels)(x)

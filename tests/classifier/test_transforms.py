@@ -8,7 +8,8 @@ from torch import func
 
 import torch_structprior as sp
 from tests.oracle import close, randn
-from torch_structprior import _limits, _products
+from torch_structprior._support import convolution as route
+from torch_structprior._support import limits
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:.*torch\.jit\..*deprecated")
 
@@ -36,7 +37,7 @@ MODULES = {
 
 @pytest.fixture(params=MODULES)
 def module(request, monkeypatch):
-    monkeypatch.setattr(_limits, "CHUNK", 24)  # two samples, so that the pieces must be joined
+    monkeypatch.setattr(limits, "CHUNK", 24)  # two samples, so that the pieces must be joined
     return MODULES[request.param]()
 
 
@@ -50,7 +51,7 @@ def test_a_trace_takes_any_batch(module):
 
 @pytest.mark.parametrize("convolution", [False, True])
 def test_a_trace_does_not_remember_which_pixels_were_blank(convolution, monkeypatch):
-    monkeypatch.setattr(_products, "PREFER_CONVOLUTION", convolution)
+    monkeypatch.setattr(route, "PREFER_CONVOLUTION", convolution)
     x, prior = torch.rand(600, 256), sp.StructuredPrior(sp.unstructured((256,)))
     sparse = x * (torch.arange(256) < 50)
     model = sp.StructuredClassifier(prior, sp.RandomFourierFeatures(256, (256,)))

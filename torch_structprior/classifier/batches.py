@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from .._support.arrays import Array, as_tensor, float_dtype
 from .._support.compat import readable
-from .._support.products import ROWS
+from .._support.products import CHUNK_ROWS
 
 Label = int | float | bool | str
 
@@ -74,7 +74,7 @@ def _pairs(x: Any, labels: Array | None) -> Iterator[tuple[Any, np.ndarray]]:
 def training_chunks(
     x: Any, labels: Array | None, like: Tensor
 ) -> Iterator[tuple[Tensor, np.ndarray]]:
-    """Chunks of `ROWS` samples, whatever the size of the batches that they arrive in."""
+    """Chunks of `CHUNK_ROWS` samples, whatever the size of the batches that they arrive in."""
     pending: list[tuple[Tensor, np.ndarray]] = []
     held, shape = 0, None
     for inputs, targets in _pairs(x, labels):
@@ -84,15 +84,17 @@ def training_chunks(
             raise ValueError(f"x has {len(inputs)} samples, but there are {len(targets)} labels")
         start = 0
         while start < len(inputs):
-            stop = min(start + ROWS - held, len(inputs))
+            stop = min(start + CHUNK_ROWS - held, len(inputs))
             piece = as_inputs(inputs[start:stop], like).detach()
             if shape not in (None, piece.shape[1:]):
                 raise ValueError(f"samples have shape {tuple(piece.shape[1:])} after {shape}")
             held, shape = held + len(piece), tuple(piece.shape[1:])
             # What has to wait is copied, because a loader may reuse its buffers.
-            pending.append((piece.clone() if held < ROWS else piece, targets[start:stop].copy()))
+            pending.append(
+                (piece.clone() if held < CHUNK_ROWS else piece, targets[start:stop].copy())
+            )
             start = stop
-            if held == ROWS:
+            if held == CHUNK_ROWS:
                 yield _joined(pending)
                 pending, held = [], 0
     if pending:

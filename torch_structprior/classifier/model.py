@@ -14,10 +14,11 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from .._support.arrays import Array, anywhere, as_scale
+from .._support.cross_products import cross_products
 from .._support.limits import chunks, joined
 from .._support.module import ExactModule
 from .._support.optimise import restored_on_failure
-from .._support.products import ROWS, cross_products, linear, no_autocast, times_upper
+from .._support.products import CHUNK_ROWS, linear, no_autocast, times_upper
 from ..covariances.diagonal import Diagonal
 from ..features.maps import FeatureMap, checked_map, flat_features
 from ..inference.learning import Unknowns, maximize
@@ -276,7 +277,7 @@ class StructuredClassifier(ExactModule):
             return work(flat_features(self.feature_map, x.to(device), structure, 1))
         results = (
             work(flat_features(self.feature_map, batch[part], structure, 1))
-            for batch in (to_device(batch, device) for batch in x.split(ROWS))
+            for batch in (to_device(batch, device) for batch in x.split(CHUNK_ROWS))
             for part in chunks(len(batch), structure.size)
         )
         return joined(results, len(x))

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import anywhere
+from .._support.gram import GramAccumulator
 from .._support.limits import require_memory
-from .._support.products import CrossProducts
 from ..measurements.observations import EvidenceTerms, NormalEquations, Observations
 from .batches import Label, sorted_classes, to_device
 
@@ -137,7 +137,7 @@ def tally(
 
 class _Counter:
     def __init__(self, width: int, device: torch.device) -> None:
-        self.device, self.products, self.inputs = device, CrossProducts(width, device), Inputs()
+        self.device, self.products, self.inputs = device, GramAccumulator(width, device), Inputs()
         self.numbers: dict[Label, int] = {}
         self.sums = torch.zeros(width + 1, 0, dtype=torch.float64, device=device)  # then counts
         self.keys = torch.full((KEPT,), UNUSED, device=device)

@@ -13,7 +13,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .. import structures
-from .._support.products import ROWS
+from .._support.products import CHUNK_ROWS
 from ..classifier import StructuredClassifier, save
 from ..classifier.calibration import calibration_error
 from ..classifier.storage import writable
@@ -84,7 +84,7 @@ def _ranks(device: torch.device) -> Iterator[tuple[int, int, torch.device]]:
 
 def _batches(data: Images, indices: Tensor, shown: bool) -> Iterator[tuple[Tensor, Tensor]]:
     with progress(len(indices), "images", shown) as bar:
-        for batch in indices.split(ROWS):
+        for batch in indices.split(CHUNK_ROWS):
             yield data.train_x[batch], data.train_y[batch]
             bar.update(len(batch))
 

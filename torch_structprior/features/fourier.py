@@ -19,7 +19,7 @@ from .._support.arrays import (
 )
 from .._support.limits import require_memory
 from .._support.module import ExactModule
-from .._support.products import affine
+from .._support.sparse_columns import affine
 
 
 class _Fourier(ExactModule):

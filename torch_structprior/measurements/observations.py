@@ -10,7 +10,7 @@ from torch import Tensor
 from .._support.compat import extremes, has_values
 from .._support.limits import chunks
 from .._support.linalg import LOG_2PI
-from .._support.products import ROWS
+from .._support.products import CHUNK_ROWS
 from .._support.rounding import EPS, agreement_bound, disagrees
 from ..covariances import Covariance, Diagonal, isotropic
 from ..structures import Structure
@@ -36,7 +36,7 @@ class Block(NamedTuple):
         if not isinstance(self.noise, Diagonal):
             yield self.design.dense_in(space), self.residual, self.noise
             return
-        for part in chunks(len(self.design), space.rank, ROWS):
+        for part in chunks(len(self.design), space.rank, CHUNK_ROWS):
             rows = self.design.select(part).dense_in(space)
             yield rows, self.residual[part], self.noise.select(part)
 

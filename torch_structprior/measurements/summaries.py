@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._support.compat import is_differentiated
+from .._support.cross_products import cross_products
 from .._support.linalg import psd_factor, solve_lower
-from .._support.products import cross_products
 from .._support.rounding import EPS
 from ..covariances import Diagonal
 from ..structures import Structure

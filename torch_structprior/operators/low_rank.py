@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .._support.arrays import anywhere
 from .._support.compat import is_differentiated, is_transformed
+from .._support.cross_products import cross_products
 from .._support.linalg import (
     identity,
     log_diagonal,
@@ -23,7 +24,6 @@ from .._support.linalg import (
     solve_upper,
     try_cholesky,
 )
-from .._support.products import cross_products
 from .base import MatrixFreeOperator
 from .derivatives import collapsed, with_higher_derivatives
 from .roots import ScaledUpdate, factor, inverse_root_update, root_update, triangular_root

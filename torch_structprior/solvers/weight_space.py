@@ -19,7 +19,7 @@ from .._support.linalg import (
     solve_upper,
     times_root,
 )
-from .._support.products import ROWS
+from .._support.products import CHUNK_ROWS
 from .._support.random import standard_normal
 from .._support.rounding import rank_bound
 from ..covariances import Improper
@@ -152,6 +152,6 @@ class WeightSpace(Solution):
 
     def row_variances(self, design: Design) -> Tensor:
         pieces = (
-            times_root(rows, self.transform) for rows in design.dense_chunks(self.space, ROWS)
+            times_root(rows, self.transform) for rows in design.dense_chunks(self.space, CHUNK_ROWS)
         )
         return torch.cat([solve_lower(self.lower, rows.mT).square().sum(0) for rows in pieces])
