@@ -15,7 +15,7 @@ import torch_structprior as sp
 from tests import oracle
 from tests.classifier.test_classifier import blobs, small
 from tests.oracle import close
-from torch_structprior.classifier import recipes
+from torch_structprior.classifier import descriptions
 from torch_structprior.classifier.fingerprint import checksum
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -150,7 +150,7 @@ def test_version_1_files_open():
         close(model.partial_fit(x, answers["labels"])(x), answers["scores_after_more"], 1e-8)
         with safetensors.safe_open(FIXTURES / name, "pt") as file:
             kinds += file.metadata()["model"]
-    assert all(f'"{kind}"' in kinds for kind in [*recipes.STRUCTURES, *recipes.FEATURES])
+    assert all(f'"{kind}"' in kinds for kind in [*descriptions.STRUCTURES, *descriptions.FEATURES])
 
 
 def test_another_process_gives_identical_scores(saved):

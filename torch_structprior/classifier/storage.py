@@ -18,16 +18,16 @@ from .._support.limits import require_memory
 from .._support.scales import unconstrained_state
 from ..features.maps import FeatureMap
 from ..inference.prior import StructuredPrior
+from .descriptions import OWN_FEATURES, describe, describe_features, rebuild, rebuild_features
 from .fingerprint import checksum, same_probe
 from .model import StructuredClassifier
-from .recipes import describe, describe_features, rebuild, rebuild_features
 
 FORMAT, VERSION = "torch_structprior", 1
 _DTYPES = {str(d): d for d in (torch.float16, torch.bfloat16, torch.float32, torch.float64)}
 
 
 def _state(model: StructuredClassifier) -> dict[str, Any]:
-    """The state without the structure, which has a recipe, and without the prior's hyperpriors
+    """The state without the structure, which the header describes, and without the prior's hyperpriors
     and constraints, which are code."""
     state = {
         name: tensor
@@ -120,7 +120,7 @@ def load(
     gets the saved tensors.
     """
     header, tensors = _read(Path(path))
-    own = {"feature_map": (header.get("features") or {}).get("kind") == "own"}
+    own = {"feature_map": (header.get("features") or {}).get("kind") == OWN_FEATURES}
     own["kernel"] = bool(header.get("kernel"))
     for (name, needed), given in zip(own.items(), (feature_map, kernel), strict=True):
         if needed and given is None:

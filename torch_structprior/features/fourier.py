@@ -1,7 +1,6 @@
 """Random Fourier features, of whole inputs and of image patches."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -44,9 +43,13 @@ class _Fourier(ExactModule):
         return affine(x, self.frequencies.to(x), phases).cos_()
 
     def _inputs(self, x: Array, shape: Shape, exact: bool) -> Tensor:
-        """x as `(..., prod(shape))`. Trailing dimensions that make up one input are flattened."""
+        """x as `(..., prod(shape))`. Trailing dimensions that make up one input are flattened.
+
+        If `exact`, they must be flat or have this shape; otherwise only their size must match.
+        """
         x, size = as_float(x, "x", self._like), math.prod(shape)
         found = plain_shape(x)
+        # Where one input may start: flat inputs first, then batches, and a lone input last.
         starts = [x.ndim - 1, *range(1, x.ndim - 1), 0] if x.ndim else []
         for start in starts:
             tail = found[start:]
@@ -89,16 +92,13 @@ class RandomFourierFeatures(_Fourier):
         super().__init__(inputs, math.prod(shape), lengthscale, phase, seed)
         self.in_features, self.shape = inputs, shape
 
-    def _arguments(self) -> dict[str, Any]:
-        names = "in_features", "shape", "lengthscale", "seed"
-        return {name: getattr(self, name) for name in names} | {"phase": self.phases is not None}
-
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.shape}, lengthscale={self.lengthscale:g}"
 
     def forward(self, x: Array) -> Tensor:
         """The features `(..., *shape)` of x `(..., in_features)`."""
-        return self._cosines(self._inputs(x, (self.in_features,), False)).unflatten(-1, self.shape)
+        flat = self._inputs(x, (self.in_features,), exact=False)
+        return self._cosines(flat).unflatten(-1, self.shape)
 
 
 class PatchFourierFeatures(_Fourier):
@@ -140,23 +140,31 @@ class PatchFourierFeatures(_Fourier):
         grid = ((size - p) // s + 1 for size, p, s in zip(image[-2:], patch, step, strict=True))
         self.shape = (*grid, count)
 
-    def _arguments(self) -> dict[str, Any]:
-        names = "image_shape", "features", "patch_size", "stride", "lengthscale", "seed"
-        return {name: getattr(self, name) for name in names}
-
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value}" for name, value in self._arguments().items())
+        return ", ".join(f"{name}={value}" for name, value in constructor_arguments(self).items())
 
     def forward(self, x: Array) -> Tensor:
         """The features `(..., rows, columns, features)` of images `(..., *image_shape)`."""
-        flat = self._inputs(x, self.image_shape, True)
+        flat = self._inputs(x, self.image_shape, exact=True)
         patches = flat.unflatten(-1, (-1, *self.image_shape[-2:]))
         for size, step in zip(self.patch_size, self.stride, strict=True):
             patches = patches.unfold(-2, size, step)
         return self._cosines(patches.movedim(-5, -3).flatten(-3))
 
 
-def _pair(value: Any, name: str) -> Shape:
+def constructor_arguments(
+    feature_map: RandomFourierFeatures | PatchFourierFeatures,
+) -> dict[str, object]:
+    """What builds the same map again. Model files hold these names."""
+    if isinstance(feature_map, PatchFourierFeatures):
+        names = ["image_shape", "features", "patch_size", "stride", "lengthscale", "seed"]
+        return {name: getattr(feature_map, name) for name in names}
+    names = ["in_features", "shape", "lengthscale", "seed"]
+    has_phase = feature_map.phases is not None
+    return {name: getattr(feature_map, name) for name in names} | {"phase": has_phase}
+
+
+def _pair(value: ShapeLike, name: str) -> Shape:
     sizes = as_shape(value, name)
     if len(sizes) > 2:
         raise ValueError(f"{name} must be one number or two, but is {sizes}")

@@ -1,0 +1,91 @@
+"""Structures and feature maps as JSON and named tensors, and back. No code is stored."""
+
+import importlib
+import math
+import pkgutil
+from typing import Any
+
+from torch import Tensor, nn
+
+from .. import structures
+from ..features import PatchFourierFeatures, RandomFourierFeatures
+from ..features.fourier import constructor_arguments
+from ..features.maps import FeatureMap
+from ..structures import Structure
+
+Json = Any  # whatever `json` reads and writes
+
+
+def _savable_structures() -> dict[str, type[Structure]]:
+    """Each class in `structures/` that sets its own `kind`. A file can name no other code."""
+    found: dict[str, type[Structure]] = {}
+    for file in pkgutil.iter_modules(structures.__path__):
+        module = importlib.import_module(f"{structures.__name__}.{file.name}")
+        classes = (value for value in vars(module).values() if isinstance(value, type))
+        for cls in classes:
+            has_kind = issubclass(cls, Structure) and "kind" in vars(cls)
+            if has_kind and found.setdefault(vars(cls)["kind"], cls) is not cls:
+                raise TypeError(f"two structures have the kind {vars(cls)['kind']!r}")
+    return found
+
+
+# Saved files hold these keys and the classes' argument names, so neither may change.
+STRUCTURES = _savable_structures()
+FEATURES: dict[str, type[RandomFourierFeatures | PatchFourierFeatures]] = {
+    "rff": RandomFourierFeatures,
+    "patch": PatchFourierFeatures,
+}
+OWN_FEATURES = "own"  # the kind of any other feature map, which the user passes to `load`
+
+
+def describe(value: object, tensors: dict[str, Tensor]) -> Json:
+    """`value` as JSON. Its tensors are added to `tensors`, and named in their place."""
+    if isinstance(value, Structure):
+        if STRUCTURES.get(getattr(value, "kind", "")) is not type(value):
+            raise TypeError(
+                f"{type(value).__name__} is not one of the structures that can be saved, "
+                "because a model file holds no code; use torch.save(model.state_dict(), path)"
+            )
+        arguments = {name: describe(item, tensors) for name, item in value.arguments().items()}
+        return {"structure": value.kind, "arguments": arguments}
+    if isinstance(value, Tensor):
+        name = f"structure.{len(tensors)}"
+        tensors[name] = value
+        return {"tensor": name}
+    if isinstance(value, (list, tuple)):
+        return [describe(item, tensors) for item in value]
+    return value
+
+
+def rebuild(value: Json, tensors: dict[str, Tensor], entries: int) -> Any:
+    """The inverse of `describe`. No structure may claim more than the file's `entries`."""
+    if isinstance(value, list):
+        return [rebuild(item, tensors, entries) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "tensor" in value:
+        return tensors[value["tensor"]]
+    arguments = {name: rebuild(item, tensors, entries) for name, item in value["arguments"].items()}
+    if math.prod(arguments.get("shape", ())) > entries:
+        raise ValueError(f"it claims the shape {arguments['shape']}, but holds {entries} weights")
+    return STRUCTURES[value["structure"]](**arguments)
+
+
+def describe_features(feature_map: FeatureMap | None) -> Json:
+    for kind, known in FEATURES.items():
+        if isinstance(feature_map, known) and type(feature_map) is known:  # a subclass is code
+            return {"kind": kind, "arguments": constructor_arguments(feature_map)}
+    return None if feature_map is None else {"kind": OWN_FEATURES}
+
+
+def rebuild_features(description: Json, frequencies: Tensor) -> nn.Module:
+    """The inverse of `describe_features`. It may claim no more frequencies than the file holds."""
+    arguments = description["arguments"]
+    if description["kind"] == "rff":
+        claimed = arguments["in_features"], math.prod(arguments["shape"])
+    else:
+        patch = math.prod(arguments["image_shape"][:-2]) * math.prod(arguments["patch_size"])
+        claimed = patch, arguments["features"]
+    if claimed != frequencies.shape:
+        raise ValueError(f"it claims {claimed} frequencies, but holds {tuple(frequencies.shape)}")
+    return FEATURES[description["kind"]](**arguments)
