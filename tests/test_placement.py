@@ -15,6 +15,7 @@ from tests.classifier.test_classifier import blobs, patch_model, small
 from tests.gp.test_kernels import KERNELS
 from tests.oracle import randn
 from tests.solvers.test_solvers import SOLVERS, problem, refuses
+from torch_structprior.classifier.model import fitted_state
 
 CUDA = torch.device("cuda", 0)
 
@@ -113,9 +114,9 @@ def test_gp(fake):
 def test_inference_never_waits_for_the_device(patches, fake):
     size = 784 if patches else 3
     model = (patch_model(1.0) if patches else small()).fit(torch.rand(30, size), blobs(30)[1])
-    sharpness, model = model._sharpness(), copy.deepcopy(model)
+    sharpness, model = fitted_state(model).sharpness, copy.deepcopy(model)
     with fake:
-        on_cuda(model)._cache["sharpness"] = sharpness
+        fitted_state(on_cuda(model)).sharpness = sharpness
         assert model(torch.empty(2100, size)).device == CUDA  # streamed from the host
         for method in (model, model.predict, model.predict_proba, model.predict_variance):
             assert method(cuda(50, size)).device == CUDA

@@ -1,7 +1,6 @@
 """Arrays and loaders as a stream of equal chunks, and labels as class numbers."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -13,6 +12,8 @@ from .._support.compat import readable
 from .._support.products import CHUNK_ROWS
 
 Label = int | float | bool | str
+Chunk = tuple[Tensor, np.ndarray]  # inputs and their labels
+TrainingData = Array | Iterable[Sequence[Array]]  # inputs, or batches of (inputs, labels)
 
 
 def as_inputs(x: Array, like: Tensor) -> Tensor:
@@ -58,12 +59,12 @@ def to_device(x: Tensor, device: torch.device) -> Tensor:
     return x.to(device)
 
 
-def _pairs(x: Any, labels: Array | None) -> Iterator[tuple[Any, np.ndarray]]:
+def _pairs(x: TrainingData, labels: Array | None) -> Iterator[tuple[Array, np.ndarray]]:
     if labels is not None:
         yield x, as_labels(labels)
         return
-    samples = isinstance(x, Dataset) and not isinstance(x, IterableDataset)
-    if samples or hasattr(x, "shape") or not isinstance(x, Iterable):
+    unbatched = isinstance(x, Dataset) and not isinstance(x, IterableDataset)
+    if unbatched or hasattr(x, "shape") or not isinstance(x, Iterable):
         raise TypeError("pass inputs and labels, or a DataLoader that yields (inputs, labels)")
     for batch in x:
         if not isinstance(batch, (tuple, list)) or len(batch) != 2:
@@ -71,11 +72,9 @@ def _pairs(x: Any, labels: Array | None) -> Iterator[tuple[Any, np.ndarray]]:
         yield batch[0], as_labels(batch[1])
 
 
-def training_chunks(
-    x: Any, labels: Array | None, like: Tensor
-) -> Iterator[tuple[Tensor, np.ndarray]]:
+def training_chunks(x: TrainingData, labels: Array | None, like: Tensor) -> Iterator[Chunk]:
     """Chunks of `CHUNK_ROWS` samples, whatever the size of the batches that they arrive in."""
-    pending: list[tuple[Tensor, np.ndarray]] = []
+    pending: list[Chunk] = []
     held, shape = 0, None
     for inputs, targets in _pairs(x, labels):
         if not isinstance(inputs, (Tensor, np.ndarray)) or inputs.ndim < 2:
@@ -88,7 +87,8 @@ def training_chunks(
             piece = as_inputs(inputs[start:stop], like).detach()
             if shape not in (None, piece.shape[1:]):
                 raise ValueError(f"samples have shape {tuple(piece.shape[1:])} after {shape}")
-            held, shape = held + len(piece), tuple(piece.shape[1:])
+            shape = tuple(piece.shape[1:])
+            held += len(piece)
             # What has to wait is copied, because a loader may reuse its buffers.
             pending.append(
                 (piece.clone() if held < CHUNK_ROWS else piece, targets[start:stop].copy())
@@ -101,11 +101,12 @@ def training_chunks(
         yield _joined(pending)
 
 
-def _joined(pieces: list[tuple[Tensor, np.ndarray]]) -> tuple[Tensor, np.ndarray]:
+def _joined(pieces: list[Chunk]) -> Chunk:
     if len(pieces) == 1:
         return pieces[0]
     inputs, labels = zip(*pieces, strict=True)
-    sorted_classes(part[0].item() for part in labels)  # joining would turn numbers into strings
+    # Refuse a mix of numbers and strings now, because joining would make them all strings.
+    sorted_classes(part[0].item() for part in labels)
     return torch.cat(inputs), np.concatenate(labels)
 
 

@@ -9,16 +9,22 @@ from torch import Tensor
 from ..inference.leave_one_out import held_out_errors
 from ..measurements.observations import Block, Observations
 from ..solvers.base import Solution
-from .tally import Tally, one_hot
+from .statistics import SufficientStatistics, one_hot
+
+# Of the factor times the scores' spread: from nearly uniform probabilities to nearly one-hot.
+_LOG_FACTOR_BOUNDS = (-6, 10)
+_LOG_FACTOR_TOLERANCE = 1e-7  # about the rounding of float32 probabilities
 
 
-def sharpness(solution: Solution, tally: Tally, noise: float) -> float:
+def fit_sharpness(solution: Solution, statistics: SufficientStatistics, noise: float) -> float:
     """The factor on the scores whose softmax best predicts the kept rows, each held out in turn.
 
     One positive factor cannot change which class wins.
     """
-    size, classes = solution.space.rank, len(tally.classes)
-    rows, targets = tally.rows.double(), one_hot(tally.targets, classes)
+    size, classes = solution.space.rank, len(statistics.classes)
+    rows = statistics.subsample.rows.double()
+    targets = one_hot(statistics.subsample.targets, classes)
+    # A column beyond the coordinates is the score of the prior mean.
     residual = targets - rows[:, size:] if rows.shape[1] > size else targets
     data = Observations(classes, (Block.from_matrix(rows[:, :size], residual, noise),))
     scores = targets - held_out_errors(solution, data, whole=False)
@@ -27,13 +33,16 @@ def sharpness(solution: Solution, tally: Tally, noise: float) -> float:
     spread = float(scores.std(1).mean()) if classes > 1 and len(scores) else 0.0
     if not spread > 0:
         return 1.0
-    # One imagined doubtful sample keeps the factor finite when every kept row is right.
+    # Label smoothing, worth one sample, keeps the factor finite when every kept row is right.
     targets = (targets * len(targets) + 1 / classes) / (len(targets) + 1)
 
     def loss(log_factor: float) -> float:
-        return -float((targets * (scores * (math.exp(log_factor) / spread)).log_softmax(1)).sum())
+        logits = scores * (math.exp(log_factor) / spread)
+        return -float((targets * logits.log_softmax(1)).sum())
 
-    best = scipy.optimize.minimize_scalar(loss, bounds=(-6, 10), options={"xatol": 1e-7})
+    best = scipy.optimize.minimize_scalar(
+        loss, bounds=_LOG_FACTOR_BOUNDS, options={"xatol": _LOG_FACTOR_TOLERANCE}
+    )
     return math.exp(best.x) / spread
 
 

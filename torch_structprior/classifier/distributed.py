@@ -1,4 +1,4 @@
-"""Summing tallies over the ranks of `torch.distributed`. Nothing that is sent is a pickle."""
+"""Summing statistics over the ranks of `torch.distributed`. No pickle is ever sent."""
 
 import contextlib
 import json
@@ -11,8 +11,10 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .batches import sorted_classes
-from .fingerprint import same_probe
-from .tally import KEPT, UNUSED, Inputs, Tally
+from .fingerprint import Probe, same_probe
+from .statistics import SufficientStatistics
+from .subsample import EMPTY_KEY, SUBSAMPLE_SIZE, Subsample, smallest
+from .summary import InputSummary
 
 # How gloo and NCCL word the loss of a peer. They have no exception type for it.
 _LOST_CONTACT = re.compile(
@@ -26,30 +28,30 @@ def has_peers() -> bool:
 
 
 class _Peers:
-    """Collective calls for a model on the device `home`."""
+    """Collective calls for a model on `home`, through a device that the backend serves."""
 
     def __init__(self, home: torch.device) -> None:
         if "gloo" in dist.get_backend_config():
-            self.wire = torch.device("cpu")
+            self.device = torch.device("cpu")
         elif home.type == "cuda":  # not the current device, which is 0 on every rank until set
-            self.wire = home
+            self.device = home
         else:
-            self.wire = torch.device("cuda", torch.cuda.current_device())
+            self.device = torch.device("cuda", torch.cuda.current_device())
 
     def gather(self, tensor: Tensor) -> Tensor:
-        mine = tensor.to(self.wire)
+        mine = tensor.to(self.device)
         everyone = [torch.empty_like(mine) for _ in range(dist.get_world_size())]
         with self._explaining_failure():
             dist.all_gather(everyone, mine)
         return torch.stack(everyone).to(tensor.device)
 
     def sum(self, tensor: Tensor) -> Tensor:
-        total = tensor.to(self.wire).contiguous()
+        total = tensor.to(self.device).contiguous()
         with self._explaining_failure():
             dist.all_reduce(total)
         return total.to(tensor.device)
 
-    def exchange(self, message: Any) -> list[Any]:
+    def exchange(self, message: object) -> list[Any]:
         """Every rank's message, sent as JSON."""
         text = json.dumps(message).encode()
         longest = int(self.gather(torch.tensor(len(text), device="cpu")).max())
@@ -66,7 +68,7 @@ class _Peers:
             if _LOST_CONTACT.search(str(error)):
                 what = "lost contact with another rank, which has died or timed out"
             else:
-                what = f"could not communicate from {self.wire}"
+                what = f"could not communicate from {self.device}"
             # All of the message, because NCCL gives the cause in its last line.
             raise RuntimeError(
                 f"rank {dist.get_rank()} {what}; the model is unchanged: {error}"
@@ -74,11 +76,11 @@ class _Peers:
 
 
 def pooled(
-    read: Callable[[], Tally],
+    read: Callable[[], SufficientStatistics],
     identity: int,
-    probe: Callable[[tuple[int, ...]], Any],
+    probe: Callable[[tuple[int, ...]], Probe],
     home: torch.device,
-) -> Tally:
+) -> SufficientStatistics:
     """The sum of every rank's `read()`. If any rank fails, all of them raise.
 
     `identity` and `probe(input shape)` must agree between the ranks. `home` is the model's device.
@@ -90,11 +92,11 @@ def pooled(
         peers.exchange({"error": f"{type(error).__name__}: {error}"})
         raise
     reports = peers.exchange({"classes": mine.classes, "inputs": mine.inputs, "identity": identity})
-    inputs = Inputs()
+    inputs = InputSummary()
     for rank, report in enumerate(reports):
         if "error" in report:
             raise RuntimeError(f"rank {rank} could not read its shard: {report['error']}")
-        inputs = inputs.plus(Inputs.from_json(report["inputs"]))
+        inputs = inputs.plus(InputSummary.from_json(report["inputs"]))
     probes = peers.exchange(probe(inputs.shape) if inputs.shape else None)
     for rank, report in enumerate(reports):
         if report["identity"] != reports[0]["identity"] or not same_probe(probes[0], probes[rank]):
@@ -103,18 +105,20 @@ def pooled(
                 "with the same arguments and seed on every rank"
             )
     mine = mine.with_classes(sorted_classes(c for report in reports for c in report["classes"]))
+    gram, sums, counts = map(peers.sum, (mine.gram, mine.sums, mine.counts))
+    subsample = _pooled_subsample(peers, mine.subsample, inputs)
+    return SufficientStatistics(mine.classes, inputs, gram, sums, counts, subsample)
 
-    # Each rank writes its winning rows into their places, and a sum assembles the table.
-    keys = peers.gather(
-        torch.cat([mine.keys, mine.keys.new_full((KEPT - len(mine.keys),), UNUSED)])
-    )
-    best = keys.flatten().argsort(stable=True)[: min(KEPT, inputs.samples)]
-    own = best // KEPT == dist.get_rank()
-    dtype = torch.float64 if inputs.double else torch.float32
-    rows = mine.rows.new_zeros(len(best), len(mine.gram), dtype=dtype)
+
+def _pooled_subsample(peers: _Peers, mine: Subsample, inputs: InputSummary) -> Subsample:
+    """Each rank writes its winning rows into a table of zeros, and a sum assembles the tables."""
+    padding = mine.keys.new_full((SUBSAMPLE_SIZE - len(mine.keys),), EMPTY_KEY)
+    keys = peers.gather(torch.cat([mine.keys, padding])).flatten()
+    best = smallest(keys, min(SUBSAMPLE_SIZE, inputs.samples))
+    is_mine = best // SUBSAMPLE_SIZE == dist.get_rank()
+    winners = best[is_mine] % SUBSAMPLE_SIZE
+    rows = mine.rows.new_zeros(len(best), mine.rows.shape[1], dtype=inputs.feature_dtype)
+    rows[is_mine] = mine.rows[winners].to(rows.dtype)
     targets = torch.zeros_like(best)
-    rows[own], targets[own] = mine.rows[best[own] % KEPT].to(dtype), mine.targets[best[own] % KEPT]
-    gram, sums, counts, rows, targets = map(
-        peers.sum, (mine.gram, mine.sums, mine.counts, rows, targets)
-    )
-    return Tally(mine.classes, inputs, gram, sums, counts, keys.flatten()[best], rows, targets)
+    targets[is_mine] = mine.targets[winners]
+    return Subsample(keys[best], peers.sum(rows), peers.sum(targets))

@@ -2,14 +2,18 @@
 
 import zlib
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+Probe = list[float] | None  # random projections of some features, and then their norm
 
-def checksum(tensors: Mapping[str, Any], text: str = "") -> int:
+_PROJECTIONS = 4  # two different maps are most unlikely to agree in all of them
+_PROBE_TOLERANCE = 1e-2  # of the norm: devices round differently, and TF32 keeps three digits
+
+
+def checksum(tensors: Mapping[str, object], text: str = "") -> int:
     value = zlib.crc32(text.encode())
     for name, tensor in sorted(tensors.items()):
         if isinstance(tensor, Tensor):
@@ -20,21 +24,27 @@ def checksum(tensors: Mapping[str, Any], text: str = "") -> int:
     return value
 
 
-def probe(rows_of: Callable[[Tensor], Tensor], shape: Any, like: Tensor) -> list[float] | None:
+def probe(
+    rows_of: Callable[[Tensor], Tensor], shape: tuple[int, ...], device: torch.device
+) -> Probe:
     """A few numbers that depend on every feature of two fixed inputs, and the features' size.
 
     This sees what a state dict cannot, such as a plain function. None if the map refuses them.
     """
     random = np.random.default_rng(0)
     try:
-        rows = rows_of(torch.tensor(random.random((2, *shape))).to(like)).double().cpu().numpy()
+        inputs = torch.tensor(random.random((2, *shape))).to(device, torch.float32)
+        rows = rows_of(inputs).double().cpu().numpy()
     except (RuntimeError, ValueError, IndexError):
         return None
     rows = np.nan_to_num(rows, posinf=0, neginf=0).ravel()
-    return [*(random.standard_normal((4, len(rows))) @ rows), float(np.linalg.norm(rows))]
+    return [
+        *(random.standard_normal((_PROJECTIONS, len(rows))) @ rows),
+        float(np.linalg.norm(rows)),
+    ]
 
 
-def same_probe(one: list[float] | None, other: list[float] | None) -> bool:
+def same_probe(one: Probe, other: Probe) -> bool:
     if one is None or other is None:
         return one is other
-    return bool(np.allclose(one, other, rtol=0, atol=1e-2 * one[-1]))  # devices round differently
+    return bool(np.allclose(one, other, rtol=0, atol=_PROBE_TOLERANCE * one[-1]))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageOps
 
-from ..classifier.tally import Inputs
+from ..classifier.summary import InputSummary
 
 SUFFIXES = {
     ".npy",
@@ -63,14 +63,14 @@ def _image_shape(shape: tuple[int, ...]) -> tuple[int, int, int] | None:
 class Reader:
     """Reads files for a model whose training inputs looked like `trained`."""
 
-    def __init__(self, trained: Inputs, image_shape: tuple[int, ...] | None) -> None:
+    def __init__(self, trained: InputSummary, image_shape: tuple[int, ...] | None) -> None:
         assert trained.shape is not None
         self.shape, self.image = trained.shape, _image_shape(image_shape or trained.shape)
-        self.range = trained.least, trained.most
+        self.range = trained.minimum, trained.maximum
         self.white = None  # the value of a white pixel in training, if that is clear
-        if trained.least >= 0 and (trained.most <= 1 or 200 <= trained.most <= 255):
-            self.white = 1.0 if trained.most <= 1 else 255.0
-        self.brightness = trained.total / trained.samples / (self.white or 1)
+        if trained.minimum >= 0 and (trained.maximum <= 1 or 200 <= trained.maximum <= 255):
+            self.white = 1.0 if trained.maximum <= 1 else 255.0
+        self.brightness = trained.sum_of_means / trained.samples / (self.white or 1)
         self.doubts: dict[str, list[Any]] = {}  # each with a count and the first input
 
     def count(self, file: str) -> int:

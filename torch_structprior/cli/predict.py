@@ -6,11 +6,12 @@ import io
 import json
 import sys
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from ..classifier import load
+from ..classifier.batches import Label
+from ..classifier.model import fitted_state
 from .common import chosen_device, note, progress
 from .inputs import Reader, list_files
 
@@ -33,7 +34,7 @@ def _batches(reader: Reader, files: list[str], size: int) -> Iterator[tuple[list
         yield names, np.concatenate(pieces)
 
 
-def _as_text(name: str, label: Any, probability: float) -> tuple[str, Any, str]:
+def _as_text(name: str, label: Label, probability: float) -> tuple[str, Label, str]:
     """A row that stays text in a spreadsheet. `./` leaves a path pointing at the same file."""
     risky = isinstance(label, str) and label.startswith(_FORMULA)
     name = f"./{name}" if name.startswith(_FORMULA) else name
@@ -43,14 +44,15 @@ def _as_text(name: str, label: Any, probability: float) -> tuple[str, Any, str]:
 def run(arguments: argparse.Namespace) -> None:
     device, files = chosen_device(arguments.device), list_files(arguments.inputs)
     model = load(arguments.model, device)
-    reader = Reader(model._inputs, getattr(model.feature_map, "image_shape", None))
+    classes, trained = fitted_state(model).statistics.summary
+    reader = Reader(trained, getattr(model.feature_map, "image_shape", None))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a file name need not be valid text
     writer, results, done = csv.writer(sys.stdout, lineterminator="\n"), [], 0
     with progress(sum(map(reader.count, files)), "images") as bar:
         for names, batch in _batches(reader, files, arguments.batch_size):
             best, numbers = model.predict_proba(batch).max(1)
-            labels = [model._classes[number] for number in numbers.tolist()]
+            labels = [classes[number] for number in numbers.tolist()]
             rows = zip(names, labels, best.tolist(), strict=True)
             if arguments.json:  # held back, so that an error never leaves half a document
                 results += [dict(zip(FIELDS, row, strict=True)) for row in rows]

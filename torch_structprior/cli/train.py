@@ -16,7 +16,7 @@ from .. import structures
 from .._support.products import CHUNK_ROWS
 from ..classifier import StructuredClassifier, save
 from ..classifier.calibration import calibration_error
-from ..classifier.storage import writable
+from ..classifier.file_format import writable
 from ..datasets import Images
 from ..features import PatchFourierFeatures, RandomFourierFeatures
 from ..inference.prior import StructuredPrior

@@ -1,0 +1,89 @@
+"""The model file: safetensors, with a versioned JSON header and a checksum."""
+
+import json
+import os
+import uuid
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+from torch import Tensor
+
+from .._support.limits import require_memory
+from .fingerprint import checksum
+
+FORMAT, VERSION = "torch_structprior", 1
+Header = dict[str, Any]  # JSON
+
+
+def write_file(path: str | os.PathLike[str], header: Header, state: Mapping[str, object]) -> None:
+    """Replace the file atomically, so that a failure leaves the old one whole."""
+    target = writable(path)
+    text, tensors = json.dumps(header), _separate(state)
+    metadata = {"format": FORMAT, "version": str(VERSION), "model": text}
+    metadata["checksum"] = str(checksum(tensors, text))
+
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        draft.touch()
+        mode = (target if target.exists() else draft).stat().st_mode
+        safetensors.torch.save_file(tensors, draft, metadata)
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        draft.chmod(mode)
+        os.replace(draft, target)
+    except (OSError, safetensors.SafetensorError) as error:
+        raise OSError(f"could not write {path}, which is left as it was: {error}") from error
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def writable(path: str | os.PathLike[str]) -> Path:
+    """The file that `path` names, if it can be written."""
+    target = Path(path).resolve()
+    if target.exists() and not target.is_file():
+        raise IsADirectoryError(f"cannot write the model to {path}: it is not a regular file")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")
+    if not os.access(target.parent, os.W_OK):
+        raise PermissionError(f"cannot write {path}: the folder {target.parent} is read-only")
+    return target
+
+
+def _separate(tensors: Mapping[str, object]) -> dict[str, Tensor]:
+    """Host tensors that share no memory, as safetensors requires."""
+    result, used = {}, set()
+    for name, tensor in tensors.items():
+        if not isinstance(tensor, Tensor):
+            raise TypeError(f"{name} in the model's state is not a tensor, so it cannot be saved")
+        tensor = tensor.detach().cpu().contiguous()
+        address = tensor.untyped_storage().data_ptr()
+        result[name] = tensor.clone() if address in used else tensor
+        used.add(address)
+    return result
+
+
+def read_file(path: Path) -> tuple[Header, dict[str, Tensor]]:
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no model file {path}")
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            version = metadata.get("version", "")
+            if metadata.get("format") != FORMAT or not version.isdecimal():
+                raise ValueError(f"{path} is damaged, or is not a torch_structprior model")
+            if int(version) > VERSION:
+                raise ValueError(
+                    f"{path} has format version {version}, which is newer than this release reads "
+                    f"({VERSION}); upgrade torch_structprior"
+                )
+            require_memory(path.stat().st_size, f"the model {path}", "use a larger machine", 1)
+            # Copied out of the mapped file, which someone may overwrite.
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except safetensors.SafetensorError as error:
+        raise ValueError(f"{path} is damaged, or is not a model file: {error}") from None
+    if metadata.get("checksum") != str(checksum(tensors, metadata.get("model", ""))):
+        raise ValueError(f"{path} is damaged: its checksum does not match its contents")
+    return json.loads(metadata["model"]), tensors

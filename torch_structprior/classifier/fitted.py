@@ -1,0 +1,80 @@
+"""What follows from a prior and sufficient statistics, each part computed when first needed."""
+
+import torch
+from torch import Tensor
+
+from .._support.products import linear, no_autocast, times_upper
+from ..covariances.diagonal import Diagonal
+from ..inference.posterior import Posterior
+from ..inference.prediction import undetermined_rows
+from ..inference.prior import StructuredPrior, snapshot
+from ..measurements.inputs import Measurements
+from ..solvers.cholesky import Cholesky
+from .calibration import fit_sharpness
+from .statistics import SufficientStatistics
+
+
+class Fitted:
+    """The posterior of a classifier's weights, and the calibration of its scores."""
+
+    def __init__(
+        self, prior: StructuredPrior, statistics: SufficientStatistics, noise: Tensor
+    ) -> None:
+        self.prior, self.statistics, self.noise = prior, statistics, noise
+        self._solution: Cholesky | None = None
+        self._sharpness: float | None = None
+        self._roots: dict[tuple[torch.dtype, torch.device], Tensor] = {}
+
+    @property
+    def solution(self) -> Cholesky:
+        if self._solution is None:
+            device = self.statistics.device
+            with torch.inference_mode(False), torch.no_grad(), no_autocast(device):
+                prior = snapshot(self.prior, device).gaussian()
+                data = self.statistics.observations(prior.space.rank)
+                self._solution = Cholesky(prior, data.scaled(self.noise.to(device)))
+        return self._solution
+
+    @property
+    def sharpness(self) -> float:
+        """The factor on the scores before their softmax: an inverse temperature."""
+        if self._sharpness is None:
+            with torch.no_grad():
+                self._sharpness = fit_sharpness(self.solution, self.statistics, float(self.noise))
+        return self._sharpness
+
+    @sharpness.setter
+    def sharpness(self, value: float) -> None:
+        self._sharpness = value
+
+    def weights(self) -> Tensor:
+        """The posterior mean `(C, n)`, in float64."""
+        return self.solution.prior.tensors(self.solution.deviation, torch.float64).flatten(1)
+
+    def posterior(self, dtype: torch.dtype) -> Posterior:
+        """With results in `dtype`, or in float64 if the features were."""
+        inputs = self.statistics.inputs
+        dtype = torch.float64 if inputs.is_float64 else dtype
+        noise = Diagonal(self.noise, inputs.samples)
+        measurements = Measurements(self.solution.data, dtype, True, noise, inputs.samples)
+        return Posterior(self.solution, measurements)
+
+    def root(self, dtype: torch.dtype, device: torch.device) -> Tensor:
+        """S, with `S Sᵀ` the posterior covariance in the solver's coordinates."""
+        if (dtype, device) not in self._roots:
+            self._roots[dtype, device] = self.solution.dense_root().to(device, dtype)
+        return self._roots[dtype, device]
+
+    def variances(self, root: Tensor, features: Tensor) -> Tensor:
+        """`|Sᵀ Vᵀ φ|²` `(N,)`: inf where the data leave it undetermined, and NaN for bad input."""
+        solution = self.solution
+        rows = solution.space.reduce_flat(features)
+        is_triangular = solution.transform.ndim == 0
+        bands = times_upper(rows, root) if is_triangular else [linear(rows, root.mT)]
+        norms = [torch.linalg.vector_norm(band, dim=1) for band in bands]
+        result = torch.stack(norms).square().sum(0)
+        result = result.where(result.isfinite(), torch.nan)
+        if solution.undetermined is None:
+            return result
+        undetermined = undetermined_rows(solution, rows.to(solution.undetermined.device))
+        return result.masked_fill(undetermined.to(result.device), torch.inf)

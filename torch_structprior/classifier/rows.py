@@ -1,0 +1,59 @@
+"""Inputs as the rows of the regression that a classifier solves."""
+
+import contextlib
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor, nn
+
+from .._support.limits import chunks, joined
+from .._support.products import no_autocast
+from ..features.maps import FeatureMap, flat_features
+from ..inference.prior import StructuredPrior, snapshot
+
+
+class RowMap:
+    """`x ↦ Vᵀ φ(x)`, the features in the solver's m coordinates, as `(N, width)`.
+
+    If the prior mean is not zero, one more column holds its score `⟨φ(x), mean⟩`.
+    """
+
+    def __init__(
+        self,
+        prior: StructuredPrior,
+        feature_map: FeatureMap | None,
+        dtype: torch.dtype,
+        device: torch.device,
+    ) -> None:
+        self._prior = snapshot(prior, device).gaussian()
+        self._feature_map, self._dtype = feature_map, dtype
+        self.coordinates = self._prior.space.rank
+        self.width = self.coordinates + (self._prior.mean is not None)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        x = x.to(torch.promote_types(x.dtype, self._dtype))
+        # In small pieces, because the features can be far wider than the rows.
+        parts = chunks(len(x), self._prior.structure.size)
+        with no_autocast(x.device):
+            return joined((self._rows(x[part]) for part in parts), len(x))
+
+    def _rows(self, x: Tensor) -> Tensor:
+        prior = self._prior
+        features = flat_features(self._feature_map, x, prior.structure, 1)
+        rows = prior.space.reduce_flat(features)
+        if prior.mean is None:
+            return rows
+        return torch.cat([rows, features @ prior.mean.to(features)[:, None]], 1)
+
+
+@contextlib.contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Dropout or batch statistics would give each pass over the data different features."""
+    modes = [(module, module.training) for module in model.modules()]
+    try:
+        for module, _ in modes:
+            module.training = False
+        yield
+    finally:
+        for module, mode in modes:
+            module.training = mode

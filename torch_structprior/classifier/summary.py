@@ -1,0 +1,69 @@
+"""What the training data looked like: their classes, and the shape and scale of the inputs."""
+
+import json
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .batches import Label
+
+_SAMPLED = 128  # inputs of each chunk: enough to tell the scale and the background
+
+
+class InputSummary(NamedTuple):
+    """Model files hold these fields as a list, so their order may not change."""
+
+    shape: tuple[int, ...] | None = None
+    minimum: float = math.inf
+    maximum: float = -math.inf
+    sum_of_means: float = 0.0  # over the samples
+    samples: int = 0
+    is_float64: bool = False  # whether any features were
+
+    @classmethod
+    def of(cls, x: Tensor) -> "InputSummary":
+        few = x[:: max(1, len(x) // _SAMPLED)]
+        minimum, maximum = map(float, few.aminmax())
+        sum_of_means = float(few.mean()) * len(x)
+        return cls(tuple(x.shape[1:]), minimum, maximum, sum_of_means, len(x))
+
+    @classmethod
+    def from_json(cls, fields: list[Any]) -> "InputSummary":
+        shape, *others = fields
+        return cls(None if shape is None else tuple(shape), *others)
+
+    @property
+    def feature_dtype(self) -> torch.dtype:
+        return torch.float64 if self.is_float64 else torch.float32
+
+    def plus(self, other: "InputSummary") -> "InputSummary":
+        if self.shape and other.shape and math.prod(self.shape) != math.prod(other.shape):
+            raise ValueError(f"samples have shape {other.shape}, but earlier ones had {self.shape}")
+        return InputSummary(
+            self.shape or other.shape,
+            min(self.minimum, other.minimum),
+            max(self.maximum, other.maximum),
+            self.sum_of_means + other.sum_of_means,
+            self.samples + other.samples,
+            self.is_float64 or other.is_float64,
+        )
+
+
+class TrainingSummary(NamedTuple):
+    """Stored as the bytes of its JSON, so that a state dict is all tensors."""
+
+    classes: list[Label]  # sorted; empty before the first fit
+    inputs: InputSummary
+
+    @classmethod
+    def decode(cls, encoded: Tensor) -> "TrainingSummary":
+        if not encoded.numel():
+            return cls([], InputSummary())
+        fields = json.loads(encoded.cpu().numpy().tobytes())
+        return cls(fields["classes"], InputSummary.from_json(fields["inputs"]))
+
+    def encode(self) -> Tensor:
+        text = json.dumps(self._asdict()).encode()
+        return torch.frombuffer(bytearray(text), dtype=torch.uint8)
