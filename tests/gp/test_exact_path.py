@@ -15,7 +15,8 @@ from tests.gp.test_model import Own, evidence, gaussian
 from tests.memory import Watch
 from tests.oracle import close, randn
 from torch_structprior.gp import strategies
-from torch_structprior.operators.low_rank import LowRank, LowRankPlusNoise
+from torch_structprior.operators.low_rank import LowRank
+from torch_structprior.operators.low_rank_noise import LowRankPlusNoise
 
 
 @pytest.fixture

@@ -12,7 +12,8 @@ from tests.gp.regression import Regression, every_model, points
 from tests.gp.test_kernels import KERNELS, Dense
 from tests.gp.test_model import evidence
 from tests.oracle import close, randn
-from torch_structprior.operators.low_rank import LowRankPlusNoise
+from torch_structprior._support import limits
+from torch_structprior.operators.low_rank_noise import LowRankPlusNoise
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torch.jit.TracerWarning",
@@ -187,7 +188,7 @@ def test_tracing_needs_no_settings_and_no_first_call():
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_traced_kernels(name, monkeypatch):
-    monkeypatch.setattr(sp._limits, "CHUNK", 64)  # a trace must not keep the number of pieces
+    monkeypatch.setattr(limits, "CHUNK", 64)  # a trace must not keep the number of pieces
     module, example = Dense(KERNELS[name]().double()), randn(4, 3).repeat(2, 1, 1)
     with torch.no_grad():
         traced = torch.jit.trace(module, (example, example.clone()), check_trace=False)

@@ -8,7 +8,8 @@ from linear_operator.test import linear_operator_test_case as suites
 
 import torch_structprior as sp
 from tests import oracle
-from torch_structprior.operators.low_rank import LowRank, LowRankPlusNoise
+from torch_structprior.operators.low_rank import LowRank
+from torch_structprior.operators.low_rank_noise import LowRankPlusNoise
 
 LABELS, SIGNS = torch.tensor([0, 1, 1, 3, 2, 0, 1]), torch.tensor([1, 1, -1, 1, 1, 1, -1])
 CYCLES = torch.tensor([1, 2, 3, 0, 5, 4, 7, 8, 6])

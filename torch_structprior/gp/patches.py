@@ -19,7 +19,7 @@ from linear_operator.operators import DiagLinearOperator, MaskedLinearOperator
 from torch import Tensor, nn
 
 from ..inference.prior import StructuredPrior
-from ..operators.low_rank import LowRankPlusNoise
+from ..operators.low_rank_noise import LowRankPlusNoise
 from .base import BatchKernel
 from .low_rank import LowRankKernel
 from .strategies import LowRankStrategy

@@ -16,7 +16,8 @@ from .._support.compat import is_transformed
 from .._support.linalg import identity, solve_factored, solve_lower, solve_upper
 from .._support.products import no_autocast, times_upper
 from ..operators.derivatives import collapsed
-from ..operators.low_rank import DenseLowRank, LowRank, LowRankPlusNoise
+from ..operators.low_rank import DenseLowRank, LowRank
+from ..operators.low_rank_noise import LowRankPlusNoise
 from ..operators.noisy import ExactlySampled
 from ..operators.roots import factor, inverse_root_update
 
@@ -90,13 +91,14 @@ def _weight_posterior(
     """With `A = √(scale / noise) F`, the weights have the covariance `scale · (I + AᵀA)⁻¹`."""
     spread = collapsed(train.scale, 0).double().sqrt()[..., None, None]
     if train.features.shape[-1] <= max(train.features.shape[-2], _ALWAYS_NARROW):
-        mean, lower = train.weights(*train.normal_equations(residual))
+        mean, lower = train.weight_space.normal_equations(residual).solve()
         root = solve_upper(lower.mT, identity(lower.shape[-1], lower.device)) * spread
         return _NarrowPosterior(mean.to(train.dtype), root.to(train.dtype))
     white = train.whitened()
     lower = factor(identity(white.shape[-2], white.device) + white @ white.mT)
     dual = solve_factored(lower, residual / train.noise.double().sqrt()[..., None])
-    parts = (dual.mT @ white).mT * spread, spread, inverse_root_update(white.mT, lower), white.mT
+    mean = (dual.mT @ white).mT * spread
+    parts = mean, spread, inverse_root_update(white.mT, lower), white.mT
     return _WidePosterior(*(part.to(train.dtype) for part in parts))
 
 
@@ -132,7 +134,7 @@ class LowRankStrategy(DenseStrategy):
             residual = self.train_labels - self.train_prior_dist.mean
             if missing is not None:  # infinite noise gives a target no weight
                 residual = torch.where(missing, 0.0, residual)
-                train = train._replace(noise=torch.where(missing, math.inf, train.noise))
+                train = train.with_noise(torch.where(missing, math.inf, train.noise))
             posterior = _weight_posterior(train, residual[..., None])
         if detach and not is_transformed():
             self._posteriors[policy] = posterior

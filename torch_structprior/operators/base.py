@@ -1,15 +1,19 @@
 """What the package's operators share: batches, moves between dtypes, and exact indexing."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import torch
 from linear_operator import LinearOperator
 from linear_operator.operators import MatmulLinearOperator
 from torch import Tensor
 
-from .._support.arrays import as_tensor
+from .._support.arrays import Array, as_tensor
 from .._support.limits import chunks, require_memory
+
+Index = Tensor | slice
+Operand: TypeAlias = LinearOperator | Tensor | float
+Batched: TypeAlias = Tensor | LinearOperator  # an argument that may carry batch dimensions
 
 
 class MatrixFreeOperator(LinearOperator):
@@ -41,18 +45,19 @@ class MatrixFreeOperator(LinearOperator):
     def _unit_columns(self, columns: Tensor) -> Tensor:
         return (torch.arange(self.size(-1), device=self.device)[:, None] == columns).to(self.dtype)
 
-    def _replace(self, **changes: Any) -> Any:
+    def _replace(self, **changes: object) -> LinearOperator:
         return type(self)(**{**self._kwargs, **changes})
 
-    def _carriers(self) -> dict[str, tuple[Any, int]]:
+    def _batched_arguments(self) -> dict[str, tuple[Batched, int]]:
+        """Each such argument that was given, and the number of its dimensions after the batch."""
         found = {name: (self._kwargs[name], core) for name, core in self._batched.items()}
         return {name: pair for name, pair in found.items() if pair[0] is not None}
 
-    def _map_batch(self, change: Callable[[Any, int], Any]) -> Any:
+    def _map_batch(self, change: Callable[[Batched, int], Batched]) -> LinearOperator:
         """Apply `change(argument, its other dimensions)` to each argument, fully expanded."""
         changes = {
             name: change(value.expand((*self.batch_shape, *value.shape[value.ndim - core :])), core)
-            for name, (value, core) in self._carriers().items()
+            for name, (value, core) in self._batched_arguments().items()
             if value.ndim > core or name == next(iter(self._batched))
         }
         return self._replace(**changes)
@@ -66,10 +71,12 @@ class MatrixFreeOperator(LinearOperator):
         return self._kwargs[next(iter(self._batched))].device
 
     def _size(self) -> torch.Size:
-        batches = [value.shape[: value.ndim - core] for value, core in self._carriers().values()]
+        batches = [
+            value.shape[: value.ndim - core] for value, core in self._batched_arguments().values()
+        ]
         return torch.broadcast_shapes(*batches) + self._matrix_shape()
 
-    def to(self, *args: Any, **kwargs: Any) -> Any:
+    def to(self, *args: Any, **kwargs: Any) -> LinearOperator:
         target = torch.empty(0, dtype=self.dtype, device=self.device).to(*args, **kwargs)
         return self._replace(
             **{
@@ -81,7 +88,7 @@ class MatrixFreeOperator(LinearOperator):
             }
         )
 
-    def matmul(self, other: Any) -> Any:
+    def matmul(self, other: Array | LinearOperator) -> Tensor | LinearOperator:
         # `_matmul` is plain torch, so autograd needs no rebuilt operator and works to any order.
         other = other if isinstance(other, LinearOperator) else as_tensor(other, "the operand")
         inner = other.shape[-min(other.ndim, 2)]
@@ -126,20 +133,22 @@ class MatrixFreeOperator(LinearOperator):
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         rows, columns = torch.broadcast_tensors(row_index, col_index)
         rows, columns = rows.to(self.device), columns.to(self.device)
-        entries = self._entries(
+        values = self._entries(
             _from_start(rows.flatten(), self.size(-2)),
             _from_start(columns.flatten(), self.size(-1)),
         )
         position = torch.arange(rows.numel(), device=self.device).view(rows.shape)
-        return entries.expand(*self.batch_shape, -1)[(*batch_indices, position)]
+        return values.expand(*self.batch_shape, -1)[(*batch_indices, position)]
 
-    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+    def _getitem(
+        self, row_index: Index, col_index: Index, *batch_indices: Index | int
+    ) -> LinearOperator:
         base = self._map_batch(lambda value, _: value[batch_indices]) if batch_indices else self
         if all(isinstance(i, slice) and i == slice(None) for i in (row_index, col_index)):
             return base
         return base._submatrix(row_index, col_index)
 
-    def _submatrix(self, row_index: Any, col_index: Any) -> LinearOperator:
+    def _submatrix(self, row_index: Index, col_index: Index) -> LinearOperator:
         rows, columns = (
             torch.arange(size, device=self.device)[index]
             for size, index in zip(self.matrix_shape, (row_index, col_index), strict=True)
@@ -147,7 +156,7 @@ class MatrixFreeOperator(LinearOperator):
         return Submatrix(self, rows, columns)
 
     def _expand_batch(self, batch_shape: torch.Size) -> LinearOperator:
-        name, (value, core) = next(iter(self._carriers().items()))
+        name, (value, core) = next(iter(self._batched_arguments().items()))
         shape = (*batch_shape, *value.shape[value.ndim - core :])
         return self._replace(**{name: value.expand(shape)})
 
@@ -156,6 +165,14 @@ class MatrixFreeOperator(LinearOperator):
 
     def _unsqueeze_batch(self, dim: int) -> LinearOperator:
         return self._map_batch(lambda value, _: value.unsqueeze(dim))
+
+
+def entries(operator: MatrixFreeOperator, rows: Tensor, columns: Tensor) -> Tensor:
+    """`operator[..., rows, columns]` for two index vectors, unchecked.
+
+    This and the like are functions because a method would be public on `sp.operators`.
+    """
+    return operator._entries(rows, columns)
 
 
 def _from_start(index: Tensor, size: int) -> Tensor:
@@ -186,4 +203,4 @@ class Submatrix(MatrixFreeOperator):
         return Submatrix(self.base.mT, self.columns, self.rows)
 
     def _entries(self, rows: Tensor, columns: Tensor) -> Tensor:
-        return self.base._entries(self.rows[rows], self.columns[columns])
+        return entries(self.base, self.rows[rows], self.columns[columns])

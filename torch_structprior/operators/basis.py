@@ -6,11 +6,14 @@ from linear_operator import LinearOperator
 from torch import Tensor
 
 from .._support.limits import chunks
-from .base import MatrixFreeOperator
+from .base import MatrixFreeOperator, entries
 
 
 class BasisOperator(MatrixFreeOperator):
-    """An n×R matrix V with orthonormal columns (times `scale`), or its transpose."""
+    """An n×R matrix V with orthonormal columns (times `scale`), or its transpose.
+
+    A subclass gives `_sandwich_diagonal`, and `_sandwich_entries` where it has a closed form.
+    """
 
     transposed: bool
 
@@ -18,12 +21,22 @@ class BasisOperator(MatrixFreeOperator):
         return self._replace(transposed=not self.transposed)
 
     def _sandwich_entries(self, rows: Tensor, columns: Tensor, core: Tensor | None) -> Tensor:
-        """`(V core Vᵀ)[..., rows, columns]`; no core is the identity."""
-        return _Sandwich(self, core)._entries(rows, columns)
+        return entries(_Sandwich(self, core), rows, columns)
 
     def _sandwich_diagonal(self, core: Tensor | None) -> Tensor:
-        """The diagonal of `V core Vᵀ`."""
         raise NotImplementedError
+
+
+def sandwich_entries(
+    basis: BasisOperator, rows: Tensor, columns: Tensor, core: Tensor | None
+) -> Tensor:
+    """`(V core Vᵀ)[..., rows, columns]`; no core is the identity."""
+    return basis._sandwich_entries(rows, columns, core)
+
+
+def sandwich_diagonal(basis: BasisOperator, core: Tensor | None) -> Tensor:
+    """The diagonal of `V core Vᵀ`."""
+    return basis._sandwich_diagonal(core)
 
 
 class _Sandwich(MatrixFreeOperator):

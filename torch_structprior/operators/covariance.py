@@ -1,7 +1,8 @@
 """The covariance of a structured prior."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from linear_operator import LinearOperator
@@ -11,7 +12,7 @@ from torch import Tensor
 from .._support.arrays import anywhere, as_scale, as_tensor
 from .._support.linalg import identity, psd_root, try_cholesky
 from .base import MatrixFreeOperator
-from .basis import BasisOperator
+from .basis import BasisOperator, sandwich_diagonal, sandwich_entries
 from .noisy import SampledCovariance
 
 
@@ -48,7 +49,8 @@ class _Split(MatrixFreeOperator):
             return result
         return result + (rhs - self.basis._matmul(reduced)) * self.slack[..., None, None]
 
-    def _combine(self, sandwich: Any, unit: Tensor | int) -> Tensor:
+    def _combine(self, sandwich: Callable[[Tensor | None], Tensor], unit: Tensor | int) -> Tensor:
+        """Some entries, from the same entries of `sandwich(K) = V K Vᵀ` and of the identity."""
         result = sandwich(self.latent_covariance) * self.outputscale[..., None]
         if self.slack is None:
             return result
@@ -56,12 +58,12 @@ class _Split(MatrixFreeOperator):
 
     def _entries(self, rows: Tensor, columns: Tensor) -> Tensor:
         return self._combine(
-            lambda core: self.basis._sandwich_entries(rows, columns, core),
+            partial(sandwich_entries, self.basis, rows, columns),
             (rows == columns).to(self.dtype),
         )
 
     def _diagonal(self) -> Tensor:
-        return self._combine(self.basis._sandwich_diagonal, 1).contiguous()
+        return self._combine(partial(sandwich_diagonal, self.basis), 1).contiguous()
 
 
 class StructuredCovarianceLinearOperator(_Split, SampledCovariance):
@@ -129,7 +131,8 @@ class StructuredCovarianceLinearOperator(_Split, SampledCovariance):
     def _inverse_root(self) -> _Split:
         """S with `S Sᵀ` the inverse."""
         size, rank = self.basis.matrix_shape
-        slack, core = self.slack if rank < size else None, self.latent_covariance
+        slack = self.slack if rank < size else None
+        core = self.latent_covariance
         if rank < size and (slack is None or anywhere(slack == 0)):
             raise torch.linalg.LinAlgError(
                 f"the covariance is singular at slack 0 (rank {rank} of {size}): "
@@ -145,7 +148,7 @@ class StructuredCovarianceLinearOperator(_Split, SampledCovariance):
         outer = None if slack is None else slack.rsqrt()
         return _Split(self.basis, self.outputscale.rsqrt(), outer, core)
 
-    def root_inv_decomposition(self, *args: Any, **kwargs: Any) -> LinearOperator:
+    def root_inv_decomposition(self, *args: object, **kwargs: object) -> LinearOperator:
         return RootLinearOperator(self._inverse_root())
 
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
@@ -180,6 +183,6 @@ class StructuredCovarianceLinearOperator(_Split, SampledCovariance):
             self.logdet() if logdet else None,
         )
 
-    def _cholesky(self, upper: bool = False) -> Any:
+    def _cholesky(self, upper: bool = False) -> LinearOperator:
         self._inverse_root()  # the inherited method would add jitter to a singular matrix
         return super()._cholesky(upper)

@@ -10,6 +10,8 @@ from torch import Tensor
 from .._support.linalg import psd_root
 from .noisy import SampledCovariance
 
+_PRODUCT_EPS = 1e-13  # the relative error of `multiply`: a float64 solve loses a few digits
+
 
 class FunctionalCovariance(SampledCovariance):
     """A symmetric matrix from `multiply`, which maps float64 rows `(..., size)` on the device
@@ -44,6 +46,6 @@ class FunctionalCovariance(SampledCovariance):
         """An exact dense root: the inherited one adds jitter, or approximates."""
         matrix = self._replace(scale=torch.ones((), dtype=torch.float64, device=self.device))
         dense = matrix.to_dense()
-        root = psd_root((dense + dense.mT) / 2, None, eps=1e-13).to(self.dtype)
+        root = psd_root((dense + dense.mT) / 2, None, eps=_PRODUCT_EPS).to(self.dtype)
         square = torch.nn.functional.pad(root, (0, self.order - root.shape[1]))
         return RootLinearOperator(square * self.scale.sqrt()[..., None, None])

@@ -1,7 +1,6 @@
 """The average of the powers of a permutation (the paper's Theorems 4.5 and 4.12)."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +12,9 @@ from .._support.arrays import Array, anywhere, as_permutation
 from .base import default_scale
 from .noisy import SampledCovariance
 from .orbits import orbits
+
+# The diagonal is 1 at a fixed point and at most 1/2 elsewhere. This lies midway.
+_FIXED_POINT = 0.75
 
 
 class PermutationAverageLinearOperator(SampledCovariance):
@@ -99,7 +101,7 @@ class PermutationAverageLinearOperator(SampledCovariance):
 
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         """Only the identity has an inverse; any other average raises an error."""
-        if anywhere(self._diagonal() < 0.75 * self.scale[..., None]):
+        if anywhere(self._diagonal() < _FIXED_POINT * self.scale[..., None]):
             raise torch.linalg.LinAlgError(
                 "a permutation average is a singular projector, and its own pseudo-inverse: "
                 "multiply by it"
@@ -108,10 +110,10 @@ class PermutationAverageLinearOperator(SampledCovariance):
         return result if left_tensor is None else left_tensor @ result
 
     def logdet(self) -> Tensor:
-        full = (self._diagonal() > 0.75 * self.scale[..., None]).all(-1)
+        full = (self._diagonal() > _FIXED_POINT * self.scale[..., None]).all(-1)
         return torch.where(full, self.size(-1) * self.scale.log(), -math.inf)
 
-    def _cholesky(self, upper: bool = False) -> Any:
+    def _cholesky(self, upper: bool = False) -> LinearOperator:
         if anywhere(self.logdet().isinf()):
             raise torch.linalg.LinAlgError("a singular projector has no Cholesky factor")
         return super()._cholesky(upper)

@@ -1,0 +1,106 @@
+"""`M = scale · F Fᵀ + diag(noise)` as ridge regression on the m features, in O(N m²).
+
+The weights w solve `(I + r G) w = r b`. Then, by Woodbury's identity and the determinant lemma,
+
+    M⁻¹ rhs = (rhs - F w) / noise
+    rhsᵀ M⁻¹ rhs = |rhs - F w|² / noise + |w|² / scale
+    log det M = log det (I + r G) + Σ log noise
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._support.compat import is_differentiated, is_transformed
+from .._support.cross_products import cross_products
+from .._support.linalg import identity, log_diagonal, solve_factored
+from .density import pack_terms
+from .derivatives import collapsed, with_higher_derivatives
+from .roots import factor
+
+
+class RidgeEquations(NamedTuple):
+    """`(I + r G) w = r b`, in float64. Constant noise is in r; any other is in G and b."""
+
+    gram: Tensor  # G (..., m, m)
+    cross: Tensor  # b (..., m, C)
+    ratio: Tensor  # r (...)
+
+    def solve(self) -> tuple[Tensor, Tensor]:
+        """The weights, and the Cholesky factor of `I + r G`."""
+        gram, cross, ratio = self
+        shared = collapsed(ratio, 0)[..., None, None]
+        lower = factor(identity(gram.shape[-1], gram.device) + shared * gram)
+        right = cross * ratio[..., None, None]
+        if lower.ndim > 2:
+            return solve_factored(lower, right), lower
+        columns = right.movedim(-2, 0)
+        solved = solve_factored(lower, columns.flatten(1))
+        return solved.reshape(columns.shape).movedim(0, -2), lower
+
+
+class WeightSpace(NamedTuple):
+    """The parts of M. Each right side `rhs` is `(..., N, C)`."""
+
+    features: Tensor  # F (..., N, m)
+    scale: Tensor  # (...)
+    noise: Tensor  # (..., N), or (..., 1) if constant
+
+    def normal_equations(self, rhs: Tensor) -> RidgeEquations:
+        """G is formed once for all batches that share features and noise."""
+        features, noise = self.features, self.noise
+        ratio = self.scale.double()
+        if noise.shape[-1] == 1:
+            ratio = ratio / noise[..., 0]
+        else:
+            spread = collapsed(noise, 1).double().sqrt()[..., None]
+            features, rhs = features / spread, rhs / spread
+        if features.ndim > 2:
+            return RidgeEquations(*cross_products(features, rhs), ratio)
+        columns = rhs.movedim(-2, 0)
+        gram, cross = cross_products(features, columns.flatten(1))
+        cross = cross.unflatten(1, columns.shape[1:]).movedim(0, -2)
+        return RidgeEquations(gram, cross, ratio)
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        """`M⁻¹ rhs`."""
+        weights, _ = self.normal_equations(rhs).solve()
+        return self._residual(rhs, weights) / self.noise[..., None]
+
+    def density_terms(self, rhs: Tensor) -> Tensor:
+        """`rhsᵀ M⁻¹ rhs` and `log det M`, packed."""
+        inputs = *self, rhs
+        if is_transformed(*inputs) or not any(map(is_differentiated, inputs)):
+            return self._exact_terms(*inputs)
+        return with_higher_derivatives(self._first_order_terms(rhs), self._exact_terms, *inputs)
+
+    @classmethod
+    def _exact_terms(cls, features: Tensor, scale: Tensor, noise: Tensor, rhs: Tensor) -> Tensor:
+        """Differentiable to any order, through the factorisation."""
+        space = cls(features, scale, noise)
+        weights, lower = space.normal_equations(rhs).solve()
+        return space._terms(rhs, weights, 2 * log_diagonal(lower))
+
+    def _first_order_terms(self, rhs: Tensor) -> Tensor:
+        # No gradient runs through the factorisation, so equal outputs share it: the quadratic
+        # form is stationary in the weights, and d log det M = tr(M⁻¹ dM).
+        equations = self.normal_equations(rhs.detach())
+        gram, ratio = equations.gram, equations.ratio
+        with torch.no_grad():
+            weights, lower = equations.solve()
+        determinant = 2 * log_diagonal(lower)
+        if gram.requires_grad or ratio.requires_grad:
+            trace = ratio * (torch.cholesky_inverse(lower) * gram).sum((-2, -1))
+            determinant = determinant + (trace - trace.detach())  # zero, with that gradient
+        return self._terms(rhs, weights, determinant)
+
+    def _terms(self, rhs: Tensor, weights: Tensor, log_determinant: Tensor) -> Tensor:
+        """The terms, from the weights and `log det (I + r G)`."""
+        noise, points = self.noise.double(), self.features.shape[-2]
+        quad = (self._residual(rhs, weights).square() / noise[..., None]).sum(-2)
+        quad = quad + weights.square().sum(-2) / self.scale[..., None]
+        return pack_terms(quad, log_determinant + noise.log().mean(-1) * points)
+
+    def _residual(self, rhs: Tensor, weights: Tensor) -> Tensor:
+        return rhs - (weights.to(self.scale.dtype).mT @ self.features.mT).mT
