@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -10,7 +10,16 @@ from ._support.arrays import Array, as_numpy
 from .diagnostics import Spectra
 from .inference.posterior import Posterior
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 __all__ = ["completion", "spectra", "tensor"]
+
+_PANEL_WIDTH, _PANEL_HEIGHT = 4.2, 3.6  # inches: a square picture and its colour bar
+_MAX_ASPECT = 8  # a longer matrix is stretched, because square entries would leave a sliver
+_FAR_FROM_ZERO = 4  # values of one sign within this ratio would look alike on a centred scale
+_ZERO = 1e-12  # times the largest singular value: below it lies only rounding
+_THINNEST, _EXTRA_WIDTH = 1.2, 3.3  # of lines, in points
 
 
 def _new_axes(count: int) -> Any:
@@ -18,7 +27,9 @@ def _new_axes(count: int) -> Any:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("sp.plotting needs matplotlib: pip install matplotlib") from error
-    return pyplot.subplots(1, count, figsize=(4.2 * count, 3.6), layout="constrained")[1]
+    return pyplot.subplots(
+        1, count, figsize=(_PANEL_WIDTH * count, _PANEL_HEIGHT), layout="constrained"
+    )[1]
 
 
 def _tiled(values: np.ndarray) -> np.ma.MaskedArray:
@@ -35,9 +46,10 @@ def _tiled(values: np.ndarray) -> np.ma.MaskedArray:
     return grid.reshape(down * (height + 1), -1)[:-1, :-1]
 
 
-def _draw(ax: Any, values: np.ndarray, title: str | None, **style: Any) -> Any:
+def _draw(ax: "Axes", values: np.ndarray, title: str | None, **style: Any) -> "Axes":
     tiled = _tiled(values)
-    aspect = "equal" if max(tiled.shape) <= 8 * min(tiled.shape) else "auto"
+    is_long = max(tiled.shape) > _MAX_ASPECT * min(tiled.shape)
+    aspect: Literal["auto", "equal"] = "auto" if is_long else "equal"
     image = ax.imshow(tiled, interpolation="nearest", aspect=aspect, **style)
     # Missing and infinite entries are grey, which no value on the colour scales is.
     missing = np.ma.masked_array(np.ones(tiled.shape), tiled.mask | np.isfinite(tiled.data))
@@ -52,13 +64,13 @@ def _colours(*arrays: np.ndarray) -> dict[str, Any]:
     """A scale centred on zero, unless the values lie well away from it."""
     finite = np.concatenate([array[np.isfinite(array)].astype(float) for array in arrays])
     least, most = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
-    if least > most / 4 > 0 or most < least / 4 < 0:
+    if least > most / _FAR_FROM_ZERO > 0 or most < least / _FAR_FROM_ZERO < 0:
         return {"cmap": "viridis", "vmin": least, "vmax": most}
     limit = max(-least, most) or 1.0
     return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
 
 
-def tensor(W: Array, ax: Any = None, title: str | None = None) -> Any:
+def tensor(W: Array, ax: "Axes | None" = None, title: str | None = None) -> "Axes":
     """Draw W of any order, as a grid of its slices over the last two modes. Returns the axes."""
     values = as_numpy(W, "W")
     return _draw(_new_axes(1) if ax is None else ax, values, title, **_colours(values))
@@ -82,7 +94,9 @@ def completion(observed: Array, posterior: Posterior, ax: Any = None) -> Any:
     return axes
 
 
-def spectra(values: Spectra | Mapping[str, Array], ax: Any = None, title: str | None = None) -> Any:
+def spectra(
+    values: Spectra | Mapping[str, Array], ax: "Axes | None" = None, title: str | None = None
+) -> "Axes":
     """Draw singular values on a log scale, leaving out zeros. Returns the axes.
 
     `values` comes from `sp.diagnostics.precision_spectra`, or maps labels to `(n,)` arrays.
@@ -91,9 +105,9 @@ def spectra(values: Spectra | Mapping[str, Array], ax: Any = None, title: str | 
     curves = values._asdict() if isinstance(values, Spectra) else values
     for number, (label, curve) in enumerate(curves.items()):
         curve = as_numpy(curve, label)
-        shown = np.where(curve > 1e-12 * curve.max(initial=0), curve, np.nan)
+        shown = np.where(curve > _ZERO * curve.max(initial=0), curve, np.nan)
         # Later curves are thinner, so that one which lies under another still shows.
-        width = 1.2 + 3.3 * (len(curves) - 1 - number) / max(len(curves) - 1, 1)
+        width = _THINNEST + _EXTRA_WIDTH * (len(curves) - 1 - number) / max(len(curves) - 1, 1)
         ax.semilogy(np.arange(1, len(curve) + 1), shown, label=label, linewidth=width)
     ax.set(xlabel="index", ylabel="singular value", title=title or "")
     ax.legend()

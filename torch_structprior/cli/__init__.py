@@ -3,12 +3,15 @@
 import argparse
 import os
 import sys
-from collections.abc import Sequence
-from typing import Any, NoReturn
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import NoReturn
 
 from .. import __version__
 from ..datasets import CLASSES
 from . import compare, predict, train
+
+_INTERRUPTED, _BROKEN_PIPE = 130, 141  # as shells report them: 128 plus the signal's number
 
 
 class _Parser(argparse.ArgumentParser):
@@ -16,7 +19,7 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"structprior: error: {message} (see {self.prog} --help)\n")
 
 
-def _whole(least: int) -> Any:
+def _whole(least: int) -> Callable[[str], int]:
     def integer(text: str) -> int:
         if not least <= int(text) < 2**63:
             raise argparse.ArgumentTypeError(f"must be at least {least}, and fit in 63 bits")
@@ -41,7 +44,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="{compare,train,predict}")
 
-    def command(module: Any, *parents: _Parser) -> Any:
+    def command(module: ModuleType, *parents: _Parser) -> Callable[..., argparse.Action]:
         name, summary = module.__name__.rpartition(".")[2], module.__doc__
         found = commands.add_parser(name, parents=parents, help=summary, description=summary)
         found.set_defaults(run=module.run)
@@ -75,10 +78,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
     except KeyboardInterrupt:
         print("structprior: interrupted", file=sys.stderr)
-        return 130
+        return _INTERRUPTED
     except BrokenPipeError:  # as under `| head`; Python would complain again when it exits
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return _BROKEN_PIPE
     except (OSError, ValueError, TypeError, RuntimeError, MemoryError) as error:
         message = " ".join(str(error).split()) or type(error).__name__
         print(f"structprior: error: {message}", file=sys.stderr)

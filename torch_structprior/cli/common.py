@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,7 +15,7 @@ def note(message: str) -> None:
     print(message, file=sys.stderr)
 
 
-def progress(total: int, unit: str, shown: bool = True) -> Any:
+def progress(total: int, unit: str, shown: bool = True) -> tqdm:
     """A bar on standard error, if that is a terminal."""
     return tqdm(total=total, unit=f" {unit}", leave=False, disable=None if shown else True)
 

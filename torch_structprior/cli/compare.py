@@ -14,7 +14,11 @@ from ..inference.prior import StructuredPrior
 from .common import announce_sample, chosen_data, chosen_device, progress
 
 NAMES = ("unstructured", "symmetric", "hankel", "circulant")
-OUTPUTSCALES, SLACKS, SHAPE = (1e-6, 1e-3), (math.inf, 0), (25, 25)
+# The paper's settings, and slack 0 beside its inf.
+OUTPUTSCALES = (1e-6, 1e-3)
+SLACKS = (math.inf, 0)
+SHAPE = (25, 25)
+TRAIN_SIZE = 10_000
 WHY = (
     "slack inf, as in the paper, shrinks only the structured part of the weights and leaves the\n"
     "rest free; slack 0 forces the structure on them, and independent random features have none."
@@ -23,7 +27,7 @@ WHY = (
 
 def run(arguments: argparse.Namespace) -> None:
     device = chosen_device(arguments.device)
-    data, chosen = chosen_data(arguments, 10_000)
+    data, chosen = chosen_data(arguments, TRAIN_SIZE)
     features = RandomFourierFeatures(
         data.train_x[0].numel(), SHAPE, phase=False, seed=arguments.seed
     )

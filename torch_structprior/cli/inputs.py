@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image, ImageOps
@@ -25,7 +25,21 @@ SUFFIXES = {
     ".pgm",
     ".ppm",
 }
-_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+_LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # ITU-R BT.601, as Pillow turns colour grey
+
+_NEARLY_WHITE = 200  # training data that reach this, and not beyond 255, are taken for bytes
+# When to warn. Each leaves room for ordinary images, resampled ones included.
+_FAR_RANGES = 5  # distance from the middle of the training data, in widths of their range
+_TOO_BRIGHT, _TOO_NEGATIVE = 1.5, -0.1  # a pixel, where black is 0 and white is 1
+_TOO_DIM = 0.02  # the brightest pixel, as after dividing by 255 twice
+_CLEAR_BACKGROUND = 0.15  # distance of the mean from mid-grey, beyond which it is dark or light
+
+
+class Doubt(NamedTuple):
+    """The inputs that look wrong in one way."""
+
+    inputs: int
+    first: str
 
 
 def list_files(inputs: Sequence[str]) -> list[str]:
@@ -68,10 +82,12 @@ class Reader:
         self.shape, self.image = trained.shape, _image_shape(image_shape or trained.shape)
         self.range = trained.minimum, trained.maximum
         self.white = None  # the value of a white pixel in training, if that is clear
-        if trained.minimum >= 0 and (trained.maximum <= 1 or 200 <= trained.maximum <= 255):
+        if trained.minimum >= 0 and (
+            trained.maximum <= 1 or _NEARLY_WHITE <= trained.maximum <= 255
+        ):
             self.white = 1.0 if trained.maximum <= 1 else 255.0
         self.brightness = trained.sum_of_means / trained.samples / (self.white or 1)
-        self.doubts: dict[str, list[Any]] = {}  # each with a count and the first input
+        self.doubts: dict[str, Doubt] = {}
 
     def count(self, file: str) -> int:
         return len(self._array(file)[0]) if _is_array(file) else 1
@@ -82,7 +98,8 @@ class Reader:
         for start in range(0, len(samples), batch_size):
             batch = samples[start : start + batch_size]
             names = [file if single else f"{file}[{start + i}]" for i in range(len(batch))]
-            values = self._scaled(self._channels(_as_unit(batch, self.white)), names, batch.dtype)
+            values = self._channels(_as_unit(batch, self.white))
+            values = self._scaled(values, names, batch.dtype)
             yield names, values.reshape(len(batch), *self.shape)
 
     def _array(self, file: str) -> tuple[np.ndarray, bool]:
@@ -147,7 +164,8 @@ class Reader:
         if image.has_transparency_data:
             ink = image.convert("RGBA")
             # The training's background, unless the ink would vanish on it.
-            for colour in ("black", "white")[:: 1 if self.brightness < 0.5 else -1]:
+            backgrounds = ("black", "white") if self.brightness < 0.5 else ("white", "black")
+            for colour in backgrounds:
                 image = Image.alpha_composite(Image.new("RGBA", ink.size, colour), ink)
                 if np.ptp(np.asarray(image.convert("L"))):
                     break
@@ -169,7 +187,7 @@ class Reader:
             raise ValueError(f"{names[np.isfinite(rows).all(1).argmin()]} holds NaN or inf")
         if self.white is None:
             least, most = self.range
-            far = np.abs(rows - (least + most) / 2).max(1) > 5 * (most - least)
+            far = np.abs(rows - (least + most) / 2).max(1) > _FAR_RANGES * (most - least)
             self._doubt(
                 f"wrongly scaled: the training data ran from {least:.3g} to {most:.3g}", far, names
             )
@@ -177,20 +195,23 @@ class Reader:
         if dtype.kind == "f" and self.white > 1:  # floats may be in the training's own scale
             rows = np.where(rows.max(1, keepdims=True) > 1, rows / self.white, rows)
         top = rows.max(1)
-        scaled = (top > 1.5) | (rows.min(1) < -0.1) | ((top > 0) & (top < 0.02))
+        scaled = (
+            (top > _TOO_BRIGHT) | (rows.min(1) < _TOO_NEGATIVE) | ((top > 0) & (top < _TOO_DIM))
+        )
         self._doubt(
             "wrongly scaled: floats should run from 0 to 1, and bytes to 255", scaled, names
         )
-        if self.image and abs(self.brightness - 0.5) > 0.15:
+        if self.image and abs(self.brightness - 0.5) > _CLEAR_BACKGROUND:
             side = math.copysign(1, self.brightness - 0.5)
-            inverted = ~scaled & ((rows.mean(1) - 0.5) * side < -0.15)
+            inverted = ~scaled & ((rows.mean(1) - 0.5) * side < -_CLEAR_BACKGROUND)
             ground = "light" if side > 0 else "dark"
             self._doubt(f"inverted: the model was trained on {ground} backgrounds", inverted, names)
         return rows * np.float32(self.white)
 
     def _doubt(self, what: str, where: np.ndarray, names: list[str]) -> None:
         if where.any():
-            self.doubts.setdefault(what, [0, names[where.argmax()]])[0] += int(where.sum())
+            count, first = self.doubts.get(what, Doubt(0, names[where.argmax()]))
+            self.doubts[what] = Doubt(count + int(where.sum()), first)
 
 
 def _is_array(file: str) -> bool:

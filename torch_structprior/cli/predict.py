@@ -48,7 +48,8 @@ def run(arguments: argparse.Namespace) -> None:
     reader = Reader(trained, getattr(model.feature_map, "image_shape", None))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a file name need not be valid text
-    writer, results, done = csv.writer(sys.stdout, lineterminator="\n"), [], 0
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    results, done = [], 0
     with progress(sum(map(reader.count, files)), "images") as bar:
         for names, batch in _batches(reader, files, arguments.batch_size):
             best, numbers = model.predict_proba(batch).max(1)

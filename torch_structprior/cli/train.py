@@ -21,6 +21,7 @@ from ..datasets import Images
 from ..features import PatchFourierFeatures, RandomFourierFeatures
 from ..inference.prior import StructuredPrior
 from .common import announce_sample, chosen_data, chosen_device, note, progress
+from .compare import SHAPE
 
 STRUCTURES = (
     "unstructured",
@@ -35,7 +36,12 @@ STRUCTURES = (
     "tied",
 )
 # Chosen on a validation split: see benchmarks/patch_search.py.
-PATCH_SIZE, PATCH_FEATURES, CELLS, PATCH_OUTPUTSCALE = 9, 896, 3, 1e-2
+PATCH_SIZE = 9
+PATCH_FEATURES = 896
+CELLS = 3  # along each side: the positions in a cell share their weights
+PATCH_OUTPUTSCALE = 1e-2
+
+_RANK_TIMEOUT = datetime.timedelta(minutes=10)  # long enough for one rank to download the data
 
 
 def cell_labels(rows: int, columns: int, cells: int) -> Tensor:
@@ -57,7 +63,7 @@ def _model(arguments: argparse.Namespace, image: torch.Size) -> StructuredClassi
         structure = structures.kron(positions, structures.unstructured(features.shape[2:]))
         default = PATCH_OUTPUTSCALE
     else:
-        features = RandomFourierFeatures(image.numel(), (25, 25), seed=arguments.seed)
+        features = RandomFourierFeatures(image.numel(), SHAPE, seed=arguments.seed)
         structure, default = named(arguments.structure or "unstructured", features.shape), 1.0
     outputscale = default if arguments.outputscale is None else arguments.outputscale
     prior = StructuredPrior(structure, outputscale, arguments.slack)
@@ -75,7 +81,7 @@ def _ranks(device: torch.device) -> Iterator[tuple[int, int, torch.device]]:
         device = device if device.index is not None else chosen_device(f"cuda:{local}")
         torch.cuda.set_device(device)
     backend = "nccl" if device.type == "cuda" else "gloo"
-    dist.init_process_group(backend, timeout=datetime.timedelta(minutes=10))
+    dist.init_process_group(backend, timeout=_RANK_TIMEOUT)
     try:
         yield dist.get_rank(), dist.get_world_size(), device
     finally:

@@ -1,6 +1,7 @@
 """What all of the package's kernels share."""
 
 import copy
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from gpytorch.kernels import Kernel
 from .._support.shared import SharedModule
 
 
-def refuse_last_dim(params: dict[str, Any]) -> None:
+def refuse_last_dim(params: Mapping[str, object]) -> None:
     if params.get("last_dim_is_batch"):
         raise ValueError(
             "last_dim_is_batch is not supported: this kernel needs all columns at once"

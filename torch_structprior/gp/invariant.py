@@ -18,6 +18,8 @@ from .._support.limits import CHUNK
 from .base import BatchKernel, refuse_last_dim
 from .strategies import DenseStrategy
 
+_MAX_ORDER = 720  # 6!, by default: the cost grows with the order of the group, or its square
+
 
 class InvariantKernel(BatchKernel):
     """The mean of `base_kernel(x[g], x′[h])` over all g and h in a group of column permutations.
@@ -40,7 +42,7 @@ class InvariantKernel(BatchKernel):
     def __init__(
         self, base_kernel: kernels.Kernel, permutations: Array, **kernel_kwargs: Any
     ) -> None:
-        largest = as_count(kernel_kwargs.pop("max_order", 720), "max_order")
+        largest = as_count(kernel_kwargs.pop("max_order", _MAX_ORDER), "max_order")
         normalize = bool(kernel_kwargs.pop("normalize", False))
         super().__init__(**kernel_kwargs)
         self.normalize = normalize
@@ -80,12 +82,15 @@ class InvariantKernel(BatchKernel):
         left = group[:1] if _is_isotropic(self.base_kernel) else group
         batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2], self.batch_shape)
         shape = (*batch, x1.shape[-2]) if diag else (*batch, x1.shape[-2], x2.shape[-2])
-        room = max(1, CHUNK // max(1, math.prod(shape) * (group.shape[1] if diag else 1)))
-        blocks = list(itertools.product(left.split(max(1, room // len(group))), group.split(room)))
-        total: Any = 0
+        entries_per_pair = math.prod(shape) * (group.shape[1] if diag else 1)
+        pairs = max(1, CHUNK // max(1, entries_per_pair))  # of permutations, in one block
+        left_blocks = left.split(max(1, pairs // len(group)))
+        blocks = list(itertools.product(left_blocks, group.split(pairs)))
+        total = x1.new_zeros(())
+        # To save memory the backward pass recomputes each block, which `torch.func` cannot do.
         recomputed = len(blocks) > 1 and torch.is_grad_enabled() and not is_transformed()
         for g, h in blocks:
-            if recomputed:  # in the backward pass, which `torch.func` cannot do
+            if recomputed:
                 total = total + checkpoint(self._sum, x1, x2, g, h, diag, use_reentrant=False)
             else:
                 total = total + self._sum(x1, x2, g, h, diag)
@@ -104,7 +109,9 @@ class InvariantKernel(BatchKernel):
         # Outside trace mode, the RBF and Matérn kernels have wrong second derivatives.
         plain = torch.is_grad_enabled() or is_transformed() or settings.trace_mode.on()
         with settings.lazily_evaluate_kernels(False), settings.trace_mode(plain):
-            if torch.jit.is_tracing():  # one more row, or a trace could take b for a ever after
+            if torch.jit.is_tracing():
+                # An extra row makes b differ from a, so that the trace does not record the
+                # kernel's shortcut for equal inputs.
                 return to_dense(self.base_kernel(a, torch.cat([b, b[..., :1, :]], -2)))[..., :-1]
             return to_dense(self.base_kernel(a, b))
 

@@ -1,5 +1,6 @@
 """The ready-made exact Gaussian process."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -80,7 +81,8 @@ class StructuredGP(ExactGP):
             if settings.detach_test_caches.off():  # the cache may hold no graph, or a used one
                 self._clear_cache()
             return super().__call__(x, **kwargs)
-        # A trace may hold the cache as a constant. Otherwise it would hide the parameters.
+        # Cached results would hide the parameters from the transform, so they are set aside.
+        # Only a plain trace keeps them, as constants.
         cache, traced = self.prediction_strategy, torch.jit.is_tracing()
         self.prediction_strategy = cache if traced and not swapped else None
         try:
@@ -107,7 +109,7 @@ class StructuredGP(ExactGP):
     ) -> MultivariateNormal:
         return self._lazy_prior(*train_inputs)  # only a lazy kernel chooses the prediction strategy
 
-    def _apply(self, fn: Any, *args: Any) -> Any:
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> nn.Module:
         self._clear_cache()
         return super()._apply(fn)
 
@@ -116,7 +118,7 @@ class StructuredGP(ExactGP):
 
     def _get_test_prior_mean_and_covariances(
         self, train_inputs: list[Tensor], test_inputs: list[Tensor], **kwargs: Any
-    ) -> tuple[Any, ...]:
+    ) -> tuple[Tensor, LinearOperator, LinearOperator, torch.Size, torch.Size, Callable]:
         # The inherited method joins train and test inputs, and so maps all N again at each call.
         (train_x,), (x,) = train_inputs, test_inputs
         if x.device.type == "cpu":  # elsewhere the check would stall each batch
@@ -131,6 +133,6 @@ class StructuredGP(ExactGP):
 
 def _batched_prediction(mean: Tensor, covariance: LinearOperator) -> MultivariateNormal:
     batch = mean.shape[:-1]
-    return Prediction(
-        mean, covariance if covariance.batch_shape == batch else covariance._expand_batch(batch)
-    )
+    if covariance.batch_shape != batch:
+        covariance = covariance._expand_batch(batch)
+    return Prediction(mean, covariance)

@@ -3,7 +3,6 @@
 import functools
 import itertools
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -114,10 +113,11 @@ def _permanent(left: Factors, right: Factors, dot: Dot) -> Tensor:
             f"{order} different factors in symmetric modes need 2^{order - 1} terms; at most "
             f"{_LARGEST_PERMANENT} are supported. Pass one array for all modes where they are equal"
         )
-    total: Any = 0
+    total: Tensor | int = 0
     for signs in itertools.product((1, -1), repeat=order - 1):
         mixed = sum((sign * u for sign, u in zip(signs, left[1:], strict=True)), left[0])
         total = total + math.prod(signs) * inner_product([mixed] * order, right, dot)
+    assert isinstance(total, Tensor)
     return total / 2 ** (order - 1)
 
 
