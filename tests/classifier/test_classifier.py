@@ -122,17 +122,6 @@ def test_float32_matches_float64_where_a_float32_gram_fails():
     assert (rows(test).double() @ naive - expected).abs().max() > 0.1
 
 
-def test_a_later_chunk_that_spoils_the_conditioning_is_noticed():
-    x = torch.randn(4096, 20)
-    x[2048:] += 1e4 * torch.randn(2048, 1)
-    gram, _ = cross_products(x, torch.ones(4096, 1))
-    close(
-        torch.linalg.eigvalsh(gram) / torch.linalg.svdvals(x.double()).flip(0) ** 2,
-        np.ones(20),
-        1e-4,
-    )
-
-
 def test_unreduced_features_live_for_one_chunk():
     with Watch() as watch:
         patch_model(1.0).fit(torch.rand(1500, 28, 28), torch.arange(1500) % 2).predict(

@@ -200,3 +200,12 @@ def test_a_failed_save_leaves_the_old_file(saved, failure, monkeypatch):
     with pytest.raises(type(failure)):
         sp.save(small().fit(*blobs(9)), saved)
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+def test_a_structure_from_outside_the_package_is_refused(tmp_path):
+    hankel = type(sp.hankel((3,)))
+    for attributes in ({}, {"kind": "hankel"}, {"kind": "mine"}):
+        structure = type("Mine", (hankel,), attributes)((3,))
+        model = sp.StructuredClassifier(sp.StructuredPrior(structure)).fit(*blobs(20))
+        with pytest.raises(TypeError, match="Mine is not one of the structures that can be saved"):
+            sp.save(model, tmp_path / "model")

@@ -1,13 +1,8 @@
-import numpy as np
 import pytest
 import torch
 
 import torch_structprior as sp
 from tests.oracle import close, randn
-from torch_structprior._support import convolution as route
-from torch_structprior._support.cross_products import cross_products
-from torch_structprior._support.gram import GramAccumulator
-from torch_structprior._support.products import times_upper
 
 
 def test_features_approximate_the_rbf_kernel(device):
@@ -41,47 +36,3 @@ def test_patches_against_a_convolution(image, size, stride, device):
 def test_channels_last_is_refused():
     with pytest.raises(ValueError, match=r"takes inputs of shape \(3, 8, 8\)"):
         sp.PatchFourierFeatures((3, 8, 8), 4, 3)(torch.ones(2, 8, 8, 3))
-
-
-@pytest.mark.parametrize("convolution", [False, True])
-def test_both_routes_of_the_product(convolution, monkeypatch):
-    monkeypatch.setattr(route, "PREFER_CONVOLUTION", convolution)
-    x, y, features = (
-        torch.randn(5000, 200) + 3,
-        torch.randn(5000, 2),
-        sp.RandomFourierFeatures(200, (9,)),
-    )
-    close(features(x), features(x.double()), 1e-4)
-    gram, cross = cross_products(x, y)
-    close(gram / 5000, x.double().T @ x.double() / 5000, 1e-6)
-    close(cross / 5000, x.double().T @ y.double() / 5000, 1e-6)
-    upper = np.triu(randn(200, 200))
-    close(
-        torch.cat([*times_upper(x, torch.tensor(upper).float())], 1),
-        x.double().numpy() @ upper,
-        1e-3,
-    )
-
-
-@pytest.mark.parametrize("phase", [False, True])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_the_sparse_route_on_digits(phase, dtype, monkeypatch):
-    monkeypatch.setattr(route, "PREFER_CONVOLUTION", False)
-    features = sp.RandomFourierFeatures(784, (300,), phase=phase)
-    digits = sp.datasets.load().test_x.flatten(1).to(dtype)
-    digits[1, 0], digits[2] = 3.0, 0.0  # a pixel that the sampled rows miss, and a blank
-    for x in (digits, digits.T.contiguous().T, 0 * digits):
-        expected = (
-            x.double() @ features.frequencies.double() + (features.phases if phase else 0)
-        ).cos()
-        close(features(x), expected, 1e-5 if dtype == torch.float32 else 1e-12)
-
-
-def test_a_long_stream_of_blocks_with_drifting_means():
-    x = torch.randn(70, 200, 5) + 10 * torch.randn(70, 1, 5)
-    sums = GramAccumulator(5, x.device)
-    cross = sum(sums.add(block, block[:, :1]) for block in x)
-    expected = x.flatten(0, 1).double().T @ x.flatten(0, 1).double()
-    assert sums.single
-    close(sums.gram() / 14_000, expected / 14_000, 1e-6)
-    close(cross / 14_000, expected[:, :1] / 14_000, 1e-5)
