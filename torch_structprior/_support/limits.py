@@ -36,12 +36,16 @@ def fits(numbers: int, itemsize: int = 8) -> bool:
     return numbers * itemsize < 1 << 27 or numbers * itemsize <= memory_limit()
 
 
+def memory_shortfall(numbers: int, what: str, itemsize: int = 8) -> str:
+    return (
+        f"{what} is too large: it needs {numbers * itemsize / 1e9:.3g} GB of memory, "
+        f"and the limit here is {memory_limit() / 1e9:.3g} GB"
+    )
+
+
 def require_memory(numbers: int, what: str, cure: str, itemsize: int = 8) -> None:
     if not torch.compiler.is_compiling() and not fits(numbers, itemsize):
-        raise TooLargeError(
-            f"{what} is too large: it needs {numbers * itemsize / 1e9:.3g} GB of memory, "
-            f"and the limit here is {memory_limit() / 1e9:.3g} GB; {cure}"
-        )
+        raise TooLargeError(f"{memory_shortfall(numbers, what, itemsize)}; {cure}")
 
 
 def chunks(count: int, width: int, least: int = 1) -> Iterator[slice]:

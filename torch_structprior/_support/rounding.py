@@ -5,6 +5,8 @@ lies far above the error that this usually leaves, so that no decision hangs on 
 rounds, and far below a difference that anyone means.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,6 +18,9 @@ EPS = torch.finfo(torch.float64).eps
 # Sums that cancel leave this much of terms of size 1, as the row sums of a Laplacian do. A right
 # side does not tell how large its terms were, so one this small may stand for zero.
 CANCELLED = 256 * EPS
+
+# What the Gram matrix of unit rows cannot tell from zero: some hundred times its rounding error.
+GRAM_SHIFT = 512 * EPS
 
 
 def precision(dtype: torch.dtype | None) -> float:
@@ -76,3 +81,16 @@ def count_above(values: Tensor, bound: Tensor | float) -> int:
 def surely_regular(condition: float, size: int, eps: float) -> bool:
     """Whether an estimated condition number, which may be 100 times too low, shows full rank."""
     return 100 * condition * rank_bound(size, eps) < 1
+
+
+def redundant_pivots(pivots: Callable[[float], np.ndarray], eps: float) -> np.ndarray:
+    """Which unit rows depend on earlier ones, from the pivots of their Gram matrix plus a shift.
+
+    A pivot is the row's squared distance from the earlier rows, plus the shift times
+    `1 + |coefficients|²`. So it is proportional to the shift just where the row is redundant.
+    """
+    shift = max(GRAM_SHIFT, 64 * eps**2)
+    small = pivots(shift)
+    if (small > shift**0.25).all():
+        return np.zeros(len(small), bool)
+    return pivots(16 * shift) > 4 * small

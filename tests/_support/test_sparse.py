@@ -1,0 +1,88 @@
+"""Sparse matrices and their factors, against dense ones."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.oracle import close, randn
+from torch_structprior._support.sparse.cholesky import SparseFactor
+from torch_structprior._support.sparse.elimination_tree import elimination_tree
+from torch_structprior._support.sparse.equations import SparseEquations
+from torch_structprior._support.sparse.fill import forecast
+from torch_structprior._support.sparse.matrix import Sparse
+
+CPU = torch.device("cpu")
+
+
+def sparse(matrix):
+    return Sparse.from_scipy(scipy.sparse.csr_array(matrix), CPU)
+
+
+def random_matrix(random, rows, columns, density):
+    return random.normal(size=(rows, columns)) * (random.random((rows, columns)) < density)
+
+
+def grid(*shape):
+    return -scipy.sparse.linalg.LaplacianNd(shape).tosparse().astype(float)
+
+
+def test_sums_and_products_have_gradients_where_entries_cancel():
+    a, b = sparse(np.array([[1.0, 1, 0], [0, 2, 3]])), sparse(np.array([[1.0, 0], [-1, 2], [0, 1]]))
+
+    def outputs(left, right, x):
+        product = a.with_values(left) @ b.with_values(right)
+        total = product + product.T.scaled(x)
+        return total.dense(), total.times(x), total.diagonal()
+
+    inputs = [t.clone().requires_grad_() for t in (a.values, b.values, randn(2))]
+    close((a @ b).dense(), a.dense() @ b.dense())
+    assert torch.autograd.gradcheck(outputs, inputs)
+    assert torch.autograd.gradgradcheck(outputs, inputs)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 150), st.sampled_from([0.003, 0.01, 0.05]))
+def test_factors_of_random_patterns(seed, size, density):
+    root = random_matrix(np.random.default_rng(seed), size, size, density)
+    H = root @ root.T + np.eye(size)
+    filled = np.tril(np.linalg.cholesky((size + 1) * np.eye(size) - (H != 0)) != 0, -1)
+    expected = np.where(filled.any(0), filled.argmax(0), size)
+    assert (elimination_tree(size, *np.nonzero(np.triu(H, 1))) == expected).all()
+    factor, x = pickle.loads(pickle.dumps(SparseFactor(sparse(H)))), randn(2, size)
+    close(factor.inverse().dense(), np.linalg.inv(H) * (H != 0))
+    close(factor.logdet(), np.linalg.slogdet(H)[1])
+    close(factor.times(factor.transposed_times(factor.solve(x))), x)
+
+
+@pytest.mark.parametrize("weight", [1.0, 1e40])  # the second underflows, and leaves holes in L
+@pytest.mark.parametrize("shape", [(700,), (30, 25), (9, 8, 7)])
+def test_the_selected_inverse_on_grids(shape, weight):
+    H = grid(*shape).toarray()
+    H += np.diag(0.01 + weight * (np.random.default_rng(0).random(len(H)) < 0.7))
+    scales = np.outer(*[np.diag(H) ** 0.5] * 2)
+    found = SparseFactor(sparse(H)).inverse().dense().numpy()
+    close(found * scales, np.linalg.inv(H / scales) * (H != 0))
+
+
+@given(st.integers(0, 10**6), st.sampled_from([10, 150]))
+def test_redundant_equations(seed, count):
+    random = np.random.default_rng(seed)
+    rows = random_matrix(random, count, 2 * count, 1.2 / count)
+    rows = random.permutation(np.vstack([rows, random_matrix(random, 9, count, 2 / count) @ rows]))
+    null = scipy.linalg.null_space(rows)
+    scaled = scipy.sparse.csr_array(rows * 10 ** random.uniform(-8, 8, (len(rows), 1)))
+    equations, x = SparseEquations(scaled, CPU), randn(2 * count)
+    assert equations.count == 2 * count - null.shape[1]
+    close(equations.project(x), null @ (x.numpy() @ null), 1e-9)
+
+
+def test_the_forecast_orders_series_images_and_volumes():
+    shapes = [(64_000,), (250, 256), (40, 40, 40)]
+    series, image, volume = (forecast(sparse(grid(*shape))).seconds for shape in shapes)
+    assert series < image < volume / 3

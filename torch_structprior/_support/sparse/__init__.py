@@ -1,0 +1,1 @@
+"""Sparse matrices that carry gradients, and their Cholesky factors."""

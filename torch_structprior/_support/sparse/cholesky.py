@@ -1,0 +1,226 @@
+"""The Cholesky factor of a sparse positive definite matrix H, with gradients.
+
+SciPy's SuperLU factorises, in its symmetric mode with no pivoting. docs/architecture.md compares it
+with the other candidates. A matrix that is nearly full goes to LAPACK instead.
+"""
+
+import functools
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+from torch import Tensor
+
+from ..compat import is_differentiated, refuse_transforms
+from ..implicit import correction, first_order_only
+from ..linalg import log_diagonal, on_columns, solve_factored, try_cholesky
+from .matrix import Sparse
+from .selected_inverse import selected_inverse
+
+# From this share of non-zeros the factor fills up, and dense products are some 20 times as fast.
+DENSE_SHARE = 0.05
+LARGEST_DENSE = 8000
+# A complex step of this relative size leaves no error of second order in float64.
+_STEP = 1e-20
+_NAME = "a sparse Cholesky factor"
+
+
+def not_positive_definite() -> torch.linalg.LinAlgError:
+    return torch.linalg.LinAlgError(
+        "the sparse precision matrix is not positive definite in float64; use more noise, a "
+        "shorter lengthscale or a lower order"
+    )
+
+
+class Factor(ABC):
+    """`H = F Fᵀ`. Vectors lie along the last dimension."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self.matrix = matrix
+
+    @abstractmethod
+    def solve(self, right: Tensor) -> Tensor:
+        """`H⁻¹ right`."""
+
+    @abstractmethod
+    def logdet(self) -> Tensor:
+        """`log det H`."""
+
+    @abstractmethod
+    def inverse(self) -> Sparse:
+        """The entries of H⁻¹ wherever H stores one."""
+
+    @abstractmethod
+    def times(self, u: Tensor) -> Tensor:
+        """`F u`."""
+
+    @abstractmethod
+    def transposed_times(self, x: Tensor) -> Tensor:
+        """`Fᵀ x`."""
+
+    @abstractmethod
+    def pivots(self) -> np.ndarray:
+        """Each row's diagonal entry at the moment when it was eliminated."""
+
+
+def is_nearly_full(size: int, nnz: int) -> bool:
+    return size <= LARGEST_DENSE and nnz >= DENSE_SHARE * size**2
+
+
+def factorise(matrix: Sparse) -> Factor:
+    return (FullFactor if is_nearly_full(matrix.shape[0], matrix.nnz) else SparseFactor)(matrix)
+
+
+class FullFactor(Factor):
+    def __init__(self, matrix: Sparse) -> None:
+        super().__init__(matrix)
+        lower = try_cholesky(matrix.dense())
+        if lower is None:
+            raise not_positive_definite()
+        self.lower = lower
+
+    def solve(self, right: Tensor) -> Tensor:
+        return on_columns(solve_factored, self.lower, right)
+
+    def logdet(self) -> Tensor:
+        return 2 * log_diagonal(self.lower)
+
+    def inverse(self) -> Sparse:
+        rows, columns = map(self.matrix.index, (self.matrix.rows, self.matrix.columns))
+        return self.matrix.with_values(torch.cholesky_inverse(self.lower)[rows, columns])
+
+    def times(self, u: Tensor) -> Tensor:
+        return u @ self.lower.mT
+
+    def transposed_times(self, x: Tensor) -> Tensor:
+        return x @ self.lower
+
+    def pivots(self) -> np.ndarray:
+        return self.lower.detach().diagonal().square().cpu().numpy()
+
+
+class SparseFactor(Factor):
+    """Works on the host, and has first derivatives only."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        refuse_transforms(_NAME, "use backward(), or solver='cholesky'", matrix.values)
+        super().__init__(matrix)
+        self._lu  # noqa: B018  # so that a failure shows now
+
+    def __getstate__(self) -> dict[str, Sparse]:
+        return {"matrix": self.matrix}  # SuperLU cannot be copied, so a copy factorises again
+
+    @functools.cached_property
+    def _lu(self) -> scipy.sparse.linalg.SuperLU:
+        return _superlu(self.matrix.host())
+
+    def _solve(self, right: Tensor) -> Tensor:
+        rows = right.detach().reshape(right.shape[:-1].numel(), right.shape[-1])
+        solved = self._lu.solve(rows.cpu().numpy().T).T
+        return torch.as_tensor(solved, device=right.device).reshape(right.shape)
+
+    def solve(self, right: Tensor) -> Tensor:
+        refuse_transforms(_NAME, "use backward(), or solver='cholesky'", right)
+        x = self._solve(right)
+        if not (is_differentiated(right) or is_differentiated(self.matrix.values)):
+            return x
+        return x + correction(right - self.matrix.times(x), self._solve, _NAME)
+
+    def pivots(self) -> np.ndarray:
+        return self._lu.U.diagonal()[self._lu.perm_c]
+
+    def logdet(self) -> Tensor:
+        return _LogDeterminant.apply(self.matrix.values, self)
+
+    @functools.cached_property
+    def inverse_values(self) -> Tensor:
+        with torch.inference_mode(False):
+            return torch.as_tensor(_inverse_at(self.matrix, self._lu), device=self.matrix.device)
+
+    def inverse(self) -> Sparse:
+        return self.matrix.with_values(_SelectedInverse.apply(self.matrix.values, self))
+
+    @functools.cached_property
+    def _fixed_root(self) -> Sparse:
+        """F₀: `L √D` with its rows back in H's order."""
+        root = self._lu.L @ scipy.sparse.diags_array(np.sqrt(self._lu.U.diagonal()))
+        return Sparse.from_scipy(root.tocsr()[self._lu.perm_c], self.matrix.device)
+
+    # SuperLU's F₀ has no gradient. `F = (I + H H₀⁻¹) F₀ / 2` equals it, and `F Fᵀ` has that of H.
+
+    def times(self, u: Tensor) -> Tensor:
+        x = self._fixed_root.times(u)
+        return (x + self.matrix.times(self._fixed_solve(x))) / 2 if self._varies() else x
+
+    def transposed_times(self, x: Tensor) -> Tensor:
+        x = (x + self._fixed_solve(self.matrix.times(x))) / 2 if self._varies() else x
+        return self._fixed_root.T.times(x)
+
+    def _varies(self) -> bool:
+        return is_differentiated(self.matrix.values)
+
+    def _fixed_solve(self, right: Tensor) -> Tensor:
+        return self._solve(right) + correction(right, self._solve, _NAME)
+
+
+def _superlu(matrix: scipy.sparse.csr_array) -> scipy.sparse.linalg.SuperLU:
+    options = {"SymmetricMode": True}
+    columns = scipy.sparse.csc_array(matrix.T, copy=True)  # the same matrix, with no conversion
+    columns.indices, columns.indptr = (a.astype(np.intc) for a in (columns.indices, columns.indptr))
+    try:
+        lu = scipy.sparse.linalg.splu(columns, "MMD_AT_PLUS_A", 0.0, options=options)
+    except RuntimeError as error:
+        raise not_positive_definite() from error
+    if not np.array_equal(lu.perm_r, lu.perm_c):  # it stepped round a zero pivot
+        raise not_positive_definite()
+    return lu
+
+
+def _inverse_at(matrix: Sparse, lu: scipy.sparse.linalg.SuperLU) -> np.ndarray:
+    pivots = lu.U.diagonal()
+    if not (pivots.real > 0).all():
+        raise not_positive_definite()
+    rows, columns = lu.perm_c[matrix.rows], lu.perm_c[matrix.columns]
+    return selected_inverse(lu.L, pivots, np.maximum(rows, columns), np.minimum(rows, columns))
+
+
+class _LogDeterminant(torch.autograd.Function):
+    """`d log det H = Σ (H⁻¹)_ij dH_ij`."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, factor: SparseFactor) -> Tensor:
+        ctx.factor, pivots = factor, factor.pivots()
+        if not (pivots > 0).all():
+            raise not_positive_definite()
+        return values.new_tensor(np.log(pivots).sum())
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return gradient * ctx.factor.inverse().values, None
+
+
+class _SelectedInverse(torch.autograd.Function):
+    """The gradient of `Σ G_ij (H⁻¹)_ij` is `-H⁻¹ G H⁻¹`, the derivative of H⁻¹ along G.
+
+    One complex factorisation gives that exactly, as `Im (H + i h G)⁻¹ / h` for a tiny h.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, factor: SparseFactor) -> Tensor:
+        ctx.matrix = factor.matrix
+        ctx.save_for_backward(values)
+        return factor.inverse_values.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        refuse_transforms(_NAME, "use backward(), or solver='cholesky'", gradient)
+        matrix, given = ctx.matrix, gradient.detach().cpu().numpy()
+        direction = (given + given[matrix.positions(matrix.columns, matrix.rows)]) / 2
+        values = matrix.host().data
+        step = _STEP * np.abs(values).max() / (np.abs(direction).max() or 1.0)
+        moved = _superlu(matrix.host(values + 1j * step * direction))
+        result = torch.as_tensor(_inverse_at(matrix, moved).imag / step, device=matrix.device)
+        return first_order_only(result, _NAME, gradient, *ctx.saved_tensors), None

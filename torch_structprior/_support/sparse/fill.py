@@ -1,0 +1,64 @@
+"""A quick forecast of what a sparse Cholesky factorisation will cost."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .matrix import Sparse
+
+_RADIUS = 12  # steps over which a neighbourhood's growth is watched
+_LARGEST_BALL = 10_000  # a neighbourhood this large has shown enough
+
+
+class Forecast(NamedTuple):
+    seconds: float  # on a common processor; good to a factor of a few
+    numbers: int  # float64s of memory
+
+
+def forecast(square: Sparse, designs: Sequence[Sparse] = ()) -> Forecast:
+    """For a matrix with the pattern of `square + Σ ΦᵀΦ`, which is not formed.
+
+    A factorisation's cost follows the size w of the cuts that halve the matrix's graph: about
+    `10 n w + w³` operations. On a grid of d dimensions `w ∝ n^(1 - 1/d)`, and the growth of a few
+    neighbourhoods gives d.
+    """
+    size = square.shape[0]
+    pairs = sum(float(np.square(np.diff(design.starts), dtype=float).sum()) for design in designs)
+    seeds = [size * step // 7 for step in (2, 3, 5)] if size else []
+    width = max((_cut_size(seed, square, designs) for seed in seeds), default=0.0)
+    operations = 10 * size * width + width**3
+    stored = min(size * (8 + 10 * np.log2(1 + width)) + width**2, size**2)
+    seconds = 1e-9 * operations + 2e-6 * size + 1e-8 * (pairs + square.nnz)
+    return Forecast(seconds, int(6 * stored + 4 * min(pairs, size**2)))
+
+
+def _cut_size(seed: int, square: Sparse, designs: Sequence[Sparse]) -> float:
+    size = square.shape[0]
+    seen, frontier, volumes = np.zeros(size, bool), np.array([seed]), [1]
+    seen[seed] = True
+    while len(volumes) <= _RADIUS and volumes[-1] < _LARGEST_BALL:
+        reached = [_neighbours(square, frontier)]
+        reached += [_neighbours(design, _neighbours(design.T, frontier)) for design in designs]
+        frontier = np.unique(np.concatenate(reached))
+        frontier = frontier[~seen[frontier]]
+        if not len(frontier):  # all of a connected part
+            return float(np.diff(volumes, prepend=0).max())
+        seen[frontier] = True
+        volumes.append(volumes[-1] + len(frontier))
+    radius = len(volumes) - 1
+    growth = np.log(volumes[-1] / volumes[radius // 2])
+    dimensions = max(growth / np.log((radius + 0.5) / (radius // 2 + 0.5)), 1.0)
+    # A cut through the middle is about half as large as the surface of a ball.
+    return len(frontier) * (size / volumes[-1]) ** (1 - 1 / dimensions) / 2
+
+
+def _neighbours(matrix: Sparse, rows: np.ndarray) -> np.ndarray:
+    """The columns in these rows; of very many, enough to show that they are many."""
+    lengths = matrix.starts[rows + 1] - matrix.starts[rows]
+    count = np.searchsorted(np.cumsum(lengths), 50 * _LARGEST_BALL) + 1
+    rows, lengths = rows[:count], lengths[:count]
+    offsets = np.repeat(matrix.starts[rows] - (np.cumsum(lengths) - lengths), lengths)
+    found = np.zeros(matrix.shape[1], bool)
+    found[matrix.columns[np.arange(lengths.sum()) + offsets]] = True
+    return np.flatnonzero(found)
