@@ -5,7 +5,9 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
+from scipy.linalg._solve_toeplitz import levinson
 from torch import Tensor
 from torch._C import _functorch
 from torch._subclasses.fake_tensor import is_fake
@@ -85,3 +87,9 @@ def rounds_float32(device: torch.device) -> bool:
     on_cuda = device.type == "cuda"
     settings = [backends.cuda.matmul] if on_cuda else [backends.mkldnn.matmul, backends.mkldnn.conv]
     return any(setting.fp32_precision not in ("none", "ieee") for setting in settings)
+
+
+def reflection_coefficients(column: np.ndarray) -> np.ndarray:
+    """The partial autocorrelations, from the compiled recursion behind `solve_toeplitz`."""
+    lags = np.concatenate([column[-2:0:-1], column[:-1]])
+    return levinson(lags, column[1:].copy())[1][1:]

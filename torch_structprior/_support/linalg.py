@@ -92,6 +92,14 @@ class PsdFactor(NamedTuple):
     null: Tensor | None = None  # (m, m - k)
     eps: float = EPS  # the precision to which M's range is known
 
+    @classmethod
+    def of_rank(cls, matrix: Tensor, rank: int) -> "PsdFactor":
+        """For a matrix whose rank is known."""
+        if rank == len(matrix):
+            return cls(torch.linalg.cholesky(matrix))
+        null, basis = torch.linalg.eigh(matrix.detach())[1].split([len(matrix) - rank, rank], 1)
+        return cls(torch.linalg.cholesky(basis.mT @ matrix @ basis), basis, null)
+
     def root(self, matrix: Tensor) -> Tensor:
         """S `(m, k)` of full column rank with `S Sᵀ = M`."""
         if self.basis is None:

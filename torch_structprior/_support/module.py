@@ -1,13 +1,15 @@
 """A module whose constants keep their precision when it changes dtype."""
 
 import contextlib
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from .arrays import DeviceLike, require_float64
+
+T = TypeVar("T")
 
 
 @contextlib.contextmanager
@@ -60,3 +62,11 @@ class ExactModule(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_cache": {}}
+
+
+def cached(module: ExactModule, key: Hashable, build: Callable[[], T]) -> T:
+    """What `build` derives from the module's constants, kept until they change."""
+    if key not in module._cache:
+        with torch.inference_mode(False):  # so that it can serve in training later
+            module._cache[key] = build()
+    return module._cache[key]

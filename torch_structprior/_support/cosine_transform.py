@@ -1,0 +1,85 @@
+"""The orthonormal transforms that diagonalise the second difference along one mode.
+
+With free ends that is the DCT-II, and with periodic ends the Hartley transform, which is the real
+form of the FFT. Each takes one real FFT, along the last dimension.
+"""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+
+class ModeBasis(ABC):
+    """An orthogonal J×J matrix U with `DᵀD = U diag(eigenvalues) Uᵀ`."""
+
+    eigenvalues: Tensor
+
+    def __init__(self, size: int, device: torch.device) -> None:
+        self.size = size
+        self.steps = torch.arange(size, dtype=torch.float64, device=device)
+
+    @abstractmethod
+    def analyse(self, x: Tensor) -> Tensor:
+        """`Uᵀ x`."""
+
+    @abstractmethod
+    def synthesise(self, coefficients: Tensor) -> Tensor:
+        """`U coefficients`."""
+
+    @abstractmethod
+    def variances(self, spectrum: Tensor) -> Tensor:
+        """The diagonal of `U diag(spectrum) Uᵀ`."""
+
+
+class Cosines(ModeBasis):
+    """`U[j, k] ∝ cos(π k (j + 1/2) / J)`, by Makhoul's reordering."""
+
+    def __init__(self, size: int, device: torch.device) -> None:
+        super().__init__(size, device)
+        self.eigenvalues = (2 * torch.sin(math.pi * self.steps / (2 * size))).square()
+        index = torch.arange(size, device=device)
+        self.order = torch.cat([index[::2], index[1::2].flip(0)])
+        self.inverse_order = self.order.argsort()
+        half = self.steps[: size // 2 + 1]
+        norms = torch.where(half > 0, 2.0, 1.0).double().div(size).sqrt()
+        self.twiddle = torch.polar(norms, -math.pi * half / (2 * size))
+
+    def analyse(self, x: Tensor) -> Tensor:
+        # Coefficient k is the real part of term k, and coefficient J - k minus its imaginary part.
+        terms = torch.fft.rfft(x.gather(-1, self.order.expand(x.shape))) * self.twiddle
+        return torch.cat([terms.real, -terms.imag[..., 1 : (self.size + 1) // 2].flip(-1)], -1)
+
+    def synthesise(self, coefficients: Tensor) -> Tensor:
+        half = self.size // 2
+        mirrored = torch.nn.functional.pad(coefficients[..., self.size - half :].flip(-1), (1, 0))
+        terms = torch.complex(coefficients[..., : half + 1], -mirrored) * (1 / self.twiddle)
+        x = torch.fft.irfft(terms, self.size)
+        return x.gather(-1, self.inverse_order.expand(x.shape))
+
+    def variances(self, spectrum: Tensor) -> Tensor:
+        # J · U[j, k]² = 1 + cos(π k (2j + 1) / J), but for k = 0, where it is 1.
+        phases = torch.polar((self.steps > 0).double(), math.pi * self.steps / self.size)
+        return spectrum.mean(-1, keepdim=True) + torch.fft.ifft(spectrum * phases).real
+
+
+class Hartley(ModeBasis):
+    """`U[j, k] ∝ cos(2π j k / J) + sin(2π j k / J)`, which is its own inverse."""
+
+    def __init__(self, size: int, device: torch.device) -> None:
+        super().__init__(size, device)
+        self.eigenvalues = (2 * torch.sin(math.pi * self.steps / size)).square()
+
+    def analyse(self, x: Tensor) -> Tensor:
+        terms = torch.fft.rfft(x, norm="ortho")
+        upper = (terms.real + terms.imag)[..., 1 : (self.size + 1) // 2]
+        return torch.cat([terms.real - terms.imag, upper.flip(-1)], -1)
+
+    def synthesise(self, coefficients: Tensor) -> Tensor:
+        return self.analyse(coefficients)
+
+    def variances(self, spectrum: Tensor) -> Tensor:
+        # J · U[j, k]² = 1 + sin(4π j k / J).
+        doubled = 2 * self.steps.long() % self.size
+        return spectrum.mean(-1, keepdim=True) + torch.fft.ifft(spectrum).imag[..., doubled]
