@@ -1,14 +1,55 @@
 """The interface of every covariance: the prior's K and the noise's Σ alike."""
 
+import functools
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._support.limits import require_memory
 from .._support.linalg import LOG_2PI, PsdFactor, identity
 from .._support.random import standard_normal
 from .._support.rounding import EPS
+from .._support.sparse.equations import SparseEquations
+from .._support.sparse.matrix import Sparse
+
+
+class SparseForm(NamedTuple):
+    """A covariance as a sparse precision, conditioned on `B x = 0` if there are equations."""
+
+    precision: Sparse
+    equations: SparseEquations | None = None
+
+
+class DataPrecision(NamedTuple):
+    """What is cheap to know of the data's precision `G = Φᵀ Σ⁻¹ Φ`."""
+
+    probes: Tensor  # a few draws `(k, size)` from N(0, G)
+    diagonal: Tensor | None
+
+    def scaled(self, factor: Tensor) -> "DataPrecision":
+        diagonal = None if self.diagonal is None else self.diagonal * factor
+        return DataPrecision(self.probes * factor.sqrt(), diagonal)
+
+    def rough_diagonal(self) -> Tensor:
+        """G's diagonal, or else its mean."""
+        if self.diagonal is not None:
+            return self.diagonal
+        return self.probes.square().mean().expand(self.probes.shape[1])
+
+
+class Preconditioner(NamedTuple):
+    """A positive definite M near the posterior covariance `(C⁻¹ + G)⁻¹`."""
+
+    multiply: Callable[[Tensor], Tensor]
+    diagonal: Tensor | None = None
+
+    @classmethod
+    def jacobi(cls, precisions: Tensor) -> "Preconditioner":
+        return cls(functools.partial(torch.mul, 1 / precisions), 1 / precisions)
 
 
 class Covariance(ABC):
@@ -16,7 +57,7 @@ class Covariance(ABC):
 
     Vectors are float64, lie along the last dimension, and may have any leading ones. A subclass
     sets `size` and `device` and gives the six abstract methods, in differentiable torch. If it
-    can be singular it also gives `rank`, `project` and `null_part`.
+    can be singular it also gives `rank` and `project`.
     """
 
     size: int
@@ -67,18 +108,16 @@ class Covariance(ABC):
 
     def dense(self) -> Tensor:
         """C as a matrix."""
+        require_memory(3 * self.size**2, f"a covariance of order {self.size}", "multiply by it")
         return self.multiply(identity(self.size, self.device))
 
     def dense_root(self) -> Tensor:
         """A `size` × `rank` root of C. A multiple of the identity may be given as a scalar."""
+        require_memory(4 * self.size**2, f"a dense root of order {self.size}", "draw samples")
         if self.root_size == self.rank:
             return self.root_multiply(identity(self.rank, self.device)).mT
         matrix = self.dense()
-        if not self.singular:
-            return torch.linalg.cholesky(matrix)
-        # Eigenvectors only choose the subspace, so they need no derivative.
-        basis = torch.linalg.eigh(matrix.detach()).eigenvectors[:, self.size - self.rank :]
-        return PsdFactor(torch.linalg.cholesky(basis.mT @ matrix @ basis), basis).root(matrix)
+        return PsdFactor.of_rank(matrix, self.rank).root(matrix)
 
     def log_density(self, x: Tensor) -> Tensor:
         """`-(xᵀ C⁻¹ x + log det C + rank · log 2π) / 2`, for x in the range of C."""
@@ -111,12 +150,24 @@ class Covariance(ABC):
 
     def null_part(self, x: Tensor) -> Tensor:
         """The coordinates `(..., size - rank)` of x in an orthonormal basis of the null space."""
-        return x[..., :0]
+        if not self.singular:
+            return x[..., :0]
+        require_memory(4 * self.size**2, "the null space of this covariance", "make it regular")
+        off = identity(self.size, self.device) - self.project(identity(self.size, self.device))
+        return x @ PsdFactor.of_rank(off, self.size - self.rank).root(off)
 
     # What a solver may ask about the form. The defaults promise nothing.
 
     def as_diagonal(self) -> Tensor | None:
         """The variances if C is diagonal: `(size,)`, or a scalar if they are all equal."""
+        return None
+
+    def sparse_form(self) -> SparseForm | None:
+        """The precision, if it is sparse."""
+        return None
+
+    def preconditioner(self, data: DataPrecision) -> Preconditioner | None:
+        """One for the posterior, if `solve` and `draw_precision` are cheap. None stands for C."""
         return None
 
 
@@ -152,6 +203,9 @@ class Scaled(Covariance):
     def root_size(self) -> int:
         return self.base.root_size
 
+    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        return self.base.draw(count, generator) * self.factor.sqrt()
+
     def whiten(self, x: Tensor) -> Tensor:
         return self.base.whiten(x) * self.factor.rsqrt()
 
@@ -184,3 +238,19 @@ class Scaled(Covariance):
     def as_diagonal(self) -> Tensor | None:
         variances = self.base.as_diagonal()
         return None if variances is None else variances * self.factor
+
+    def sparse_form(self) -> SparseForm | None:
+        form = self.base.sparse_form()
+        return form and form._replace(precision=form.precision.scaled(1 / self.factor))
+
+    def preconditioner(self, data: DataPrecision) -> Preconditioner | None:
+        # (C⁻¹ / f + G)⁻¹ = f (C⁻¹ + f G)⁻¹
+        inner = self.base.preconditioner(data.scaled(self.factor))
+        if inner is None:
+            return None
+        diagonal = None if inner.diagonal is None else inner.diagonal * self.factor
+        return Preconditioner(functools.partial(_times, inner.multiply, self.factor), diagonal)
+
+
+def _times(multiply: Callable[[Tensor], Tensor], factor: Tensor, x: Tensor) -> Tensor:
+    return multiply(x) * factor

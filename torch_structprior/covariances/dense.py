@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._support.linalg import (
     PsdFactor,
+    identity,
     log_diagonal,
     log_volume,
     on_columns,
@@ -36,6 +37,21 @@ class Dense(Covariance):
     @classmethod
     def from_cholesky(cls, lower: Tensor) -> "Dense":
         return cls(lower, PsdFactor(lower))
+
+    @classmethod
+    def from_precision(cls, precision: Tensor) -> "Dense":
+        # Factorised from the last row up, so that the inverse factor is lower triangular.
+        upper = torch.linalg.cholesky(precision.flip(0, 1)).flip(0, 1)
+        return cls.from_cholesky(solve_lower(upper.mT, identity(len(upper), upper.device)))
+
+    @classmethod
+    def from_root(cls, root: Tensor, eps: float = EPS) -> "Dense":
+        """`S Sᵀ`, for S of full column rank whose range is known to `eps`."""
+        rank = root.shape[1]
+        basis, upper = torch.linalg.qr(root)
+        null = torch.linalg.qr(root.detach(), mode="complete").Q[:, rank:]
+        inverse = solve_upper(upper, basis.mT).mT
+        return cls(root, PsdFactor(identity(rank, root.device), inverse, null, eps))
 
     def multiply(self, x: Tensor) -> Tensor:
         return x @ self.root @ self.root.mT

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from .._support.arrays import anywhere
 from .._support.linalg import safe_sqrt
-from .base import Covariance
+from .._support.sparse.matrix import Sparse
+from .base import Covariance, DataPrecision, Preconditioner, SparseForm
 
 
 class Diagonal(Covariance):
@@ -84,6 +85,14 @@ class Diagonal(Covariance):
 
     def as_diagonal(self) -> Tensor:
         return self.variances
+
+    def sparse_form(self) -> SparseForm | None:
+        return None if self.singular else SparseForm(Sparse.diagonal_matrix(1 / self.diagonal()))
+
+    def preconditioner(self, data: DataPrecision) -> Preconditioner | None:
+        if self.singular or data.diagonal is None:
+            return None
+        return Preconditioner.jacobi(self.precisions() + data.diagonal)
 
 
 def isotropic(variance: float, size: int, device: torch.device) -> Diagonal:

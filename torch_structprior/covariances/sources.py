@@ -1,0 +1,96 @@
+"""The modules in which a prior keeps a covariance, so that it moves, trains and is saved."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import cast
+
+import torch
+from torch import Tensor, nn
+
+from .._support.arrays import Shape
+from .._support.module import ExactModule
+from .._support.rounding import EPS
+from .base import Covariance
+from .dense import Dense
+from .diagonal import Diagonal
+from .kronecker import Kronecker
+from .low_rank import LowRankUpdate
+from .toeplitz import toeplitz
+
+
+class CovarianceSource(ExactModule, ABC):
+    @abstractmethod
+    def covariance(self, shape: Shape, device: torch.device) -> Covariance:
+        """The covariance of a tensor of this shape, as the solvers use it."""
+
+    @abstractmethod
+    def arguments(self) -> dict[str, object]:
+        """What `__init__` needs to build this again from a model file."""
+
+
+class Stored(CovarianceSource):
+    """The checked float64 numbers of an array or a `LinearOperator`.
+
+    | form      | values              | parts       |
+    | diagonal  | the variances       |             |
+    | dense     | the matrix          |             |
+    | toeplitz  | the first column    |             |
+    | low_rank  | U, to add `U Uᵀ` to | one         |
+    | kronecker | none                | two or more |
+    | scaled    | a scalar factor     | one         |
+    """
+
+    values: Tensor
+
+    def __init__(
+        self,
+        form: str,
+        size: int,
+        values: Tensor,
+        parts: Sequence["Stored"] = (),
+        name: str = "covariance",
+        eps: float = EPS,
+    ) -> None:
+        super().__init__(device=values.device)
+        self.form, self.size, self.name, self.eps = form, size, name, eps
+        self.register_buffer("values", values)
+        self.parts = nn.ModuleList(parts)
+
+    def __repr__(self) -> str:
+        return f"{self.form}({self.size}×{self.size})"
+
+    def arguments(self) -> dict[str, object]:
+        settings = {name: getattr(self, name) for name in ("form", "size", "values", "name", "eps")}
+        return settings | {"parts": list(self.parts)}
+
+    def covariance(self, shape: Shape, device: torch.device) -> Covariance:
+        values = self.values.to(device, copy=True)  # a posterior must not follow a later load
+        parts = [part.covariance((part.size,), device) for part in cast(list[Stored], self.parts)]
+        match self.form:
+            case "diagonal":
+                return Diagonal(values, self.size)
+            case "dense":
+                return Dense.from_matrix(values, self.name, self.eps)
+            case "toeplitz":
+                return toeplitz(values, self.name, self.eps)
+            case "low_rank":
+                return LowRankUpdate(parts[0], values)
+            case "kronecker":
+                return Kronecker(parts)
+            case "scaled":
+                return parts[0].scaled(values)
+        raise ValueError(f"{self.form!r} is no form of covariance")
+
+
+class Own(CovarianceSource):
+    """A `Covariance` object, which is used as it is and has no state."""
+
+    def __init__(self, covariance: Covariance) -> None:
+        super().__init__(device=covariance.device)
+        self.given = covariance
+
+    def arguments(self) -> dict[str, object]:
+        raise TypeError(f"a {type(self.given).__name__} is code, which a model file cannot hold")
+
+    def covariance(self, shape: Shape, device: torch.device) -> Covariance:
+        return self.given
