@@ -104,6 +104,11 @@ class Labelled(Structure):
         """The entries' variances `(n,)`, from those of the coordinates `(R,)`."""
         return self._spread(variances / self.counts(variances.device).to(variances.dtype)).abs()
 
+    def set_means(self, values: Tensor) -> Tensor:
+        """The mean `(R,)` of each label's `values` `(n,)`, whatever the signs."""
+        labels, _ = self._labels(values.device)
+        return scatter_sum(values, labels, None, self.rank, 1) / self.counts(values.device)
+
     def leverage(self, like: Tensor) -> Tensor:
         return self.diagonal_variances(like.new_ones(self.rank))
 

@@ -192,3 +192,16 @@ def free_labels(free: np.ndarray) -> np.ndarray:
     labels = np.cumsum(free.ravel()) - 1
     labels[~free.ravel()] = labels[-1] + 1
     return labels
+
+
+def with_zeros(structure: Labelled, zero: np.ndarray) -> Labelled:
+    """The structure's linear space, with the entries `zero` `(n,)` and all tied to them at 0."""
+    signs = None
+    if isinstance(structure, Unstructured):
+        labels, rank = free_labels(~zero), int(np.count_nonzero(~zero))
+    else:
+        old, signs, _ = structure.labelling()
+        free = np.arange(structure.rank + 1) < structure.rank
+        free[old[zero]] = False
+        labels, rank = free_labels(free)[old], int(np.count_nonzero(free))
+    return Tied(structure.shape, labels, signs, None, rank, f"{structure} with zeros", device="cpu")

@@ -1,0 +1,119 @@
+"""A regular covariance conditioned on a structure, in that structure's coordinates."""
+
+import functools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._support.conjugate_gradients import solve_symmetric
+from .._support.lazy import lazy
+from .._support.limits import TooLargeError, chunks, fits
+from .._support.linalg import identity
+from .._support.sparse.matrix import Sparse
+from ..structures import Structure
+from ..structures.labelled import Labelled
+from .base import Covariance, DataPrecision, Preconditioner, SparseForm
+from .dense import Dense
+from .precision import SparsePrecision
+
+# Coordinates up to which K is formed as a matrix at once, and up to which it is formed if need be.
+SMALL, LARGEST_MATRIX = 1024, 10_000
+
+
+class Restricted(Covariance):
+    """`K = (Vᵀ C⁻¹ V)⁻¹`. Its inverse is as cheap as C's; K itself needs a factor or iteration."""
+
+    def __init__(self, base: Covariance, structure: Structure) -> None:
+        self.base, self.structure = base, structure
+        self.size, self.device = structure.rank, base.device
+        self.grad_enabled = torch.is_grad_enabled()
+
+    def solve(self, x: Tensor) -> Tensor:
+        return self.structure.reduce_flat(self.base.solve(self.structure.expand_flat(x)))
+
+    def whiten(self, x: Tensor) -> Tensor:
+        return self.base.whiten(self.structure.expand_flat(x))
+
+    def draw_precision(self, count: int, generator: torch.Generator | None) -> Tensor:
+        return self.structure.reduce_flat(self.base.draw_precision(count, generator))
+
+    @lazy
+    def _sparse(self) -> SparsePrecision | None:
+        form = self.base.sparse_form() if isinstance(self.structure, Labelled) else None
+        if form is None:
+            return None
+        assert isinstance(self.structure, Labelled)
+        basis = Sparse.from_scipy(self.structure.sparse_basis(), self.device)
+        return SparsePrecision(basis.T @ (form.precision @ basis))
+
+    def sparse_form(self) -> SparseForm | None:
+        return None if self._sparse is None else self._sparse.sparse_form()
+
+    @lazy
+    def _factored(self) -> Covariance:
+        """K in a form that has a root and a determinant."""
+        if self._sparse is not None:
+            small = self.size <= SMALL
+            return Dense.from_precision(self._sparse.matrix.dense()) if small else self._sparse
+        if self.size > LARGEST_MATRIX or not fits(6 * self.size**2):
+            raise TooLargeError(
+                f"the variances, root and determinant of this base_covariance on {self.structure} "
+                "are too large to find exactly; draw samples, condition with solver='iterative', "
+                "or use sp.Smooth or sp.Precision with ties and at most a few other constraints"
+            )
+        unit = identity(self.size, self.device)
+        parts = chunks(self.size, self.structure.size)
+        return Dense.from_precision(torch.cat([self.solve(unit[part]) for part in parts]))
+
+    def _worth_factorising(self) -> bool:
+        if "_factored" in vars(self):
+            return True
+        if self._sparse is not None:
+            return self._sparse.worth_factorising
+        return self.size <= SMALL and self.size * self.structure.size <= 64 * SMALL**2
+
+    def _projected(self, x: Tensor) -> Tensor:
+        """`Vᵀ C V x`, which is near `K x`."""
+        return self.structure.reduce_flat(self.base.multiply(self.structure.expand_flat(x)))
+
+    def multiply(self, x: Tensor) -> Tensor:
+        if self._worth_factorising():
+            return self._factored.multiply(x)
+        return solve_symmetric(self.solve, self._projected, x)
+
+    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        return self.multiply(self.draw_precision(count, generator))
+
+    def root_multiply(self, u: Tensor) -> Tensor:
+        return self._factored.root_multiply(u)
+
+    def root_transpose(self, x: Tensor) -> Tensor:
+        return self._factored.root_transpose(x)
+
+    def logdet(self) -> Tensor:
+        return self._factored.logdet()
+
+    def diagonal(self) -> Tensor:
+        return self._factored.diagonal()
+
+    def preconditioner(self, data: DataPrecision) -> Preconditioner:
+        """`Vᵀ M V`, for the preconditioner M of the same problem without the structure."""
+        structure, diagonal = self.structure, None
+        if isinstance(structure, Labelled) and data.diagonal is not None:
+            counts = structure.counts(self.device)
+            diagonal = structure.diagonal_variances(data.diagonal * counts)
+        whole = self.base.preconditioner(
+            DataPrecision(structure.expand_flat(data.probes), diagonal)
+        )
+        if whole is None:
+            return Preconditioner(self._projected)
+        masks = isinstance(structure, Labelled) and structure.set_sizes().max(initial=1) == 1
+        multiply = functools.partial(_sandwiched, structure, whole.multiply)
+        if not masks or whole.diagonal is None:  # with ties, M's diagonal does not give Vᵀ M V's
+            return Preconditioner(multiply)
+        return Preconditioner(multiply, structure.reduce_flat(whole.diagonal).abs())
+
+
+def _sandwiched(structure: Structure, multiply: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    return structure.reduce_flat(multiply(structure.expand_flat(x)))
