@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..structures import Structure
-from .design import Design, TensorDesign
+from .design import DENSE_SECONDS, Design, TensorDesign
 from .reduced import ReducedDesign
 
 
@@ -22,6 +22,9 @@ class DenseDesign(TensorDesign):
 
     def dense(self) -> Tensor:
         return self.matrix.to(torch.float64)
+
+    def product_seconds(self, space: Structure) -> float:
+        return DENSE_SECONDS * self.matrix.numel()
 
     def kept(self, space: Structure) -> Design:
         return ReducedDesign(self.dense_in(space).clone())

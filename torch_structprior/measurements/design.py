@@ -7,8 +7,12 @@ import torch
 from torch import Tensor
 
 from .._support.limits import chunks, joined, require_memory
+from .._support.sparse.matrix import Sparse
 from ..structures import Structure
 from ..structures.outer import Factors
+
+# Seconds for each stored number in a product with one vector, for `solvers.costs`.
+DENSE_SECONDS, SPARSE_SECONDS = 1e-9, 2e-9
 
 
 class Design(ABC):
@@ -44,19 +48,38 @@ class Design(ABC):
         """The rows as rank-one tensors, if they are."""
         return None
 
+    def sparse_in(self, space: Structure) -> Sparse | None:
+        """`Φ V`, if it is sparse."""
+        return None
+
+    def product_seconds(self, space: Structure) -> float:
+        """About how long `forward` takes for one vector."""
+        return DENSE_SECONDS * len(self) * space.rank
+
+    def reduced(self, space: Structure) -> "Design":
+        """The same rows in the solver's coordinates, where that costs no memory to speak of."""
+        return self
+
+    def sliceable(self, space: Structure) -> "Design":
+        """The same rows in a form whose runs are quick to make dense."""
+        return self.reduced(space)
+
     def kept(self, space: Structure) -> "Design":
         """These rows for a posterior to keep: unaffected by later changes to the user's arrays."""
         return self
 
     def dense_chunks(self, space: Structure, least: int = 1) -> Iterator[Tensor]:
         """`Φ V` a few rows at a time, but `least` or more."""
-        return (self.select(part).dense_in(space) for part in chunks(len(self), space.rank, least))
+        design = self.sliceable(space)
+        return (
+            design.select(part).dense_in(space) for part in chunks(len(self), space.rank, least)
+        )
 
     def _require_dense(self, space: Structure) -> None:
         require_memory(
             2 * len(self) * space.rank,
             f"a dense design of {len(self)} rows on {space.rank:.3g} unknowns",
-            "pass fewer rows at a time, or use solver='dual' or 'iterative'",
+            "pass fewer rows at a time",
         )
 
 

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import Array, Shape, anywhere, as_tensor, device_of
+from .._support.sparse.matrix import Sparse
 from ..structures import Structure
 from ..structures.labelled import Labelled, flat_indices
 from ..structures.outer import Factors, outer_product
 from ..structures.shifts import Hankel
-from .design import Design, TensorDesign
+from .design import SPARSE_SECONDS, Design, TensorDesign
 from .outer_products import OuterProductDesign
 from .reduced import Selection
 
@@ -104,6 +105,13 @@ class EntryDesign(TensorDesign):
         return Selection(
             labels.clamp_max(max(space.rank - 1, 0)), space.entry_weights(labels, signs)
         )
+
+    def sparse_in(self, space: Structure) -> Sparse | None:
+        rows = self.quicker_in(space)
+        return None if rows is None else rows.sparse_in(space)
+
+    def product_seconds(self, space: Structure) -> float:
+        return SPARSE_SECONDS * (len(self) + 4 * self.size)
 
     def dense_in(self, space: Structure) -> Tensor:
         rows = self.quicker_in(space)

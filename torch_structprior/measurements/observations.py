@@ -36,8 +36,9 @@ class Block(NamedTuple):
         if not isinstance(self.noise, Diagonal):
             yield self.design.dense_in(space), self.residual, self.noise
             return
-        for part in chunks(len(self.design), space.rank, CHUNK_ROWS):
-            rows = self.design.select(part).dense_in(space)
+        design = self.design.sliceable(space)
+        for part in chunks(len(design), space.rank, CHUNK_ROWS):
+            rows = design.select(part).dense_in(space)
             yield rows, self.residual[part], self.noise.select(part)
 
 
@@ -116,6 +117,22 @@ class Observations:
             blocks=tuple(b._replace(noise=b.noise.scaled(factor)) for b in self.blocks),
             normal=normal,
             constant=EvidenceTerms(square / factor, rows, logdet + rows * factor.log()),
+        )
+
+    def shifted(self, space: Structure, shift: Tensor) -> "Observations":
+        """The same data for a prior mean that has moved by `shift`, in the solver's coordinates."""
+        blocks = tuple(
+            block._replace(residual=block.residual - block.design.forward(space, shift)[:, None])
+            for block in self.blocks
+        )
+        if self.normal is None:
+            return replace(self, blocks=blocks)
+        gram, cross = self.normal
+        moved = (gram @ shift)[:, None]
+        # |r - Φ shift|² = |r|² + shiftᵀ (G shift - 2 b)
+        constant = self.constant.plus((shift @ (moved - 2 * cross)).sum())
+        return replace(
+            self, blocks=blocks, normal=NormalEquations(gram, cross - moved), constant=constant
         )
 
     def log_evidence(self, terms: EvidenceTerms) -> Tensor:

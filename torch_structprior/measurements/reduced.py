@@ -1,9 +1,11 @@
 """Designs that summaries give, which are in the solver's coordinates already."""
 
+import numpy as np
 from torch import Tensor
 
+from .._support.sparse.matrix import Sparse
 from ..structures import Structure
-from .design import Design
+from .design import SPARSE_SECONDS, Design
 
 
 class ReducedDesign(Design):
@@ -53,3 +55,12 @@ class Selection(Design):
     def adjoint(self, space: Structure, v: Tensor) -> Tensor:
         sums = v.new_zeros(*v.shape[:-1], space.rank)
         return sums.index_add_(-1, self.index, v * self.weight) if space.rank else sums
+
+    def sparse_in(self, space: Structure) -> Sparse | None:
+        if not space.rank:
+            return None
+        starts, shape = np.arange(len(self) + 1), (len(self), space.rank)
+        return Sparse(starts, self.index.cpu().numpy(), self.weight, shape)
+
+    def product_seconds(self, space: Structure) -> float:
+        return SPARSE_SECONDS * len(self)

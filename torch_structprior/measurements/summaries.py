@@ -45,6 +45,12 @@ def square_root_statistics(space: Structure, data: Observations) -> Observations
     return replace(data, blocks=blocks, constant=constant.plus(rows=-len(stack)))
 
 
+def with_reduced_designs(space: Structure, data: Observations) -> Observations:
+    return replace(
+        data, blocks=tuple(b._replace(design=b.design.reduced(space)) for b in data.blocks)
+    )
+
+
 def as_blocks(data: Observations) -> Observations:
     """`data` with its normal equations, if any, turned back into rows: a root of `Φᵀ Σ⁻¹ Φ`."""
     if data.normal is None:
