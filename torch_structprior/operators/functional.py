@@ -1,6 +1,7 @@
 """Covariances that are known by what they do, as posteriors are."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from linear_operator import LinearOperator
@@ -49,3 +50,55 @@ class FunctionalCovariance(SampledCovariance):
         root = psd_root((dense + dense.mT) / 2, None, eps=_PRODUCT_EPS).to(self.dtype)
         square = torch.nn.functional.pad(root, (0, self.order - root.shape[1]))
         return RootLinearOperator(square * self.scale.sqrt()[..., None, None])
+
+
+@dataclass(frozen=True)
+class ExactOperations:
+    """Functions of float64 rows, as `FunctionalCovariance.multiply` is."""
+
+    solve: Callable[[Tensor], Tensor]
+    logdet: Callable[[], Tensor]
+    draw: Callable[[int], Tensor]
+
+
+class ExactCovariance(FunctionalCovariance):
+    """One whose solves, determinant and samples need no matrix either."""
+
+    def __init__(
+        self,
+        multiply: Callable[[Tensor], Tensor],
+        variances: Callable[[], Tensor],
+        size: int,
+        home: str,
+        scale: Tensor,
+        exact: ExactOperations,
+    ) -> None:
+        arguments = {"multiply": multiply, "variances": variances, "size": size, "home": home}
+        super(FunctionalCovariance, self).__init__(**arguments, scale=scale, exact=exact)
+        self.multiply, self.variances, self.exact = multiply, variances, exact
+        self.order, self.home, self.scale = size, home, scale
+
+    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        columns = right_tensor[:, None] if right_tensor.ndim == 1 else right_tensor
+        rows = self.exact.solve(columns.mT.to(self.home, torch.float64))
+        result = rows.mT.to(columns) / self.scale[..., None, None]
+        result = result[..., 0] if right_tensor.ndim == 1 else result
+        return result if left_tensor is None else left_tensor @ result
+
+    def logdet(self) -> Tensor:
+        return self.exact.logdet().to(self.scale) + self.order * self.scale.log()
+
+    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
+        columns = inv_quad_rhs[:, None] if inv_quad_rhs.ndim == 1 else inv_quad_rhs
+        result = (columns * self.solve(columns)).sum(-2)
+        return result.sum(-1) if reduce_inv_quad else result
+
+    def inv_quad_logdet(
+        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
+    ) -> tuple[Tensor | None, Tensor | None]:
+        quadratic = None if inv_quad_rhs is None else self.inv_quad(inv_quad_rhs, reduce_inv_quad)
+        return quadratic, self.logdet() if logdet else None
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        draws = self.exact.draw(num_samples * self.batch_shape.numel()).to(self.scale)
+        return draws.view(num_samples, *self.shape[:-1]) * self.scale.sqrt()[..., None]
