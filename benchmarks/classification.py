@@ -18,7 +18,8 @@ import gpytorch
 
 from torch_structprior.cli import main
 from torch_structprior.inference.evidence import evidence_function
-from torch_structprior.inference.prior import observe, snapshot
+from torch_structprior.inference.parameters import snapshot
+from torch_structprior.inference.prior import observe
 
 from .measure import Result, benchmark, best_flops, peak_gigabytes, race, require_close
 
@@ -162,7 +163,7 @@ def evidence_step(root: str, slack: float) -> Result:
     with torch.no_grad():
         design = classifier().feature_map(x)
         _, measurements = observe(prior, design, y, 1.0)
-        evidence = evidence_function(snapshot(prior), measurements.data)
+        evidence = evidence_function(snapshot(prior), measurements.data, "cholesky")
 
     def ours() -> torch.Tensor:
         value = evidence(snapshot(prior), noise)

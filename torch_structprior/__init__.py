@@ -7,6 +7,7 @@ from ._support import compat as _compat  # noqa: F401  # first, to import the de
 # isort: split
 from . import datasets, diagnostics, operators, plotting
 from .classifier import StructuredClassifier, load, save
+from .covariances import Precision, Smooth
 from .features import PatchFourierFeatures, RandomFourierFeatures
 from .gp import (
     InvariantKernel,
@@ -48,7 +49,9 @@ __all__ = [
     "OuterProducts",
     "PatchFourierFeatures",
     "Posterior",
+    "Precision",
     "RandomFourierFeatures",
+    "Smooth",
     "Structure",
     "StructuredClassifier",
     "StructuredGP",

@@ -13,9 +13,12 @@ from torch import Tensor
 from ._support.arrays import Array, as_count
 from ._support.limits import require_memory
 from ._support.rounding import count_above, rank_bound
-from .inference.prior import StructuredPrior, checked_prior, snapshot
+from .covariances.improper import Improper
+from .inference.parameters import snapshot
+from .inference.prior import StructuredPrior, checked_prior
 from .measurements.inputs import DesignLike, as_design, design_device, measured
 from .measurements.observations import whitened
+from .solvers.kernel import scalar_variance
 from .structures import Structure, unstructured
 
 __all__ = ["Spectra", "maximum_likelihood_estimate", "precision_spectra", "truncated_svd_estimate"]
@@ -40,7 +43,7 @@ class _Whitened:
         require_memory(8 * size**2, f"an SVD on {size:.3g} entries", "use prior.condition")
         like = self.prior.outputscale.to(prior.dtype)
         if y is None:
-            y = [0] * len(as_design(design, prior.structure, like.device))
+            y = [0] * len(as_design(design, prior.structure, like))
         found = measured(design, y, noise, prior.structure, None, like)
         ((rows, targets, covariance, _),) = found.data.blocks
         self.rows = whitened(covariance, rows.dense_in(unstructured(self.shape)))
@@ -52,11 +55,13 @@ class _Whitened:
     def prior_rows(self) -> Tensor:
         """`√P₀⁻¹`, which leaves the part off the structure free unless the slack is finite."""
         prior = self.prior
-        root = prior.latent.scaled(prior.outputscale).dense_root()
+        frame = prior.structure if prior.frame is None else prior.frame
+        latent = prior.latent.scaled(prior.outputscale)
+        root = Improper(prior.bases, frame, latent).along_root()
         along = (
-            torch.linalg.pinv(root) @ prior.bases.basis.mT
-            if root.ndim
-            else prior.bases.basis.mT / root
+            root.mT / latent.diagonal()[:, None]
+            if scalar_variance(latent) is not None
+            else torch.linalg.pinv(root)
         )
         if not isinstance(prior.slack, Tensor):
             return along

@@ -31,7 +31,7 @@ def scaled(covariance, matrix):
 
 def with_slack(along, K):
     case = oracle.named("hankel", (2, 3))
-    found = WithSlack(DenseBases(case.structure, CPU), along, number(0.3))
+    found = WithSlack(DenseBases(case.structure, CPU), case.structure, along, number(0.3))
     return found, oracle.covariance(case, 1, 0.3, K)
 
 

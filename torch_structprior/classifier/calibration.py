@@ -24,10 +24,10 @@ def fit_sharpness(solution: Solution, statistics: SufficientStatistics, noise: f
     size, classes = solution.space.rank, len(statistics.classes)
     rows = statistics.subsample.rows.double()
     targets = one_hot(statistics.subsample.targets, classes)
-    # A column beyond the coordinates is the score of the prior mean.
+    # A column beyond the coordinates is the score of the prior's anchor.
     residual = targets - rows[:, size:] if rows.shape[1] > size else targets
     data = Observations(classes, (Block.from_matrix(rows[:, :size], residual, noise),))
-    scores = targets - held_out_errors(solution, data, whole=False)
+    scores = targets - held_out_errors(solution, solution.prior.centred(data), whole=False)
     usable = scores.isfinite().all(1)
     scores, targets = scores[usable].cpu(), targets[usable].cpu()
     spread = float(scores.std(1).mean()) if classes > 1 and len(scores) else 0.0

@@ -5,9 +5,10 @@ from torch import Tensor
 
 from .._support.products import linear, no_autocast, times_upper
 from ..covariances.diagonal import Diagonal
+from ..inference.parameters import snapshot
 from ..inference.posterior import Posterior
 from ..inference.prediction import undetermined_rows
-from ..inference.prior import StructuredPrior, snapshot
+from ..inference.prior import StructuredPrior
 from ..measurements.inputs import Measurements
 from ..solvers.cholesky import Cholesky
 from .calibration import fit_sharpness
@@ -31,7 +32,7 @@ class Fitted:
             device = self.statistics.device
             with torch.inference_mode(False), torch.no_grad(), no_autocast(device):
                 prior = snapshot(self.prior, device).gaussian()
-                data = self.statistics.observations(prior.space.rank)
+                data = prior.centred(self.statistics.observations(prior.space.rank))
                 self._solution = Cholesky(prior, data.scaled(self.noise.to(device)))
         return self._solution
 

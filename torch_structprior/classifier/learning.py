@@ -11,7 +11,8 @@ from torch.utils.checkpoint import checkpoint
 
 from .._support.cross_products import cross_products
 from ..features.maps import FeatureMap
-from ..inference.learning import Unknowns, maximize
+from ..inference.learning import maximize
+from ..inference.objective import Unknowns
 from ..inference.prior import StructuredPrior
 from ..measurements.observations import Observations
 from .batches import Chunk, to_device

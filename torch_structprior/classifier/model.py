@@ -13,8 +13,9 @@ from .._support.module import ExactModule
 from .._support.optimise import restored_on_failure
 from .._support.products import no_autocast
 from ..features.maps import FeatureMap, checked_map
+from ..inference.parameters import require_proper
 from ..inference.posterior import Posterior
-from ..inference.prior import StructuredPrior, checked_prior, require_proper
+from ..inference.prior import StructuredPrior, checked_prior
 from .accumulation import accumulate
 from .batches import Chunk, TrainingData, as_inputs, training_chunks
 from .distributed import has_peers, pooled

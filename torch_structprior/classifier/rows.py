@@ -9,13 +9,15 @@ from torch import Tensor, nn
 from .._support.limits import chunks, joined
 from .._support.products import no_autocast
 from ..features.maps import FeatureMap, flat_features
-from ..inference.prior import StructuredPrior, snapshot
+from ..inference.parameters import snapshot
+from ..inference.prior import StructuredPrior
 
 
 class RowMap:
     """`x ↦ Vᵀ φ(x)`, the features in the solver's m coordinates, as `(N, width)`.
 
-    If the prior mean is not zero, one more column holds its score `⟨φ(x), mean⟩`.
+    If the prior's anchor is not zero, one more column holds its score `⟨φ(x), anchor⟩`. That is the
+    prior mean, unless learning moves the mean.
     """
 
     def __init__(
@@ -28,7 +30,7 @@ class RowMap:
         self._prior = snapshot(prior, device).gaussian()
         self._feature_map, self._dtype = feature_map, dtype
         self.coordinates = self._prior.space.rank
-        self.width = self.coordinates + (self._prior.mean is not None)
+        self.width = self.coordinates + (self._prior.anchor is not None)
 
     def __call__(self, x: Tensor) -> Tensor:
         x = x.to(torch.promote_types(x.dtype, self._dtype))
@@ -41,9 +43,9 @@ class RowMap:
         prior = self._prior
         features = flat_features(self._feature_map, x, prior.structure, 1)
         rows = prior.space.reduce_flat(features)
-        if prior.mean is None:
+        if prior.anchor is None:
             return rows
-        return torch.cat([rows, features @ prior.mean.to(features)[:, None]], 1)
+        return torch.cat([rows, features @ prior.anchor.to(features)[:, None]], 1)
 
 
 @contextlib.contextmanager

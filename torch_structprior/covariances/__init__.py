@@ -4,6 +4,17 @@ from .base import Covariance
 from .dense import Dense
 from .diagonal import Diagonal, isotropic
 from .improper import Improper
+from .precision import Precision
 from .slack import WithSlack
+from .smooth import Smooth
 
-__all__ = ["Covariance", "Dense", "Diagonal", "Improper", "WithSlack", "isotropic"]
+__all__ = [
+    "Covariance",
+    "Dense",
+    "Diagonal",
+    "Improper",
+    "Precision",
+    "Smooth",
+    "WithSlack",
+    "isotropic",
+]

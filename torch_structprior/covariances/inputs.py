@@ -1,60 +1,189 @@
-"""From what users pass as noise to a covariance."""
+"""From the arrays and operators that users pass to covariances."""
+
+import functools
+import math
+from typing import TypeAlias
 
 import torch
-from linear_operator import LinearOperator
-from linear_operator.operators import DiagLinearOperator
+from linear_operator import LinearOperator, operators
 from torch import Tensor
 
-from .._support.arrays import Array, anywhere, as_scale, as_tensor, float_dtype, require_finite
+from .._support.arrays import (
+    Array,
+    Shape,
+    anywhere,
+    as_scale,
+    as_tensor,
+    float_dtype,
+    is_sparse,
+    require_finite,
+)
 from .._support.compat import is_differentiated
 from .._support.limits import require_memory
 from .._support.linalg import is_diagonal, require_symmetric
 from .._support.rounding import precision
+from .._support.sparse.matrix import Sparse
 from .base import Covariance
-from .dense import Dense
 from .diagonal import Diagonal
+from .sources import CovarianceSource, Own, Stored
+
+CovarianceLike: TypeAlias = Array | LinearOperator | CovarianceSource | Covariance
 
 
-def as_noise(noise: Array | Covariance, count: int, device: torch.device) -> Covariance:
+def as_noise(noise: CovarianceLike, count: int, device: torch.device) -> Covariance:
     """The covariance of `count` measurements."""
     if noise is None:
         raise TypeError("noise must be a variance here; sp.maximize_evidence learns it")
-    if isinstance(noise, Covariance):
-        return require_size(noise, count, "noise")
-    if isinstance(noise, DiagLinearOperator):
-        noise = noise.diagonal()
-    if isinstance(noise, LinearOperator) or len(getattr(noise, "shape", ())) == 2:
-        require_memory(
-            4 * noise.shape[0] * noise.shape[1],
-            f"correlated noise of shape {tuple(noise.shape)}",
-            "condition on independent blocks one after another",
-        )
-    value = as_tensor(noise, "noise")
-    if value.numel() == 1 and value.shape != (count, count):
-        return Diagonal(as_scale(noise, "noise", zero=True).to(device), count)
-    value = value.to(device, torch.float64, copy=True)
-    require_finite(value, "noise")
-    if value.shape == (count,):
-        if anywhere(value < 0):
-            raise ValueError(f"noise must be non-negative, but holds {value.min():g}")
-        return Diagonal(value, count)
-    if value.shape != (count, count):
-        raise ValueError(
-            f"noise has shape {tuple(value.shape)}, but {count} measurements need a number, "
-            f"({count},) or ({count}, {count})"
-        )
-    if is_diagonal(value) and not is_differentiated(value):
-        return Diagonal(value.diagonal(), count)
-    eps = precision(float_dtype(noise))
-    return Dense.from_matrix(symmetrised(value, "noise", eps), "noise", eps)
+    if not _is_matrix(noise):
+        noise = as_tensor(noise, "noise") if isinstance(noise, (list, tuple)) else noise
+        shape = tuple(getattr(noise, "shape", ()))
+        if math.prod(shape) == 1 and shape != (count, count):
+            return Diagonal(as_scale(noise, "noise", zero=True).to(device), count)
+        if shape == (count,):
+            return Diagonal(_checked_variances(noise, "noise", device), count)
+    needs = f"{count} measurements need a number, ({count},) or ({count}, {count})"
+    source = as_source(noise, count, "noise", needs, device)
+    return checked_covariance(source, (count,), "noise", needs, device)
 
 
-def symmetrised(matrix: Tensor, name: str, eps: float) -> Tensor:
-    require_symmetric(matrix, name, eps)
-    return (matrix + matrix.mT) / 2
+def as_base_covariance(
+    given: CovarianceLike, shape: Shape, device: torch.device
+) -> CovarianceSource:
+    size, name = math.prod(shape), "base_covariance"
+    needs = f"a tensor of shape {shape} needs variances of that shape, or a {size}×{size} matrix"
+    if not _is_matrix(given) or tuple(getattr(given, "shape", ())) == shape != (size, size):
+        given = as_tensor(given, name) if not hasattr(given, "shape") else given
+        if tuple(getattr(given, "shape", ())) in ((), (size,), shape):
+            variances = _checked_variances(given, name, device).flatten().expand(size)
+            return Stored("diagonal", size, variances.contiguous())
+    source = as_source(given, size, name, needs, device)
+    with torch.no_grad():
+        checked_covariance(source, shape, name, needs, device)
+    return source
 
 
-def require_size(covariance: Covariance, size: int, name: str) -> Covariance:
-    if covariance.size != size:
-        raise ValueError(f"{name} is a covariance of {covariance.size} values, but needs {size}")
+def as_source(
+    given: CovarianceLike, size: int, name: str, needs: str, device: torch.device
+) -> CovarianceSource:
+    """A covariance matrix in any form. `needs` ends the error for one of another size."""
+    if isinstance(given, CovarianceSource):
+        return given
+    if isinstance(given, Covariance):
+        return Own(given)
+    given = given if hasattr(given, "shape") else as_tensor(given, name)
+    if tuple(given.shape) != (size, size):
+        raise ValueError(f"{name} has shape {tuple(given.shape)}, but {needs}")
+    return _stored(given, name, device)
+
+
+def checked_covariance(
+    source: CovarianceSource, shape: Shape, name: str, needs: str, device: torch.device
+) -> Covariance:
+    covariance = source.covariance(shape, device)
+    if covariance.size != math.prod(shape):
+        raise ValueError(f"{name} has shape {(covariance.size,) * 2}, but {needs}")
     return covariance
+
+
+def _is_matrix(given: CovarianceLike) -> bool:
+    return isinstance(given, (LinearOperator, CovarianceSource, Covariance)) or is_sparse(given)
+
+
+def _checked(values: Array, name: str, device: torch.device) -> Tensor:
+    tensor = as_tensor(values, name).to(device, torch.float64, copy=True)
+    require_finite(tensor, name)
+    return tensor
+
+
+def _checked_variances(values: Array, name: str, device: torch.device) -> Tensor:
+    variances = _checked(values, name, device)
+    if anywhere(variances < 0):
+        raise ValueError(f"{name} must be non-negative, but holds {variances.min():g}")
+    return variances
+
+
+def _stored(matrix: Array, name: str, device: torch.device) -> Stored:
+    """The most structured form that holds this square matrix or operator."""
+    size, eps = matrix.shape[0], precision(float_dtype(matrix))
+    if isinstance(matrix, LinearOperator):
+        found = _structured(matrix.evaluate_kernel(), name, device)
+        if found is not None:
+            return found
+    elif is_sparse(matrix) and (sparse := Sparse.from_user(matrix, name, device)).is_diagonal():
+        return Stored("diagonal", size, _checked_variances(sparse.diagonal(), name, device))
+    require_memory(
+        4 * size**2,
+        f"{name} as a dense {size}×{size} matrix",
+        "give it as sp.Precision, or as a diagonal, diagonal plus low-rank, Kronecker or Toeplitz "
+        "LinearOperator",
+    )
+    dense = _checked(matrix, name, device)
+    if name != "latent_covariance" and is_diagonal(dense) and not is_differentiated(dense):
+        return Stored("diagonal", size, dense.diagonal().clone())
+    require_symmetric(dense, name, eps)
+    return Stored("dense", size, (dense + dense.mT) / 2, name=name, eps=eps)
+
+
+def _structured(operator: LinearOperator, name: str, device: torch.device) -> Stored | None:
+    size, eps = operator.size(-1), precision(operator.dtype)
+    if isinstance(operator, operators.DiagLinearOperator):
+        return Stored("diagonal", size, _checked_variances(operator.diagonal(), name, device))
+    if isinstance(operator, operators.ToeplitzLinearOperator):
+        return Stored("toeplitz", size, _checked(operator.column, name, device), name=name, eps=eps)
+    if isinstance(operator, operators.KroneckerProductLinearOperator):
+        if not all(factor.is_square for factor in operator.linear_ops):
+            return None
+        parts = [_stored(factor, name, device) for factor in operator.linear_ops]
+        return Stored("kronecker", size, parts[0].values.new_empty(0), parts)
+    if isinstance(operator, operators.ConstantMulLinearOperator):
+        factor = _checked(operator.expanded_constant, name, device).reshape(())
+        inner = _structured(operator.base_linear_op, name, device)
+        return (
+            None
+            if inner is None or anywhere(factor <= 0)
+            else Stored("scaled", size, factor, [inner])
+        )
+    if isinstance(operator, operators.SumLinearOperator):
+        return _structured_sum(_terms(operator), name, device)
+    return None
+
+
+def _terms(operator: LinearOperator) -> list[LinearOperator]:
+    if isinstance(operator, operators.SumLinearOperator):
+        return [term for part in operator.linear_ops for term in _terms(part)]
+    return [operator]
+
+
+def _structured_sum(terms: list[LinearOperator], name: str, device: torch.device) -> Stored | None:
+    """A diagonal plus low-rank terms, or a constant diagonal plus a Toeplitz matrix."""
+    diagonals = [t.diagonal() for t in terms if isinstance(t, operators.DiagLinearOperator)]
+    others = [t for t in terms if not isinstance(t, operators.DiagLinearOperator)]
+    if not diagonals:
+        return None
+    variances = _checked(functools.reduce(torch.add, (d.double() for d in diagonals)), name, device)
+    size, roots = len(variances), [_root_of(term) for term in others]
+    if all(root is not None for root in roots) and not anywhere(variances <= 0):
+        diagonal = Stored("diagonal", size, variances)
+        factors = [_checked(root, name, device) for root in roots]
+        return Stored("low_rank", size, torch.cat(factors, 1), [diagonal]) if others else diagonal
+    stationary = len(others) == 1 and isinstance(others[0], operators.ToeplitzLinearOperator)
+    if stationary and not anywhere(variances != variances[0]):
+        column = _checked(others[0].column, name, device)
+        column = torch.cat([column[:1] + variances.mean(), column[1:]])
+        return Stored("toeplitz", size, column, name=name, eps=precision(others[0].dtype))
+    return None
+
+
+def _root_of(term: LinearOperator) -> LinearOperator | Tensor | None:
+    """U, if the term is `U Uᵀ` by construction."""
+    if isinstance(term, operators.CholLinearOperator):  # which may hold Uᵀ
+        return None
+    if isinstance(term, operators.RootLinearOperator):
+        return term.root
+    if isinstance(term, operators.MatmulLinearOperator) and term.left_linear_op.size(-1) < len(
+        term
+    ):
+        left, right = term.left_linear_op.to_dense(), term.right_linear_op.to_dense()
+        fixed = not (is_differentiated(left) or is_differentiated(right))
+        return left if fixed and torch.equal(left, right.mT) else None
+    return None

@@ -1,85 +1,114 @@
 """A prior that lets a tensor leave its structure by a finite variance."""
 
+import functools
+
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._support.linalg import times_root
+from .._support.random import standard_normal
+from .._support.sparse.matrix import Sparse
+from ..structures.base import Structure
 from ..structures.bases import DenseBases
-from .base import Covariance
-from .entries import entry_variances
+from ..structures.labelled import Labelled
+from .base import Covariance, DataPrecision, Preconditioner, SparseForm
+from .on_structure import OnStructure, entry_variances
+
+# P counts as sparse up to this many non-zeros a row, on average.
+_SPARSE_PROJECTOR = 32
 
 
-class WithSlack(Covariance):
+class WithSlack(OnStructure):
     """`V K Vᵀ + slack · (I - P)` over all entries, with K the covariance `along` the structure.
 
     The two terms act on orthogonal subspaces, so each operation is done on each part alone.
     """
 
-    def __init__(self, bases: DenseBases, along: Covariance, slack: Tensor) -> None:
-        self.structure, self.bases = bases.structure, bases
-        self.along, self.slack = along, slack
-        self.size, self.device = self.structure.size, along.device
-
-    def _split(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """`Vᵀ x` and `(I - P) x`."""
-        z = self.structure.reduce_flat(x)
-        return z, x - self.structure.expand_flat(z)
+    def __init__(
+        self, bases: DenseBases, frame: Structure, along: Covariance, slack: Tensor
+    ) -> None:
+        super().__init__(bases, frame, along)
+        self.slack = slack
+        # In the structure's own coordinates, `Vᵀ u` drives K's root and S can be square.
+        self._inner = self.structure.rank if frame is self.structure else 0
 
     def multiply(self, x: Tensor) -> Tensor:
-        z, off = self._split(x)
-        return self.structure.expand_flat(self.along.multiply(z)) + off * self.slack
+        z, off = self.split(x)
+        return self.frame.expand_flat(self.along.multiply(z)) + off * self.slack
 
     def root_multiply(self, u: Tensor) -> Tensor:
-        # S = V S_K Vᵀ + √slack (I - P). Columns of S_K beyond the R-th get values of their own.
-        z, off = self._split(u[..., : self.size])
-        white = torch.cat([z, u[..., self.size :]], -1)[..., : self.along.root_size]
-        return self.structure.expand_flat(self.along.root_multiply(white)) + off * self.slack.sqrt()
+        z, off = self.split(u[..., : self.size])
+        white = torch.cat([z[..., : self._inner], u[..., self.size :]], -1)
+        along = self.along.root_multiply(white[..., : self.along.root_size])
+        return self.frame.expand_flat(along) + off * self.slack.sqrt()
 
     def root_transpose(self, x: Tensor) -> Tensor:
-        z, off = self._split(x)
-        white, rank = self.along.root_transpose(z), self.structure.rank
-        first = functional.pad(white, (0, rank - white.shape[-1]))  # padded or cut to R
-        square = self.structure.expand_flat(first) + off * self.slack.sqrt()
-        return torch.cat([square, white[..., rank:]], -1) if white.shape[-1] > rank else square
+        z, off = self.split(x)
+        white, square = self.along.root_transpose(z), off * self.slack.sqrt()
+        if self._inner:
+            first = functional.pad(white, (0, self._inner - white.shape[-1]))  # padded, or cut
+            square = square + self.frame.expand_flat(first)
+        rest = white[..., self._inner :]
+        return torch.cat([square, rest], -1) if rest.shape[-1] else square
 
     @property
     def root_size(self) -> int:
-        return self.size + max(self.along.root_size - self.structure.rank, 0)
+        return self.size + max(self.along.root_size - self._inner, 0)
 
     def solve(self, x: Tensor) -> Tensor:
-        z, off = self._split(x)
-        return self.structure.expand_flat(self.along.solve(z)) + off / self.slack
+        z, off = self.split(x)
+        return self.joined(self.along.solve(z)) + off / self.slack
 
     def whiten(self, x: Tensor) -> Tensor:
-        z, off = self._split(x)
+        z, off = self.split(x)
         return torch.cat([self.along.whiten(z), off * self.slack.rsqrt()], -1)
+
+    def draw_precision(self, count: int, generator: torch.Generator | None) -> Tensor:
+        _, off = self.split(standard_normal(count, self.size, self.device, generator))
+        return self.joined(self.along.draw_precision(count, generator)) + off * self.slack.rsqrt()
 
     def logdet(self) -> Tensor:
         return self.along.logdet() + float(self.size - self.structure.rank) * self.slack.log()
 
     def diagonal(self) -> Tensor:
         off = (1 - self.structure.leverage(self.slack)).clamp_min(0)
-        return entry_variances(self.structure, self.along) + self.slack * off
+        return entry_variances(self.frame, self.along) + self.slack * off
 
     def dense_root(self) -> Tensor:
         # A column for each part keeps their scales apart, however unequal they are.
-        along = times_root(self.bases.basis, self.along.dense_root())
-        return torch.cat([along, self.bases.complement * self.slack.sqrt()], 1)
-
-    @property
-    def rank(self) -> int:
-        return self.size - self.structure.rank + self.along.rank
-
-    @property
-    def range_eps(self) -> float:
-        return self.along.range_eps
+        return torch.cat([self.along_root(), self.bases.complement * self.slack.sqrt()], 1)
 
     def project(self, x: Tensor) -> Tensor:
         if not self.singular:
             return x
-        z, off = self._split(x)
-        return self.structure.expand_flat(self.along.project(z)) + off
+        z, off = self.split(x)
+        return self.frame.expand_flat(self.along.project(z)) + off
 
-    def null_part(self, x: Tensor) -> Tensor:
-        return self.along.null_part(self.structure.reduce_flat(x))
+    def sparse_form(self) -> SparseForm | None:
+        """`V (K⁻¹ - I / slack) Vᵀ + I / slack`, where few entries are tied together."""
+        structure = self.structure
+        if not isinstance(structure, Labelled) or self.singular:
+            return None
+        form, pairs = self.along.sparse_form(), (structure.set_sizes() ** 2.0).sum()
+        if form is None or pairs > _SPARSE_PROJECTOR * self.size:
+            return None
+        basis = Sparse.from_scipy(structure.sparse_basis(), self.device)
+        inner = form.precision + Sparse.diagonal_matrix((-1 / self.slack).expand(structure.rank))
+        everywhere = Sparse.diagonal_matrix((1 / self.slack).expand(self.size))
+        return SparseForm(basis @ inner @ basis.T + everywhere)
+
+    def preconditioner(self, data: DataPrecision) -> Preconditioner | None:
+        """That of K along the structure, and one number off it."""
+        if self.along.as_diagonal() is not None or self.singular:
+            return None
+        z, off = self.split(data.probes)
+        along = self.along.preconditioner(DataPrecision(z, None))
+        if along is None:
+            return None
+        reach = off.square().sum(1).mean() / max(self.size - self.structure.rank, 1)
+        across = 1 / (1 / self.slack + reach)
+        return Preconditioner(functools.partial(self._preconditioned, along, across))
+
+    def _preconditioned(self, along: Preconditioner, across: Tensor, x: Tensor) -> Tensor:
+        z, off = self.split(x)
+        return self.joined(along.multiply(z)) + off * across

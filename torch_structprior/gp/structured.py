@@ -13,7 +13,8 @@ from .._support.arrays import require_float64
 from .._support.limits import chunks
 from .._support.shared import SharedModule
 from ..features.maps import FeatureMap, checked_map, flat_features
-from ..inference.prior import StructuredPrior, checked_prior, flat_mean, require_proper, snapshot
+from ..inference.parameters import covariance_snapshot, flat_mean, require_proper
+from ..inference.prior import StructuredPrior, checked_prior
 from ..solvers.kernel import scalar_variance
 from .base import refuse_last_dim
 from .low_rank import LowRankKernel
@@ -59,7 +60,7 @@ class StructuredKernel(LowRankKernel):
         """The kernel matrix `(..., N, M)` of x1 `(..., N, d)` and x2 `(..., M, d)`."""
         refuse_last_dim(params)
         require_float64(x1.device, "x")
-        prior = snapshot(self.prior, x1.device).gaussian()
+        prior = covariance_snapshot(self.prior, x1.device).gaussian()
         scale = scalar_variance(prior.covariance)  # if there is one, it stays outside the features
 
         def features(x: Tensor) -> Tensor:

@@ -1,26 +1,35 @@
 """`complete`: the posterior of a tensor of which some entries were seen."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from .._support.arrays import Array, as_tensor, device_of, float_dtype, require_finite
+from .._support.conjugate_gradients import Stopping
 from .._support.module import trainable
+from .._support.optimise import restored_on_failure
 from .._support.rounding import membership_bound
+from ..covariances.inputs import CovarianceLike
 from ..measurements.entries import Entries
 from ..measurements.inputs import measured
-from ..solvers.choice import solve
+from ..solvers.choice import require_known
 from ..structures import Structure
-from .estimation import learn
-from .learning import Unknowns
+from . import estimation
+from .objective import Unknowns
+from .parameters import snapshot
 from .posterior import Posterior
-from .prior import StructuredPrior, snapshot
+from .prior import StructuredPrior
 
 
 @trainable()
 def complete(
-    observed: Array, structure_or_prior: Structure | StructuredPrior, noise: Array | None = None
+    observed: Array,
+    structure_or_prior: Structure | StructuredPrior,
+    noise: CovarianceLike | None = None,
+    learn: bool = False,
+    solver: str = "auto",
+    *,
+    tolerance: float = 1e-10,
+    max_iterations: int = 5000,
 ) -> Posterior:
     """Fill in the missing entries of a tensor, and smooth the others.
 
@@ -30,15 +39,19 @@ def complete(
             learned, about the mean observed level if the structure admits a constant.
         noise: a variance, or one for each entry (shaped like W), or any form that `condition`
             takes for the observed entries in row-major order. Learned if None.
+        learn: train the prior in place, as `maximize_evidence` does. If it has no mean, that is
+            done about the mean observed level, which the posterior then has too.
+        solver, tolerance, max_iterations: as for `condition`.
     """
     if torch.jit.is_tracing():
         raise NotImplementedError(
             "complete does not support torch.jit.trace, which would fix the missing entries; "
             "trace prior.condition(sp.Entries(indices), y)"
         )
-    given = structure_or_prior
+    require_known(solver)
+    stopping, given = Stopping(tolerance, max_iterations).checked(), structure_or_prior
     prior = given if isinstance(given, StructuredPrior) else StructuredPrior(given)
-    bare = prior is not given
+    trains = learn or prior is not given
     structure, device = prior.structure, device_of(observed) or prior.device
     values = as_tensor(observed, "observed").to(device)
     if values.shape != structure.shape:
@@ -50,22 +63,24 @@ def complete(
     y = values[design.indices.unbind(1)]
     require_finite(y, "observed (other than NaN)")
 
-    start = snapshot(prior, device)
-    levelled = bare and len(y) > 0 and _admits_level(structure)
-    if levelled:
-        start = replace(start, mean=_at_observed_level(start.mean, y, seen.flatten()))
-    like = y.new_empty(0, dtype=prior.dtype)
-    measurements = measured(design, y, _of_seen(noise, seen, len(y)), structure, start.mean, like)
+    level = _observed_level(prior, y, seen.flatten()) if trains else None
+    start, like = snapshot(prior, device, level).gaussian(), y.new_empty(0, dtype=prior.dtype)
+    measurements = measured(design, y, _of_seen(noise, seen, len(y)), structure, start.anchor, like)
     measurements = measurements._replace(dtype=float_dtype(observed) or prior.dtype)
-    if bare or noise is None:
-        unknowns = Unknowns([*prior.parameters()] if bare else [], noise is None, levelled)
-        measurements = learn(prior, start.gaussian(), measurements, unknowns)
-    if bare:
-        start = replace(start, outputscale=snapshot(prior, device).outputscale.detach())
-    return Posterior(solve(start.gaussian(), measurements.data), measurements)
+    parameters = [*prior.parameters()] if trains else []
+    unknowns = Unknowns(parameters, noise is None, level, solver=solver, stopping=stopping)
+    if not trains and noise is not None:
+        return estimation.posterior_of(start, measurements, unknowns)
+    estimation.refuse_learning_under_transforms(measurements)
+    with restored_on_failure(prior):
+        measurements = estimation.learn(prior, start, measurements, unknowns)
+        if prior is not given:  # nobody else holds it, so its gradients are of no use
+            prior.requires_grad_(False)
+        final = snapshot(prior, device, level).gaussian() if trains else start
+        return estimation.posterior_of(final, measurements, unknowns)
 
 
-def _of_seen(noise: Array | None, seen: Tensor, count: int) -> Array:
+def _of_seen(noise: CovarianceLike | None, seen: Tensor, count: int) -> CovarianceLike:
     """The noise of the `count` entries that were seen."""
     if noise is None:
         return 1.0
@@ -80,7 +95,16 @@ def _admits_level(structure: Structure) -> bool:
     return bool((structure.project_flat(ones) - 1).abs().max() <= membership_bound(structure.eps))
 
 
-def _at_observed_level(offset: Tensor | None, y: Tensor, seen: Tensor) -> Tensor:
-    """The offset `(n,)` plus the constant that gives the seen entries the mean of y."""
+def _observed_level(prior: StructuredPrior, y: Tensor, seen: Tensor) -> Tensor | None:
+    """A mean `(n,)` whose seen entries average as y does, unless the prior has or admits none."""
+    if prior.given_mean is not None or not len(y):
+        return None
     level = y.mean(dtype=torch.float64) if y.is_floating_point() else y.double().mean()
+    source = prior.base_covariance
+    if source is not None:  # conditioning takes any mean to the structure
+        held = source.covariance(prior.structure.shape, y.device).singular
+        return None if held else level.detach().expand(len(seen))
+    if not _admits_level(prior.structure):
+        return None
+    offset = prior.structure.offset_flat(y.device)
     return level.expand(len(seen)) if offset is None else offset + level - offset[seen].mean()

@@ -6,42 +6,70 @@ import torch
 
 from .._support.arrays import Array
 from .._support.compat import refuse_transforms
+from .._support.conjugate_gradients import Stopping
 from .._support.module import trainable
 from .._support.optimise import restored_on_failure
+from ..covariances.inputs import CovarianceLike
 from ..measurements.grouping import group_entries
 from ..measurements.inputs import DesignLike, Measurements
-from ..solvers.choice import solve
+from ..solvers.choice import require_known, solve
 from ..solvers.entries import IndependentEntries, closed_form
 from ..solvers.kernel import two_scales
 from ..solvers.problem import Gaussian
 from .data_scales import require_identifiable
-from .learning import Unknowns, maximize
+from .learning import maximize
+from .objective import Unknowns
+from .parameters import require_proper, snapshot
 from .posterior import Posterior
-from .prior import StructuredPrior, checked_prior, observe, require_proper, snapshot
+from .prior import StructuredPrior, checked_prior, observe
 
 
 @trainable()
 def maximize_evidence(
-    prior: StructuredPrior, design: DesignLike, y: Array, noise: Array | None = None
+    prior: StructuredPrior,
+    design: DesignLike,
+    y: Array,
+    noise: CovarianceLike | None = None,
+    solver: str = "auto",
+    *,
+    tolerance: float = 1e-10,
+    max_iterations: int = 5000,
 ) -> Posterior:
     """Train `prior` in place to maximise log p(y), and return its posterior.
 
-    Every parameter that requires a gradient is learned: outputscale, a finite slack, K and the
-    kernel's. So is a scalar noise, if `noise` is None; it stays above 10⁻¹⁰ of the data's mean
-    square. The scales start from the data's own, and hyperpriors registered on the prior or its
-    kernel count. The N rows are read once. The arguments are those of `prior.condition`.
+    Every parameter that requires a gradient is learned: outputscale, a finite slack, lengthscales,
+    K and the kernel's. So is a scalar noise, if `noise` is None; it stays above 10⁻¹⁰ of the data's
+    mean square. The scales start from the data's own, and hyperpriors registered on the prior or
+    its parts count. The arguments are those of `prior.condition`.
+
+    A direct solver gives the exact evidence. "iterative" estimates its slope from simulated data,
+    at any size, and gives the same result at every run. "auto" chooses by their cost.
     """
     require_proper(checked_prior(prior), "evidence")
-    start, measurements = observe(prior, design, y, 1.0 if noise is None else noise)
+    require_known(solver)
+    stopping = Stopping(tolerance, max_iterations).checked()
+    start, measurements = observe(prior, design, y, 1.0 if noise is None else noise, anchored=True)
     scales = prior.raw_outputscale, prior.raw_slack
     learns_both = all(raw is not None and raw.requires_grad for raw in scales)
     if noise is None and measurements.rows and learns_both and two_scales(start):
         with torch.no_grad():
             require_identifiable(start, measurements.data.blocks[0])
-    measurements = learn(prior, start, measurements, Unknowns([*prior.parameters()], noise is None))
-    return Posterior(
-        solve(snapshot(prior, start.device).gaussian(), measurements.data), measurements
-    )
+    refuse_learning_under_transforms(measurements)
+    unknowns = Unknowns([*prior.parameters()], noise is None, solver=solver, stopping=stopping)
+    with restored_on_failure(prior):
+        measurements = learn(prior, start, measurements, unknowns)
+        return posterior_of(snapshot(prior, start.device).gaussian(), measurements, unknowns)
+
+
+def posterior_of(prior: Gaussian, measurements: Measurements, unknowns: Unknowns) -> Posterior:
+    """For measurements about the prior's anchor."""
+    data = prior.centred(measurements.data)
+    return Posterior(solve(prior, data, unknowns.solver, unknowns.stopping), measurements)
+
+
+def refuse_learning_under_transforms(measurements: Measurements) -> None:
+    residual = measurements.data.blocks[0].residual
+    refuse_transforms("learning the scales", "learn them first, then use condition", residual)
 
 
 def learn(
@@ -49,20 +77,16 @@ def learn(
 ) -> Measurements:
     """Train the unknowns, and return the measurements with their final noise."""
     raw = measurements.data
-    refuse_transforms(
-        "learning the scales", "learn them first, then use condition", raw.blocks[0].residual
-    )
     data = group_entries(start.space, raw)
     seen_once = closed_form(start, data) is IndependentEntries and not data.constant.rows
     if unknowns.noise and unknowns.parameters and measurements.rows and seen_once:
         warnings.warn(
             "no value is observed twice, so these data can hardly tell noise from signal and the "
-            "error bars may be far too small; pass the noise, or give the prior a kernel",
+            "error bars may be far too small; pass the noise, or give the prior a kernel or "
+            "sp.Smooth",
             stacklevel=4,
         )
-    with restored_on_failure(prior):
-        # The sizes of exact rows are judged before they are merged.
-        factor = maximize(prior, raw if raw.has_exact else data, start.device, unknowns)
+    factor = maximize(prior, raw if raw.has_exact else data, start.device, unknowns)
     if not unknowns.noise:
         return measurements._replace(data=data)
     return measurements._replace(data=data.scaled(factor), noise=measurements.noise.scaled(factor))

@@ -6,11 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..measurements.grouping import group_entries
 from ..measurements.observations import EvidenceTerms, Observations
-from ..measurements.summaries import sufficient_statistics
-from ..solvers.choice import DIRECT_SOLVERS, direct_solver
-from ..solvers.cholesky import require_room_for_gram
+from ..measurements.summaries import square_root_statistics, sufficient_statistics
+from ..solvers.choice import DIRECT_SOLVERS
 from ..solvers.dual import with_own_designs
 from ..solvers.kernel import scalar_variance
 from ..solvers.problem import Snapshot
@@ -18,25 +16,27 @@ from ..solvers.problem import Snapshot
 Evidence = Callable[[Snapshot, Tensor], Tensor]  # of a prior and a factor on the noise
 
 
-def evidence_function(start: Snapshot, data: Observations, once: bool = False) -> Evidence:
+def evidence_function(
+    start: Snapshot, data: Observations, name: str, once: bool = False
+) -> Evidence:
     """The log evidence of `data`, summarised now so that no call reads its N rows again.
 
+    `name` is a direct solver, and `data` are prepared for it and lie about the prior's anchor.
     `once` says that it will be called only once, so that no preparation pays.
     """
     prior = start.gaussian()
-    data = group_entries(prior.space, data)
-    name = "cholesky" if data.normal else direct_solver(prior, data)
     if name == "dual":
         data = with_own_designs(prior, data)
+    elif name == "qr":
+        data = square_root_statistics(prior.space, data)
     elif name == "cholesky":
-        require_room_for_gram(prior)
         data = sufficient_statistics(prior.space, data)
         if scalar_variance(prior.covariance) is not None and not data.blocks and not once:
             return _spectral(data)
 
     def evidence(current: Snapshot, factor: Tensor) -> Tensor:
         prior = replace(current, bases=start.bases).gaussian()
-        return DIRECT_SOLVERS[name](prior, data.scaled(factor)).log_evidence
+        return DIRECT_SOLVERS[name](prior, prior.centred(data).scaled(factor)).log_evidence
 
     return evidence
 

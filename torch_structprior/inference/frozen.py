@@ -1,6 +1,7 @@
 """A prior with fixed numbers, in the form that GPyTorch's `register_prior` takes."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import gpytorch
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import ShapeLike, anywhere
+from .._support.linalg import identity
 from .._support.module import ExactModule
 from ..covariances import Covariance, Dense, isotropic
 from ..solvers.kernel import scalar_variance
@@ -15,6 +17,8 @@ from ..solvers.problem import Gaussian, Snapshot
 from ..structures.bases import DenseBases
 from ..structures.checks import as_entries
 from .sampling import as_sample_shape
+
+_SMALL = 1024  # coordinates up to which any K is frozen as a dense root
 
 
 class FrozenPrior(gpytorch.priors.Prior, ExactModule):
@@ -30,16 +34,26 @@ class FrozenPrior(gpytorch.priors.Prior, ExactModule):
         ExactModule.__init__(self, dtype, prior.outputscale.device)
         self._batch_shape, self._event_shape = torch.Size(), torch.Size(prior.structure.shape)
         self._transform, self.structure = None, copy.deepcopy(prior.structure)
-        identity = scalar_variance(prior.latent) is not None
+        variance, own = scalar_variance(prior.latent), prior.frame is prior.structure
+        unit = own and variance is not None and not anywhere(variance != 1)
+        as_root = (
+            own and not unit and (isinstance(prior.latent, Dense) or prior.latent.size <= _SMALL)
+        )
+        # Any other K is kept as it is, on its device, and has no state.
+        self._kept = None if unit or as_root else replace(prior, moving_mean=False)
+        root = prior.latent.dense_root() if as_root else None
+        if root is not None and not root.ndim:
+            root = root * identity(prior.latent.size, self.device)
         self.register_buffer("frozen_outputscale", prior.outputscale)
         self.register_buffer("frozen_slack", prior.slack if torch.is_tensor(prior.slack) else None)
-        self.register_buffer("frozen_root", None if identity else prior.latent.dense_root())
+        self.register_buffer("frozen_root", root)
         self.register_buffer("frozen_mean", prior.mean)
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
         root = state.get(prefix + "frozen_root")
-        if root is not None and self.frozen_root is not None and len(root) == len(self.frozen_root):
-            self.frozen_root = self.frozen_root.new_empty(root.shape)  # its rank may differ
+        has_latent = self.frozen_root is not None or self._kept is not None
+        if root is not None and has_latent and len(root) == self.structure.rank:
+            self.frozen_root, self._kept = self.frozen_outputscale.new_empty(root.shape), None
         super()._load_from_state_dict(state, prefix, *args)
 
     def _latent(self, device: torch.device) -> Covariance:
@@ -48,9 +62,11 @@ class FrozenPrior(gpytorch.priors.Prior, ExactModule):
         root = self.frozen_root.to(device)
         if root.shape[1] == len(root) and not anywhere(root.triu(1) != 0):
             return Dense.from_cholesky(root)
-        return Dense.from_matrix(root @ root.mT, None)
+        return Dense.from_root(root)
 
     def _gaussian(self, device: torch.device) -> Gaussian:
+        if self._kept is not None:
+            return self._kept.gaussian()
         return Snapshot(
             DenseBases(self.structure, device),
             self._latent(device),
@@ -60,11 +76,13 @@ class FrozenPrior(gpytorch.priors.Prior, ExactModule):
         ).gaussian()
 
     def log_prob(self, x: Tensor) -> Tensor:
-        return self._gaussian(x.device).log_prob(as_entries(self.structure, x, "the parameter"))
+        prior = self._gaussian(x.device)
+        w = as_entries(self.structure, x, "the parameter")
+        return prior.log_prob(w.to(prior.device)).to(x.device)
 
     def rsample(self, sample_shape: ShapeLike = ()) -> Tensor:
         shape = as_sample_shape(sample_shape, self.structure)
-        return self._gaussian(self.device).sample(shape, None, self.dtype)
+        return self._gaussian(self.device).sample(shape, None, self.dtype).to(self.device)
 
     def __repr__(self) -> str:
         return f"FrozenPrior({self.structure})"

@@ -11,13 +11,15 @@ from torch import Tensor
 
 from .._support.arrays import Array, ShapeLike, as_float, float_dtype
 from .._support.conjugate_gradients import Stopping
+from .._support.limits import TooLargeError
 from .._support.linalg import root_log_density, safe_sqrt
+from ..covariances.inputs import CovarianceLike
 from ..measurements.inputs import DesignLike, Measurements, as_design, measured
 from ..operators.functional import FunctionalCovariance
 from ..solvers.base import Solution
 from ..solvers.choice import direct_solver, solve
+from ..solvers.costs import Costs
 from ..solvers.kernel import scalar_variance
-from ..solvers.qr import QR
 from ..structures import Structure
 from ..structures.checks import as_entries, require_entries
 from .leave_one_out import held_out_errors
@@ -63,6 +65,14 @@ class Posterior(Sampler):
     def variance_is_estimate(self) -> bool:
         """Whether variances are approximate, as the iterative solver's are."""
         return self._solution.estimated
+
+    @property
+    def variance_error(self) -> float:
+        """The relative standard error of `variance`, as a root mean square over the entries.
+
+        It is 0 where they are exact. That of `stddev` is half as large.
+        """
+        return self._solution.variance_error()
 
     @property
     def noise(self) -> Tensor:
@@ -119,7 +129,7 @@ class Posterior(Sampler):
         self._prior.require_proper("evidence")
         solution = self._solution
         if solution.estimated:  # a log-determinant needs a factorisation
-            solution = solve(self._prior, solution.data, direct_solver(self._prior, solution.data))
+            solution = solve(self._prior, solution.data, self._exact_solver())
         return solution.log_evidence.to(self._dtype)
 
     def rsample(
@@ -143,6 +153,8 @@ class Posterior(Sampler):
         w = as_entries(self.structure, as_float(W, "W", self._like())).to(prior.device)
         x, allowance = prior.deviation(w)
         x = x - self._outputs(solution.deviation)
+        if solution.estimated:  # a log-determinant needs a factorisation
+            solution = solve(prior, solution.data, self._exact_solver())
         if solution.log_peak_ratio is not None:
             # Bayes' rule about the mean, which needs no dense covariance.
             result, distance = prior.log_density(x)
@@ -153,7 +165,8 @@ class Posterior(Sampler):
             result = result + solution.log_peak_ratio
         else:
             root = solution.dense_root()
-            root = QR(prior, solution.data).dense_root() if root is None else root
+            root = solve(prior, solution.data, "qr").dense_root() if root is None else root
+            assert root is not None
             result, distance = root_log_density(root, x)
         return torch.where(distance <= allowance, result, -math.inf).to(w.dtype)
 
@@ -162,11 +175,13 @@ class Posterior(Sampler):
 
         `sp.Entries` picks entries. With C outputs the batch shape is `(C,)`.
         """
-        rows = as_design(design, self.structure, self._prior.device)
+        rows = as_design(design, self.structure, self._like())
         dtype = torch.promote_types(float_dtype(design) or self._dtype, torch.float32)
         return predict(self._solution, rows, dtype, self._multi_output)
 
-    def leave_one_out(self, design: DesignLike, y: Array, noise: Array | None = None) -> Tensor:
+    def leave_one_out(
+        self, design: DesignLike, y: Array, noise: CovarianceLike | None = None
+    ) -> Tensor:
         """Each row's prediction from all the other rows, shaped like y.
 
         The rows must be among those conditioned on. `noise` is theirs, by default `self.noise`.
@@ -186,7 +201,7 @@ class Posterior(Sampler):
         self,
         design: DesignLike,
         y: Array,
-        noise: Array = 1.0,
+        noise: CovarianceLike = 1.0,
         solver: str = "auto",
         *,
         tolerance: float = 1e-10,
@@ -201,10 +216,20 @@ class Posterior(Sampler):
             solution, measurements._replace(multi_output=self._multi_output, rows=count)
         )
 
+    def _exact_solver(self) -> str:
+        costs = Costs(self._prior, self._solution.data)
+        name = direct_solver(costs)
+        if obstacle := costs.obstacle(name):
+            raise TooLargeError(
+                f"the evidence and the density need a factorisation, and {obstacle.reason}; to "
+                "choose the scales without one, use sp.maximize_evidence"
+            )
+        return name
+
     def _like(self) -> Tensor:
         return torch.empty(0, dtype=self._dtype, device=self._prior.device)
 
-    def _observe(self, design: DesignLike, y: Array, noise: Array) -> Measurements:
+    def _observe(self, design: DesignLike, y: Array, noise: CovarianceLike) -> Measurements:
         new = measured(design, y, noise, self.structure, self._prior.mean, self._like())
         outputs = self._solution.data.outputs
         if new.data.outputs != outputs:

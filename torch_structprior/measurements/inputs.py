@@ -1,16 +1,18 @@
 """Checking the measurements that users pass."""
 
 import functools
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import torch
 from linear_operator import LinearOperator
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._support.arrays import (
     Array,
-    as_coo,
+    Shape,
     as_tensor,
     device_of,
     float_dtype,
@@ -20,19 +22,23 @@ from .._support.arrays import (
 from .._support.compat import extremes
 from .._support.linalg import on_columns
 from .._support.rounding import EPS, precision
+from .._support.sparse.matrix import Sparse
 from ..covariances import Covariance, Diagonal
-from ..covariances.inputs import as_noise
+from ..covariances.inputs import CovarianceLike, as_noise
 from ..structures import Structure
 from ..structures.checks import require_entries
 from .dense import DenseDesign
 from .design import TensorDesign
 from .entries import Entries, EntryDesign
+from .function import HasMatvec, MatvecMap, TorchMap
 from .observations import Block, Observations, exact_part
 from .operator import OperatorDesign
 from .outer_products import OuterProductDesign, OuterProducts
 from .sparse import SparseDesign
 
-DesignLike: TypeAlias = Array | LinearOperator | Entries | OuterProducts
+DesignLike: TypeAlias = (
+    Array | LinearOperator | Entries | OuterProducts | HasMatvec | Callable[[Tensor], Tensor]
+)
 
 
 class Measurements(NamedTuple):
@@ -48,7 +54,7 @@ class Measurements(NamedTuple):
 def measured(
     design: DesignLike,
     y: Array,
-    noise: Array,
+    noise: CovarianceLike,
     structure: Structure,
     mean: Tensor | None,
     like: Tensor,
@@ -57,40 +63,90 @@ def measured(
 
     The work is done on the device of `like`. Its dtype serves where the data have none.
     """
-    rows = as_design(design, structure, like.device)
+    dtype = float_dtype(design, y) or _dtype_of_module(design) or like.dtype
+    rows = as_design(design, structure, like.to(dtype))
+    given, output_shape = y, rows.output_shape if isinstance(rows, OperatorDesign) else None
+    if output_shape is not None:
+        y, noise = (
+            _flattened(y, output_shape),
+            _flattened_noise(noise, as_tensor(y, "y").shape, len(rows)),
+        )
     targets = as_targets(y, len(rows), like.device)
     covariance = as_noise(noise, len(rows), like.device)
     residual = targets if targets.ndim == 2 else targets[:, None]
     if mean is not None:
         residual = residual - rows.times(mean)[:, None]
-    eps = max(precision(float_dtype(design)), precision(float_dtype(y)))
+    eps = max(precision(float_dtype(design)), precision(float_dtype(given)))
     data = Observations(residual.shape[1], (Block(rows, residual, covariance),), eps=eps)
     if covariance.singular:
         # The factors of rank-one rows count as exact: their structured part can be far shorter
         # than float32 rounding of the whole row.
         row_eps = EPS if isinstance(design, OuterProducts) else precision(float_dtype(design))
         data = _with_exact_scales(data, rows.row_norms(), targets, row_eps)
-    dtype = float_dtype(design, y) or like.dtype
     return Measurements(data, dtype, targets.ndim == 2, covariance, len(rows))
 
 
 def design_device(design: DesignLike, *others: Array) -> torch.device | None:
     """The device of the design and the other data, if any of them has one."""
-    if isinstance(design, (Entries, OuterProducts)):
-        design = design.device and torch.empty(0, device=design.device)
-    return device_of(design, *others)
+    return device_of(design, *_tensors_of(design), *others)
 
 
-def as_design(design: DesignLike, structure: Structure, device: torch.device) -> TensorDesign:
-    """Check `design` against the structure, and put it on the device."""
+def _tensors_of(design: DesignLike) -> list[Tensor]:
+    return [*design.parameters(), *design.buffers()] if isinstance(design, nn.Module) else []
+
+
+def _dtype_of_module(design: DesignLike) -> torch.dtype | None:
+    return float_dtype(*_tensors_of(design))
+
+
+def _flattened(y: Array, output_shape: Shape) -> Tensor:
+    """y as `(N,)` or `(N, C)`, where it may be shaped like an operator's output."""
+    values, count = as_tensor(y, "y"), math.prod(output_shape)
+    if values.ndim == 2 and len(values) == count and values.shape != output_shape:
+        return values
+    if values.numel() == count:
+        sizes, wanted = ([size for size in s if size != 1] for s in (values.shape, output_shape))
+        if len(sizes) > 1 and len(wanted) > 1 and sizes != wanted:
+            raise ValueError(f"y has shape {tuple(values.shape)}, but design gives {output_shape}")
+        return values.flatten()
+    if values.shape[:-1] == output_shape:
+        return values.reshape(count, -1)
+    raise ValueError(
+        f"y has shape {tuple(values.shape)}, but design gives {output_shape}; pass that shape, or "
+        f"({count},), or either with a last dimension for several outputs"
+    )
+
+
+def _flattened_noise(noise: CovarianceLike, y_shape: Shape, count: int) -> CovarianceLike:
+    """Variances that are shaped like y, as `(N,)`."""
+    shape = tuple(getattr(noise, "shape", ()))
+    like_y = len(shape) > 1 and shape == y_shape and math.prod(shape) == count
+    return as_tensor(noise, "noise").flatten() if like_y else noise
+
+
+def as_design(design: DesignLike, structure: Structure, like: Tensor) -> TensorDesign:
+    """Check `design` against the structure, and put it on the device of `like`.
+
+    A function is called in the dtype of `like`, if it takes that.
+    """
+    device = like.device
     if isinstance(design, Entries):
         return EntryDesign.checked(design, structure, device)
     if isinstance(design, OuterProducts):
         return OuterProductDesign.checked(design, structure, device)
     if is_sparse(design):
-        matrix = as_coo(design, "design").to(device)
-        _require_columns(matrix.shape, structure)
-        return SparseDesign(matrix)
+        sparse = Sparse.from_user(design, "design", device)
+        _require_columns(sparse.shape, structure)
+        return SparseDesign(sparse)
+    if hasattr(design, "matvec"):
+        if not isinstance(design, HasMatvec):
+            raise TypeError("design has a matvec, but needs shape and rmatvec too")
+        _require_columns(tuple(design.shape), structure)
+        return MatvecMap(design).checked_design(device)
+    if callable(design):
+        require_entries(structure)
+        like = like.to(torch.promote_types(like.dtype, torch.float32))
+        return TorchMap(design, structure.shape, like).checked_design(device)
     if isinstance(design, LinearOperator):
         _require_columns(design.shape, structure)
         operator = (design if design.device == device else design.to(device)).double()

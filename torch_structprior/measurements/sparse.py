@@ -1,35 +1,83 @@
 """A design that is held as a sparse matrix."""
 
-import torch
 from torch import Tensor
 
-from .._support.arrays import sparse_matrix
-from .._support.linalg import on_columns
-from .design import TensorDesign
+from .._support.sparse.matrix import Sparse
+from ..structures import Structure
+from ..structures.labelled import Labelled
+from ..structures.ties import Unstructured
+from .design import SPARSE_SECONDS, Design, TensorDesign
 
 
 class SparseDesign(TensorDesign):
-    """A coalesced float64 COO tensor."""
+    """Φ in CSR form. With ties and fixed entries, `Φ V` is sparse too."""
 
-    def __init__(self, matrix: Tensor) -> None:
+    def __init__(self, matrix: Sparse) -> None:
         self.matrix, self.size, self.device = matrix, matrix.shape[1], matrix.device
 
     def __len__(self) -> int:
-        return len(self.matrix)
+        return self.matrix.shape[0]
 
     def select(self, part: slice) -> TensorDesign:
-        rows, columns = self.matrix.indices()
-        bounds = torch.tensor([part.start, part.stop], device=self.device)
-        kept = slice(*torch.searchsorted(rows, bounds).tolist())
-        indices = torch.stack([rows[kept] - part.start, columns[kept]])
-        shape = part.stop - part.start, self.size
-        return SparseDesign(sparse_matrix(indices, self.matrix.values()[kept], shape))
+        return SparseDesign(self.matrix.select(part))
 
     def dense(self) -> Tensor:
-        return self.matrix.to_dense()
+        return self.matrix.dense()
 
     def times(self, w: Tensor) -> Tensor:
-        return on_columns(torch.sparse.mm, self.matrix, w)
+        return self.matrix.times(w)
 
     def transposed_times(self, v: Tensor) -> Tensor:
-        return on_columns(torch.sparse.mm, self.matrix.t(), v)
+        return self.matrix.T.times(v)
+
+    def row_norms(self) -> Tensor:
+        return self.matrix.with_values(self.matrix.values.detach().square()).row_sums().sqrt()
+
+    def reduced(self, space: Structure) -> Design:
+        if isinstance(space, Unstructured):
+            return ReducedSparseDesign(self.matrix)
+        if not isinstance(space, Labelled):
+            return self
+        return ReducedSparseDesign(
+            self.matrix @ Sparse.from_scipy(space.sparse_basis(), self.device)
+        )
+
+    def sparse_in(self, space: Structure) -> Sparse | None:
+        return self.reduced(space).sparse_in(space) if isinstance(space, Labelled) else None
+
+    def dense_in(self, space: Structure) -> Tensor:
+        if isinstance(space, Labelled):
+            return self.reduced(space).dense_in(space)
+        return super().dense_in(space)
+
+    def product_seconds(self, space: Structure) -> float:
+        return SPARSE_SECONDS * (self.matrix.nnz + 4 * self.size)
+
+
+class ReducedSparseDesign(Design):
+    """`Φ V` in CSR form."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self.matrix, self.device = matrix, matrix.device
+
+    def __len__(self) -> int:
+        return self.matrix.shape[0]
+
+    def select(self, part: slice) -> Design:
+        return ReducedSparseDesign(self.matrix.select(part))
+
+    def dense_in(self, space: Structure) -> Tensor:
+        self._require_dense(space)
+        return self.matrix.dense()
+
+    def forward(self, space: Structure, z: Tensor) -> Tensor:
+        return self.matrix.times(z)
+
+    def adjoint(self, space: Structure, v: Tensor) -> Tensor:
+        return self.matrix.T.times(v)
+
+    def sparse_in(self, space: Structure) -> Sparse:
+        return self.matrix
+
+    def product_seconds(self, space: Structure) -> float:
+        return SPARSE_SECONDS * self.matrix.nnz

@@ -1,9 +1,7 @@
 """The interface of every solver."""
 
-import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import ClassVar, TypeVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -11,20 +9,6 @@ from torch import Tensor
 from ..measurements.design import Design
 from ..measurements.observations import Observations
 from .problem import Gaussian
-
-S = TypeVar("S", bound="Solution")
-T = TypeVar("T")
-
-
-def lazy(method: Callable[[S], T]) -> "functools.cached_property[T]":
-    """A cached property that is computed in the autograd mode of the solve, not of its reader."""
-
-    @functools.wraps(method)
-    def compute(self: S) -> T:
-        with torch.inference_mode(False), torch.set_grad_enabled(self.grad_enabled):
-            return method(self)
-
-    return functools.cached_property(compute)
 
 
 class Solution(ABC):
@@ -64,6 +48,10 @@ class Solution(ABC):
     def condition_number(self) -> float:
         """The factor by which this solve may have magnified rounding error."""
         return 1.0
+
+    def variance_error(self) -> float:
+        """The relative standard error of `variance`."""
+        return 0.0
 
     def dense_root(self) -> Tensor | None:
         """S `(m, k)` with `S Sᵀ = P`, if the solver has one."""

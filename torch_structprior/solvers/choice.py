@@ -7,26 +7,35 @@ from collections.abc import Callable
 import torch
 from linear_operator.utils.warnings import NumericalWarning
 
-from .._support.conjugate_gradients import Stopping
-from .._support.limits import fits
+from .._support.conjugate_gradients import NotConvergedError, Stopping
+from .._support.limits import TooLargeError, fits
 from .._support.products import no_autocast
 from ..measurements.grouping import group_entries
 from ..measurements.observations import ContradictionError, Observations
+from ..measurements.summaries import with_reduced_designs
 from .base import Solution
 from .cholesky import Cholesky
+from .costs import Costs
 from .dual import HOPELESS_CONDITION, Dual
 from .entries import closed_form, solve_entries
 from .iterative import Iterative
 from .problem import Gaussian
 from .qr import QR
+from .sparse import SparseCholesky
 
 DIRECT_SOLVERS: dict[str, Callable[[Gaussian, Observations], Solution]] = {
-    "cholesky": Cholesky,
     "qr": QR,
+    "cholesky": Cholesky,
     "dual": Dual,
     "entries": solve_entries,
+    "sparse": SparseCholesky,
 }
-LARGEST_DENSE = 10_000  # the order of a matrix that is still factorised
+SOLVERS = [*DIRECT_SOLVERS, "iterative"]
+
+INSTANT = 0.05  # seconds below which a dense solver is taken with no further thought
+QUICK = 1.0  # and below which any exact solver is preferred to iteration
+EXACTNESS = 2.0  # how many times longer an exact solver may take than iteration
+LARGEST_DENSE = 10_000  # the order of a matrix that is still factorised if there is another way
 LARGEST_DETOUR = 4096  # unknowns up to which an ill-conditioned dual problem goes to QR
 WORST_CONDITION = 1e7  # leaves about nine digits
 
@@ -35,33 +44,76 @@ def solve(
     prior: Gaussian, data: Observations, solver: str = "auto", stopping: Stopping | None = None
 ) -> Solution:
     """Run the named solver. `StructuredPrior.condition` states the rule behind "auto"."""
-    names = ["auto", *DIRECT_SOLVERS, "iterative"]
-    if solver not in names:
-        raise ValueError(f"solver is {solver!r}, but must be one of {names}")
     with no_autocast(prior.device):
-        data = group_entries(prior.space, data)
-        name = chosen_solver(prior, data) if solver == "auto" else solver
+        costs = Costs(prior, prepared(prior, data))
+        name = chosen_solver(costs, solver)
         if name == "iterative":
-            return Iterative(prior, data, stopping or Stopping())
+            try:
+                return Iterative(prior, costs.data, stopping or Stopping())
+            except NotConvergedError:
+                if solver != "auto" or not _is_affordable(costs, name := direct_solver(costs)):
+                    raise
         if solver == "auto" and name in ("cholesky", "dual"):
-            return _checked(name, prior, data)
-        return DIRECT_SOLVERS[name](prior, data)
+            return _checked(name, prior, costs.data)
+        return DIRECT_SOLVERS[name](prior, costs.data)
 
 
-def direct_solver(prior: Gaussian, data: Observations) -> str:
-    """The cheapest exact solver."""
-    if closed_form(prior, data):
+def prepared(prior: Gaussian, data: Observations) -> Observations:
+    """`data` with its entries grouped, and its sparse designs in the solver's coordinates."""
+    return with_reduced_designs(prior.space, group_entries(prior.space, data))
+
+
+def require_known(solver: str) -> None:
+    if solver != "auto" and solver not in SOLVERS:
+        raise ValueError(f"solver is {solver!r}, but must be one of {['auto', *SOLVERS]}")
+
+
+def chosen_solver(costs: Costs, solver: str) -> str:
+    """The name of the solver to run. If it cannot run, the error names those that can."""
+    require_known(solver)
+    name = _automatic(costs) if solver == "auto" else solver
+    obstacle = costs.obstacle(name)
+    if obstacle is None:
+        return name
+    error = TooLargeError if obstacle.too_large else ValueError
+    raise error(f"{obstacle.reason}; {_cure(costs)}")
+
+
+def direct_solver(costs: Costs) -> str:
+    """The exact solver that takes the least time."""
+    if closed_form(costs.prior, costs.data):
         return "entries"
-    if not prior.proper:
-        return "qr"
-    return "dual" if data.rows < prior.space.rank else "cholesky"
+    dense = (
+        "qr" if not costs.prior.proper else "dual" if costs.rows < costs.unknowns else "cholesky"
+    )
+    if costs.seconds(dense) < INSTANT or costs.obstacle("sparse"):
+        return dense
+    quicker = costs.seconds("sparse") < costs.seconds(dense)
+    return "sparse" if quicker or not _is_affordable(costs, dense) else dense
 
 
-def chosen_solver(prior: Gaussian, data: Observations) -> str:
-    name, unknowns = direct_solver(prior, data), prior.space.rank
-    order = data.rows if name == "dual" else unknowns
-    large = name != "entries" and (order > LARGEST_DENSE or not fits(8 * order**2))
-    return "iterative" if large and not data.has_exact and fits(8 * unknowns) else name
+def _automatic(costs: Costs) -> str:
+    name = direct_solver(costs)
+    if name == "entries" or costs.obstacle("iterative"):
+        return name
+    allowed = max(QUICK, EXACTNESS * costs.seconds("iterative"))
+    return name if _is_affordable(costs, name) and costs.seconds(name) <= allowed else "iterative"
+
+
+def _is_affordable(costs: Costs, name: str) -> bool:
+    if name in ("entries", "sparse"):
+        return costs.obstacle(name) is None
+    order = costs.rows if name == "dual" else costs.unknowns
+    return order <= LARGEST_DENSE and fits(8 * order**2)
+
+
+def _cure(costs: Costs) -> str:
+    able = [repr(name) for name in SOLVERS if costs.obstacle(name) is None]
+    if able:
+        return "use solver=" + " or ".join(able)
+    if costs.data.has_exact and fits(8 * costs.data.outputs * costs.unknowns):
+        return "give every measurement a little noise, so that solver='iterative' can take them"
+    return "use a finite slack and fewer rows, or a structure of lower rank at slack 0"
 
 
 def _checked(name: str, prior: Gaussian, data: Observations) -> Solution:
@@ -78,9 +130,10 @@ def _checked(name: str, prior: Gaussian, data: Observations) -> Solution:
     if condition > WORST_CONDITION and affordable:
         return QR(prior, data)
     if HOPELESS_CONDITION < condition < math.inf:
+        cure = "solver='qr' would keep them" if fits(8 * unknowns**2) else "more noise would help"
         warnings.warn(
             f"solver={name!r} met a condition number of {condition:.0e} and lost that many "
-            "digits; solver='qr' would keep them, but is too large to choose unasked",
+            f"digits; {cure}",
             NumericalWarning,
             stacklevel=2,
         )

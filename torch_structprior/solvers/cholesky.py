@@ -9,11 +9,7 @@ from .._support.rounding import rank_bound
 from ..measurements.observations import Observations
 from ..measurements.summaries import sufficient_statistics
 from .problem import Gaussian
-from .weight_space import WeightSpace, require_room
-
-
-def require_room_for_gram(prior: Gaussian) -> None:
-    require_room(prior, 3 if prior.covariance.as_diagonal() is not None else 6)
+from .weight_space import WeightSpace
 
 
 class Cholesky(WeightSpace):
@@ -28,7 +24,6 @@ class Cholesky(WeightSpace):
     name = "cholesky"
 
     def __init__(self, prior: Gaussian, data: Observations) -> None:
-        require_room_for_gram(prior)
         super().__init__(prior, sufficient_statistics(prior.space, data))
         assert self.data.normal is not None
         gram, cross = self.data.normal

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import anywhere
+from .._support.lazy import lazy
 from .._support.limits import chunks, fits, require_memory
 from .._support.linalg import (
     condition_number,
@@ -25,7 +26,7 @@ from ..measurements.observations import EvidenceTerms, Observations
 from ..measurements.outer_products import OuterProductDesign
 from ..measurements.reduced import ReducedDesign
 from ..measurements.summaries import as_blocks
-from .base import Solution, lazy
+from .base import Solution
 from .kernel import has_closed_kernel, kernel, kernel_diagonal, two_scales
 from .problem import Gaussian
 
@@ -69,14 +70,6 @@ class Dual(Solution):
     null: Tensor | None = None  # and the null space of S scaled to a unit diagonal
 
     def __init__(self, prior: Gaussian, data: Observations) -> None:
-        if not prior.proper:
-            raise ValueError(
-                "solver='dual' needs a kernel, and slack=inf has none; use solver='qr', "
-                "'cholesky' or 'iterative', or a finite slack"
-            )
-        require_memory(
-            4 * data.rows**2, f"the kernel matrix of {data.rows} rows", "use solver='iterative'"
-        )
         super().__init__(prior, with_own_designs(prior, data))
         blocks = self.data.blocks
         noise = torch.block_diag(*(block.noise.dense() for block in blocks))

@@ -12,7 +12,7 @@ from ..measurements.observations import EvidenceTerms, Observations
 from ..measurements.reduced import Selection
 from ..structures.labelled import Labelled
 from .base import Solution
-from .kernel import scalar_variance
+from .kernel import scalar_variance, two_scales
 from .problem import Gaussian
 
 
@@ -20,10 +20,11 @@ def closed_form(prior: Gaussian, data: Observations) -> "type[IndependentEntries
     """The solver here that applies to `data`, whose entries have been grouped, if one does."""
     grouped = [type(block.design) for block in data.blocks] == [Selection] and data.normal is None
     covariance = prior.covariance
-    if not grouped or not isinstance(prior.structure, Labelled):
+    if not grouped or not isinstance(prior.space, Labelled):
         return None
     if isinstance(covariance, WithSlack):
-        return None if scalar_variance(covariance.along) is None else CoupledEntries
+        tied = isinstance(prior.structure, Labelled) and two_scales(prior) is not None
+        return CoupledEntries if tied else None
     if covariance.as_diagonal() is None or (covariance.singular and data.has_exact):
         return None
     return IndependentEntries
@@ -31,11 +32,7 @@ def closed_form(prior: Gaussian, data: Observations) -> "type[IndependentEntries
 
 def solve_entries(prior: Gaussian, data: Observations) -> Solution:
     solver = closed_form(prior, data)
-    if solver is None:
-        raise ValueError(
-            "solver='entries' needs sp.Entries with independent noise, a structure that ties "
-            "entries, a finite slack and no latent covariance or kernel; use solver='qr' or 'auto'"
-        )
+    assert solver is not None
     return solver(prior, data)
 
 

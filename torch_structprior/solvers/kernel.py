@@ -22,9 +22,13 @@ def two_scales(prior: Gaussian) -> tuple[Tensor, Tensor | None] | None:
     covariance = prior.covariance
     if isinstance(covariance, WithSlack):
         along = scalar_variance(covariance.along)
-        return None if along is None else (along, covariance.slack)
+        return (
+            None
+            if along is None or covariance.frame is not prior.structure
+            else (along, covariance.slack)
+        )
     along = scalar_variance(covariance)
-    return None if along is None else (along, None)
+    return None if along is None or prior.space is not prior.structure else (along, None)
 
 
 def has_closed_kernel(prior: Gaussian, *designs: Design) -> bool:

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from .._support.rounding import membership_bound, precision
 from ..covariances import Covariance, Improper, WithSlack
-from ..covariances.entries import entry_variances
 from ..covariances.improper import improper_error
+from ..covariances.on_structure import entry_variances
+from ..measurements.observations import Observations
 from ..structures import Structure, unstructured
 from ..structures.bases import DenseBases
 from ..structures.checks import require_entries
@@ -23,10 +24,13 @@ class Snapshot:
     """`N(mean, outputscale · V K Vᵀ + slack · (I - P))`, in float64."""
 
     bases: DenseBases  # the structure. Reuse this object to form its dense bases only once
-    latent: Covariance  # K
+    latent: Covariance  # K, in the coordinates of `frame`
     outputscale: Tensor
     slack: Tensor | float  # a tensor, unless it is fixed at 0 or inf
     mean: Tensor | None  # (n,); None for zero
+    # Ties whose linear space holds the structure's, if K is in their coordinates and not its own.
+    frame: Structure | None = None
+    moving_mean: bool = False  # whether hyperparameters move the mean
 
     @property
     def structure(self) -> Structure:
@@ -35,13 +39,16 @@ class Snapshot:
     def gaussian(self) -> "Gaussian":
         """Choose the coordinates and the covariance. Nothing after this asks about the slack."""
         along = self.latent.scaled(self.outputscale)
-        entries = unstructured(self.structure.shape)
+        frame = self.structure if self.frame is None else self.frame
+        space, covariance = unstructured(self.structure.shape), along
         if isinstance(self.slack, Tensor):
-            space, covariance = entries, WithSlack(self.bases, along, self.slack)
-            return Gaussian(self.structure, space, covariance, self.mean)
-        if self.slack == math.inf:
-            return Gaussian(self.structure, entries, Improper(self.bases, along), self.mean)
-        return Gaussian(self.structure, self.structure, along, self.mean)
+            covariance = WithSlack(self.bases, frame, along, self.slack)
+        elif self.slack == math.inf:
+            covariance = Improper(self.bases, frame, along)
+        else:
+            space = frame
+        anchor = self.structure.offset_flat(along.device) if self.moving_mean else self.mean
+        return Gaussian(self.structure, space, covariance, self.mean, anchor)
 
 
 @dataclass(frozen=True)
@@ -55,6 +62,7 @@ class Gaussian:
     space: Structure
     covariance: Covariance
     mean: Tensor | None  # (n,); None for zero
+    anchor: Tensor | None  # the same, unless hyperparameters move it: then a fixed member
 
     @property
     def device(self) -> torch.device:
@@ -67,6 +75,13 @@ class Gaussian:
     def require_proper(self, what: str) -> None:
         if not self.proper:
             raise improper_error(what)
+
+    def centred(self, data: Observations) -> Observations:
+        """`data` about the mean, given as they are about the anchor."""
+        if self.anchor is self.mean or self.mean is None:
+            return data
+        shift = self.mean if self.anchor is None else self.mean - self.anchor
+        return data.shifted(self.space, self.space.reduce_flat(shift))
 
     def tensors(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         """The tensors `(..., *shape)` that deviate from the mean by x."""
@@ -96,7 +111,9 @@ class Gaussian:
             wide, size = wide - self.mean, size + self.mean.detach().norm()
         bound = max(membership_bound(precision(w.dtype)), _RANGE_MARGIN * self.covariance.range_eps)
         allowance = bound * size
-        if self.space.rank < self.space.size:
+        if self.space is not self.structure:
+            allowance = allowance - (wide - self.space.project_flat(wide)).detach().norm(dim=-1)
+        elif self.space.rank < self.space.size:
             allowance = allowance.where(self.space.contains(w.unflatten(-1, self.space.shape)), -1)
         return self.space.reduce_flat(wide), allowance
 

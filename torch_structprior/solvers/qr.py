@@ -8,7 +8,7 @@ from .._support.rounding import rank_bound
 from ..measurements.observations import Observations
 from ..measurements.summaries import square_root_statistics
 from .problem import Gaussian
-from .weight_space import WeightSpace, require_room
+from .weight_space import WeightSpace
 
 
 class QR(WeightSpace):
@@ -23,7 +23,6 @@ class QR(WeightSpace):
     name = "qr"
 
     def __init__(self, prior: Gaussian, data: Observations) -> None:
-        require_room(prior, 8)
         super().__init__(prior, square_root_statistics(prior.space, data))
         noisy, *exact = self.data.blocks
         rows, residual = noisy.design.dense_in(self.space), noisy.residual

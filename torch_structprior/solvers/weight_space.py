@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support.compat import extremes
-from .._support.limits import require_memory
+from .._support.lazy import lazy
 from .._support.linalg import (
     identity,
     log_diagonal,
@@ -25,21 +25,11 @@ from .._support.rounding import rank_bound
 from ..covariances import Improper
 from ..measurements.design import Design
 from ..measurements.observations import Block, EvidenceTerms
-from .base import Solution, lazy
-from .problem import Gaussian
+from .base import Solution
 
 # For directions U `(m, k)`: rows that see the same combinations of them as the noisy data do,
 # scaled so that rounding error stays below 1.
 Visibility = Callable[[Tensor], Tensor]
-
-
-def require_room(prior: Gaussian, copies: int) -> None:
-    size = prior.space.rank
-    require_memory(
-        copies * size**2,
-        f"a dense solve for {size:.3g} unknowns",
-        "use solver='iterative'" + (" or 'dual'" if prior.proper else ""),
-    )
 
 
 class _UnitRows(NamedTuple):

@@ -1,0 +1,258 @@
+"""What a prior holds: its checked arguments, its trainable parameters, and their numbers."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+
+from .._support.arrays import (
+    Array,
+    anywhere,
+    as_scale,
+    as_tensor,
+    device_of,
+    float_dtype,
+    require_finite,
+)
+from .._support.compat import is_transformed
+from .._support.module import ExactModule, cached, trainable
+from .._support.rounding import precision
+from .._support.scales import ScaledModule, own_scales
+from .._support.shared import SharedModule
+from ..covariances import Covariance, Dense, isotropic
+from ..covariances.conditioning import Conditional, condition
+from ..covariances.improper import improper_error
+from ..covariances.inputs import CovarianceLike, as_base_covariance, as_source, checked_covariance
+from ..covariances.sources import CovarianceSource, Stored
+from ..solvers.problem import Snapshot
+from ..structures import Structure
+from ..structures.bases import DenseBases
+from ..structures.checks import require_entries
+from ..structures.ties import Unstructured
+from .latent import check_kernel, from_kernel, from_raw_cholesky, require_dense_latent
+
+
+class PriorParameters(ExactModule, ScaledModule, SharedModule):
+    """The state of a `StructuredPrior`, which documents the arguments.
+
+    At most one of `raw_cholesky`, `given_covariance`, `latent_source`, `kernel` and
+    `base_covariance` is set, and gives K.
+    """
+
+    _bases = {"outputscale": "base_outputscale", "slack": "base_slack"}
+    base_outputscale: Tensor
+    base_slack: Tensor
+    raw_cholesky: nn.Parameter | None
+    given_mean: Tensor | None
+    given_covariance: Tensor | None
+    latent_source: CovarianceSource | None
+    base_covariance: CovarianceSource | None
+
+    @trainable()
+    def __init__(
+        self,
+        structure: Structure,
+        outputscale: float | Tensor = 1.0,
+        slack: float | Tensor = 0.0,
+        mean: Array | None = None,
+        latent_covariance: CovarianceLike | None = None,
+        kernel: Kernel | None = None,
+        *,
+        base_covariance: CovarianceLike | None = None,
+    ) -> None:
+        if not isinstance(structure, Structure):
+            raise TypeError(
+                f"structure must be a Structure such as sp.hankel(shape), but is {type(structure)}"
+            )
+        _require_one(
+            latent_covariance=latent_covariance, kernel=kernel, base_covariance=base_covariance
+        )
+        given = structure, mean, latent_covariance, base_covariance
+        weights = kernel.parameters() if isinstance(kernel, nn.Module) else ()
+        super().__init__(float_dtype(*given), device_of(*given, *weights))
+        self.structure = structure
+        self._register_scales(outputscale, slack)
+        self.base_covariance = None
+        if base_covariance is not None:
+            require_entries(structure)
+            source = as_base_covariance(base_covariance, structure.shape, self.device)
+            self.base_covariance = source.to(self.device)
+        self.mean_eps = precision(float_dtype(mean))
+        self.register_buffer("given_mean", None if mean is None else self._checked_mean(mean))
+        self._register_latent(latent_covariance)
+        if kernel is not None:
+            check_kernel(kernel, structure)
+            kernel.to(self.device)
+        self.kernel = kernel
+        if isinstance(self.base_covariance, Stored):
+            with torch.no_grad():
+                snapshot(self)  # refuses a mean that is held where the structure rules it out
+
+    def _register_scales(self, outputscale: float | Tensor, slack: float | Tensor) -> None:
+        base_outputscale = as_scale(outputscale, "outputscale")
+        base_slack = as_scale(slack, "slack", zero=True, infinite=True)
+        level = slack if isinstance(slack, (int, float)) else base_slack.item()
+        self.fixed_slack = float(level) if level in (0, math.inf) else None
+        self.register_buffer("base_outputscale", base_outputscale.to(self.device))
+        self.register_buffer("base_slack", base_slack.to(self.device))
+        self.register_parameter("raw_outputscale", self._zeros())
+        self.register_parameter("raw_slack", self._zeros() if self.fixed_slack is None else None)
+
+    def _register_latent(self, given: CovarianceLike | None) -> None:
+        self.register_parameter("raw_cholesky", None)
+        self.register_buffer("given_covariance", None)
+        self.covariance_eps, self.latent_source = precision(float_dtype(given)), None
+        rank, name = self.structure.rank, "latent_covariance"
+        if isinstance(given, str):
+            if given != "learn":
+                raise ValueError(f"latent_covariance is {given!r}; did you mean 'learn'?")
+            require_dense_latent(self.structure)
+            self.raw_cholesky = self._zeros(rank, rank)
+        elif given is not None:
+            needs = f"{self.structure} has rank {rank}"
+            source = as_source(given, rank, name, needs, self.device).to(self.device)
+            with torch.no_grad():
+                checked_covariance(source, (rank,), name, needs, self.device)
+            if isinstance(source, Stored) and source.form == "dense":
+                self.given_covariance = source.values
+            else:
+                self.latent_source = source
+
+    def _zeros(self, *shape: int) -> nn.Parameter:
+        return nn.Parameter(torch.zeros(shape, device=self.device))
+
+    def _checked_mean(self, mean: Array) -> Tensor:
+        structure = self.structure
+        require_entries(structure)
+        given = as_tensor(mean, "mean").to(self.device, float_dtype(mean) or torch.float64)
+        require_finite(given, "mean")
+        if given.ndim and given.shape not in (structure.shape, (structure.size,)):
+            raise ValueError(
+                f"mean has shape {tuple(given.shape)}, but the structure is {structure}"
+            )
+        given = given.flatten().expand(structure.size).unflatten(0, structure.shape)
+        if self.fixed_slack != 0 or self.base_covariance is not None:
+            return given.double().flatten().clone()
+        nearest = structure.project(given.double())
+        if anywhere(~structure.contains(given)):
+            raise ValueError(
+                f"mean is off {structure} by {(nearest - given).abs().max():.3g}, which slack 0 "
+                "rules out; pass structure.project(mean), a slack above 0, or a base_covariance "
+                "that says which entries may move"
+            )
+        return nearest.flatten()
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        matrix = state.get(prefix + "given_covariance")
+        if self.latent_source is not None and matrix is not None:
+            # States of format 1 hold every K as a matrix.
+            self.latent_source = None
+            self.given_covariance = self.base_slack.new_empty((self.structure.rank,) * 2)
+        super()._load_from_state_dict(state, prefix, *args)
+        if self.raw_slack is None and self.base_slack.item() in (0, math.inf):
+            self.fixed_slack = self.base_slack.item()
+
+    @property
+    def outputscale(self) -> Tensor:
+        """The variance along the structure, `()`. It can be assigned to."""
+        return self._scale("outputscale").value().to(self.dtype)
+
+    @outputscale.setter
+    def outputscale(self, value: float | Tensor) -> None:
+        self._scale("outputscale").assign(as_scale(value, "outputscale"))
+
+    @property
+    def slack(self) -> Tensor:
+        """The variance off the structure, `()`. It can be assigned to, unless it is 0 or inf."""
+        return self._scale("slack").value().to(self.dtype)
+
+    @slack.setter
+    def slack(self, value: float | Tensor) -> None:
+        if self.raw_slack is None:
+            raise ValueError(
+                f"slack is fixed at {self.fixed_slack}; build a new prior to change it"
+            )
+        self._scale("slack").assign(as_scale(value, "slack"))
+
+
+def _require_one(**ways: object) -> None:
+    given = [name for name, value in ways.items() if value is not None]
+    if len(given) > 1:
+        raise ValueError(f"give {given[0]} or {given[1]}, not both: each one sets K")
+
+
+def require_proper(prior: PriorParameters, what: str) -> None:
+    if prior.fixed_slack == math.inf:
+        raise improper_error(what)
+
+
+def snapshot(
+    prior: PriorParameters, device: torch.device | None = None, mean: Tensor | None = None
+) -> Snapshot:
+    """The prior's numbers as they are now, on the device. `mean` `(n,)` replaces the given one."""
+    device, source = device or prior.device, prior.base_covariance
+    if source is None:
+        latent, mean = _latent(prior, device), flat_mean(prior, device) if mean is None else mean
+        return _with_scales(prior, Conditional(prior.structure, latent, mean), device)
+    fixed = not any(True for _ in source.parameters())
+    tensors = [*prior.buffers(recurse=False), *source.buffers()]
+    varies = any(tensor.requires_grad for tensor in tensors) or is_transformed(*tensors)
+    if fixed and mean is None and not varies:  # so its factors serve every later call
+        found = cached(prior, device, lambda: _conditional(prior, device, prior.given_mean))
+    else:
+        found = _conditional(prior, device, prior.given_mean if mean is None else mean)
+    moving = not fixed and not isinstance(prior.structure, Unstructured)
+    return replace(_with_scales(prior, found, device), moving_mean=moving)
+
+
+def covariance_snapshot(prior: PriorParameters, device: torch.device) -> Snapshot:
+    """A snapshot that spares the work of conditioning the mean, and has none."""
+    source = prior.base_covariance
+    if source is None or not any(True for _ in source.parameters()):
+        return snapshot(prior, device)
+    base = source.covariance(prior.structure.shape, device)
+    return _with_scales(prior, condition(base, prior.structure, None, prior.mean_eps), device)
+
+
+def flat_mean(prior: PriorParameters, device: torch.device) -> Tensor | None:
+    """The mean as float64 `(n,)`, or None where it is zero."""
+    if prior.base_covariance is not None:
+        return snapshot(prior, device).mean
+    given = prior.given_mean
+    return prior.structure.offset_flat(device) if given is None else given.to(device, copy=True)
+
+
+def _with_scales(prior: PriorParameters, found: Conditional, device: torch.device) -> Snapshot:
+    outputscale, slack = (scale.value().to(device) for scale in own_scales(prior))
+    bases = DenseBases(prior.structure, device)
+    level = slack if prior.fixed_slack is None else prior.fixed_slack
+    return Snapshot(bases, found.covariance, outputscale, level, found.mean, found.frame)
+
+
+def _conditional(prior: PriorParameters, device: torch.device, mean: Tensor | None) -> Conditional:
+    """`N(mean, base_covariance)` given the structure. No mean is zero."""
+    assert prior.base_covariance is not None
+    structure, offset = prior.structure, prior.structure.offset_flat(device)
+    base = prior.base_covariance.covariance(structure.shape, device)
+    deviation = None if mean is None else mean.to(device, copy=True)
+    if offset is None:
+        return condition(base, structure, deviation, prior.mean_eps)
+    deviation = -offset if deviation is None else deviation - offset
+    found = condition(base, structure, deviation, prior.mean_eps)
+    return found._replace(mean=offset if found.mean is None else offset + found.mean)
+
+
+def _latent(prior: PriorParameters, device: torch.device) -> Covariance:
+    if prior.raw_cholesky is not None:
+        return from_raw_cholesky(prior.raw_cholesky.to(device))
+    if prior.given_covariance is not None:
+        matrix = prior.given_covariance.to(device)
+        return Dense.from_matrix(matrix, "latent_covariance", prior.covariance_eps)
+    if prior.latent_source is not None:
+        return prior.latent_source.covariance((prior.structure.rank,), device)
+    if prior.kernel is not None:
+        return from_kernel(prior.kernel, prior.structure, prior.device, device)
+    return isotropic(1.0, prior.structure.rank, device)

@@ -1,0 +1,206 @@
+"""Maximising the evidence with no determinant, by comparing the data with simulations.
+
+With `S = Φ C Φᵀ + Σ` and `α = S⁻¹ r`, the derivative of the log evidence is
+
+    (αᵀ dS α - tr(S⁻¹ dS)) / 2
+
+The trace is the mean of the first term over data that are drawn from the model, so J such draws
+estimate it, each with one solve. Their random numbers are fixed, which makes the result repeat.
+They add 1/J to its variance, where the data's own is 1. Steps are Newton's, with the average
+information `αᵀ dS_i S⁻¹ dS_j α / 2` as the curvature (Gilmour, Thompson and Cullis, 1995).
+"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
+
+from .._support.conjugate_gradients import Stopping
+from .._support.optimise import Bounds, assign, flattened, gradient_of
+from .._support.progress import progress_bar
+from .._support.random import seeded
+from ..covariances import Covariance
+from ..measurements.summaries import as_blocks
+from ..solvers.precision_system import DataTerm, PrecisionForm, precision_system
+from .objective import Objective, log_hyperpriors
+from .parameters import covariance_snapshot
+
+MOST_PARAMETERS = 16  # each takes a solve in every round
+_ROUNDS = 60
+_SIMULATED_NUMBERS = 1 << 18  # in all the draws together: many for a small problem, one for a large
+_MOST_SIMULATIONS = 256
+_LONGEST_STEP = 2.0  # in the log of a scale
+_DIFFERENCE = 1e-5  # the step that gives dC and the hyperpriors' curvature, which need few digits
+# A solve leaves this share of the error that the noise causes anyway.
+_SOLVE_ERROR = 0.02
+# Stop when a step would gain less than this many nats, or this many for each row.
+_GAIN, _GAIN_FOR_EACH_ROW = 0.01, 2e-5
+
+
+def maximise_by_probes(
+    objective: Objective, bounds: dict[Tensor, Bounds], stopping: Stopping
+) -> None:
+    """Move the tensors that are the keys of `bounds`, in place, to a maximum within them."""
+    tensors = list(bounds)
+    lower, upper = np.repeat(list(bounds.values()), [t.numel() for t in tensors], axis=0).T
+    scoring = _Scoring(objective, tensors, stopping)
+    enough = max(_GAIN, _GAIN_FOR_EACH_ROW * objective.sizes.rows)
+    longest, previous = _LONGEST_STEP, np.zeros(len(lower))
+    with progress_bar("learning", _ROUNDS / 6) as bar:
+        for _ in range(_ROUNDS):
+            point, (slope, curvature) = flattened(tensors), scoring.derivatives()
+            free = ~(((point <= lower) & (slope < 0)) | ((point >= upper) & (slope > 0)))
+            step = _newton_step(slope * free, curvature * np.outer(free, free), longest)
+            if step @ curvature @ previous < -0.7 * previous @ curvature @ previous:
+                longest = np.abs(previous).max() / 2  # it has turned back, so the last went too far
+                step = _newton_step(slope * free, curvature * np.outer(free, free), longest)
+            previous = np.clip(point + step, lower, upper) - point
+            assign(tensors, point + previous)
+            if slope @ previous / 2 < enough:
+                return
+            bar.total = max(bar.total, bar.n + 2)
+            bar.update()
+    warnings.warn(
+        f"the scales were still moving after {_ROUNDS} rounds; the data may not determine them "
+        "all, so hold one fixed or give the noise",
+        NumericalWarning,
+        stacklevel=2,
+    )
+
+
+def _newton_step(slope: np.ndarray, curvature: np.ndarray, longest: float) -> np.ndarray:
+    """Levenberg's step, damped until no coordinate moves by more than `longest`."""
+    damping = 1e-9 * max(np.trace(curvature), 1.0)
+    while True:
+        step = np.linalg.solve(curvature + damping * np.eye(len(slope)), slope)
+        if not np.abs(step).max() > longest:
+            return step
+        damping *= 2
+
+
+class _Fit(NamedTuple):
+    """Posterior means for some data sets, in rows."""
+
+    x: Tensor
+    multipliers: Tensor  # C⁻¹ x, which is Φᵀ α
+    misfits: list[Tensor]  # r - Φ x for each block, which is Σ α
+
+
+class _Scoring:
+    """The slope and the curvature of the log evidence. Each solve starts from the one before."""
+
+    def __init__(self, objective: Objective, tensors: list[Tensor], stopping: Stopping) -> None:
+        self.objective, self.tensors, self.stopping = objective, tensors, stopping
+        self.data = as_blocks(objective.data)
+        with torch.no_grad():
+            prior = objective.snapshot().gaussian()
+        self.summary = DataTerm(prior, self.data).summary()
+        size = max(prior.space.rank, self.data.rows)
+        self.simulations = min(max(_SIMULATED_NUMBERS // size, 1), _MOST_SIMULATIONS)
+        self._errors: dict[str, Tensor] = {}
+
+    def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        with torch.no_grad():
+            prior, factor = self.objective.snapshot().gaussian(), self.objective.noise_factor()
+            data = prior.centred(self.data).scaled(factor)
+            self.system = precision_system(
+                prior, data, self.stopping, self.summary.scaled(1 / factor)
+            )
+            generator = seeded()
+            truths = prior.covariance.draw(self.simulations, generator)
+            rows = [
+                torch.cat([block.residual.mT, signal + block.noise.draw(len(truths), generator)])
+                for block, signal in zip(data.blocks, self.system.data.measure(truths), strict=True)
+            ]
+            guesses = torch.cat([truths.new_zeros(data.outputs, truths.shape[1]), truths])
+            fit = self._fitted("data", rows, guesses)
+            curvature = self._average_information(fit) * data.outputs
+        slope, (of_hyperpriors, their_curvature) = self._slope(fit), self._hyperprior_derivatives()
+        return slope + of_hyperpriors, curvature + their_curvature
+
+    def _fitted(self, name: str, rows: list[Tensor], guesses: Tensor, loosen: float = 1.0) -> _Fit:
+        """The posterior means for these data, from guesses that were off by as much as last
+        time."""
+        system, right = self.system, self.system.data.weighted(rows)
+        energy = float((right * system.precondition(system.covariance.project(right))).sum(1).max())
+        directions = min(self.data.rows, system.covariance.rank)
+        tolerance = min(loosen * _SOLVE_ERROR * (directions / (energy or 1.0)) ** 0.5, 0.1)
+        start = guesses + self._errors.get(name, 0.0)
+        found = system.iterate(right, self.stopping._replace(tolerance=tolerance), start)
+        self._errors[name] = found.x - guesses
+        misfits = [r - m for r, m in zip(rows, system.data.measure(found.x), strict=True)]
+        return _Fit(found.x, system.prior_term(found), misfits)
+
+    def _noise_products(self, misfits: list[Tensor]) -> Tensor:
+        """`mᵢᵀ Σ⁻¹ mⱼ` for all pairs of rows."""
+        pairs = zip(self.system.data.blocks, misfits, strict=True)
+        return torch.stack([block.noise.solve(m) @ m.mT for block, m in pairs]).sum(0)
+
+    @torch.enable_grad()
+    def _slope(self, fit: _Fit) -> np.ndarray:
+        outputs, objective = self.data.outputs, self.objective
+        weights = fit.x.new_full((len(fit.x),), -outputs / self.simulations)
+        weights[:outputs] = 1
+        prior, factor = objective.snapshot().gaussian(), objective.noise_factor()
+        # Functions of the parameters whose derivatives are `αᵀ dS α` for each data set.
+        if isinstance(self.system, PrecisionForm):
+            terms = -(fit.x * prior.covariance.solve(fit.x)).sum(1)
+        else:
+            terms = (fit.multipliers * prior.covariance.multiply(fit.multipliers)).sum(1)
+        terms = terms + self._noise_products(fit.misfits).diagonal() * factor.log()
+        square, rows, _ = self.data.constant  # of rows that were merged away
+        total = (weights @ terms - square / factor - outputs * rows * factor.log()) / 2
+        if prior.mean is not None and prior.mean.requires_grad:
+            total = total + fit.multipliers[:outputs].sum(0) @ prior.space.reduce_flat(prior.mean)
+        return gradient_of(total + objective.correction(), self.tensors)
+
+    def _average_information(self, fit: _Fit) -> np.ndarray:
+        # Half from the data and half from a draw: for a scale that is off by the factor ρ, the step
+        # is then 2 (ρ - 1) / (ρ + 1), which is near log ρ.
+        def mixed(values: Tensor) -> Tensor:
+            return (values[:1] + values[-1:]) / 2**0.5
+
+        x, multipliers, misfits = mixed(fit.x), mixed(fit.multipliers), [*map(mixed, fit.misfits)]
+        changes = self._covariance_changes(x, multipliers)
+        rows = self.system.data.measure(changes)  # dS α for each parameter
+        learns_noise = self.objective.unknowns.noise
+        for block_rows, misfit in zip(rows, misfits, strict=True):
+            block_rows[-1:] += misfit * learns_noise  # the noise is the last parameter
+        # `uᵀ S⁻¹ u` is the least value of `|u - Φ x|² + |x|²` in the norms of Σ and C.
+        found = self._fitted("information", rows, changes, loosen=5.0)
+        products = self._noise_products(found.misfits) + found.x @ found.multipliers.mT
+        information = ((products + products.mT) / 4).cpu().numpy()
+        information[-1, -1] += learns_noise * float(self.data.constant.rows) / 2
+        return information
+
+    def _covariance_changes(self, x: Tensor, multipliers: Tensor) -> Tensor:
+        """`dC C⁻¹ x` for each parameter, by finite differences."""
+        by_precision = isinstance(self.system, PrecisionForm)
+
+        def product(covariance: Covariance) -> Tensor:
+            return covariance.solve(x) if by_precision else covariance.multiply(multipliers)
+
+        point, before, changes = flattened(self.tensors), product(self.system.covariance), []
+        for unit in np.eye(len(point)):
+            assign(self.tensors, point + _DIFFERENCE * unit)
+            moved = covariance_snapshot(self.objective.prior, self.objective.device).gaussian()
+            changes.append((product(moved.covariance) - before) / _DIFFERENCE)
+        assign(self.tensors, point)
+        change = torch.cat(changes)
+        return -self.system.covariance.multiply(change) if by_precision else change  # dC = -C dQ C
+
+    @torch.enable_grad()
+    def _hyperprior_derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        point = flattened(self.tensors)
+
+        def slope_at(values: np.ndarray) -> np.ndarray:
+            assign(self.tensors, values)
+            total = log_hyperpriors(self.objective.prior)
+            return gradient_of(total, self.tensors) if torch.is_tensor(total) else 0 * point
+
+        moved = np.stack([slope_at(point - _DIFFERENCE * unit) for unit in np.eye(len(point))])
+        slope = slope_at(point)
+        return slope, np.diag(np.diag(moved - slope).clip(0) / _DIFFERENCE)
