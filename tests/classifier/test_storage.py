@@ -13,6 +13,7 @@ from gpytorch.priors import LogNormalPrior
 
 import torch_structprior as sp
 from tests import oracle
+from tests.beliefs import BELIEFS, OPERATORS, belief
 from tests.classifier.test_classifier import blobs, small
 from tests.oracle import close
 from torch_structprior.classifier import descriptions
@@ -56,6 +57,49 @@ def test_latent_covariance_survives(latent, tmp_path):
     model = small(latent_covariance=latent).fit(x, labels, learn=True)
     sp.save(model, tmp_path / "model")
     assert_same(sp.load(tmp_path / "model"), model, x)
+
+
+def model_with_belief(name, as_latent):
+    s = oracle.gallery()["stochastic_band"].structure
+    if as_latent:
+        prior = sp.StructuredPrior(sp.hankel((3, 4)), latent_covariance=belief(name, (6,))[0])
+    else:
+        given, C = belief(name, s.shape)
+        mean = s.offset + torch.tensor(C[0]).view(s.shape)
+        prior = sp.StructuredPrior(s, mean=mean, base_covariance=given)
+    return sp.StructuredClassifier(prior, sp.RandomFourierFeatures(3, s.shape, 1.0))
+
+
+@pytest.mark.parametrize(
+    ("name", "as_latent"),
+    [(name, False) for name in BELIEFS] + [(name, True) for name in OPERATORS],
+)
+def test_covariances_train_and_survive(name, as_latent, tmp_path, device):
+    x, labels = blobs(80)
+    model = model_with_belief(name, as_latent).to(device).fit(x[:50], labels[:50], learn=True)
+    sp.save(model, tmp_path / "model")
+    loaded = sp.load(tmp_path / "model", device)
+    close(loaded.predict_proba(x), model.predict_proba(x))
+    fresh = model_with_belief(name, as_latent).to(device)
+    fresh.load_state_dict(model.state_dict())
+    features, y = model.feature_map(x).to(device), torch.eye(3)[labels].double()
+    expected = model.prior.condition(features, y, model.noise_variance).predict(features)
+    for twin in (model, loaded, fresh):
+        close(twin.partial_fit(x[50:], labels[50:])(x), expected.mean.T, 1e-8)
+        close(twin.predict_variance(x), expected.variance[0], 1e-8)
+
+
+def test_version_2_covariances_open():
+    x = torch.linspace(0, 1, 6, dtype=torch.float64).view(2, 3)
+    for name, scores in json.loads((FIXTURES / "version_2_covariances.json").read_text()).items():
+        close(sp.load(FIXTURES / name).partial_fit(x, [0, 1])(x), scores, 1e-8)
+
+
+def test_a_released_state_with_an_operator_held_dense():
+    given, K = belief("kronecker", (6,))
+    old, new = (sp.StructuredPrior(sp.hankel((3, 4)), latent_covariance=k) for k in (2 * K, given))
+    new.load_state_dict(old.state_dict())
+    close(new.variance, old.variance)
 
 
 def test_own_modules_are_passed_back(tmp_path):
@@ -173,7 +217,7 @@ def test_damage_is_reported(saved):
 @pytest.mark.parametrize(
     ("field", "old", "new", "message"),
     [
-        ("version", "1", "2", "version 2, which is newer"),
+        ("version", "2", "3", "version 3, which is newer"),
         ("model", '{"shape": [4, 5]}', '{"shape": [4000000, 5000000]}', "claims the shape"),
         ("model", '"in_features": 3', '"in_features": 3000000000', "claims"),
     ],

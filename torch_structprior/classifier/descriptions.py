@@ -1,13 +1,17 @@
-"""Structures and feature maps as JSON and named tensors, and back. No code is stored."""
+"""Structures, covariances and feature maps as JSON and named tensors, and back. Never code."""
 
 import importlib
 import math
 import pkgutil
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from .. import structures
+from ..covariances.precision import Precision
+from ..covariances.smooth import Smooth
+from ..covariances.sources import CovarianceSource, Stored
 from ..features import PatchFourierFeatures, RandomFourierFeatures
 from ..features.fourier import constructor_arguments
 from ..features.maps import FeatureMap
@@ -35,6 +39,11 @@ FEATURES: dict[str, type[RandomFourierFeatures | PatchFourierFeatures]] = {
     "rff": RandomFourierFeatures,
     "patch": PatchFourierFeatures,
 }
+COVARIANCES: dict[str, type[CovarianceSource]] = {
+    "smooth": Smooth,
+    "precision": Precision,
+    "stored": Stored,
+}
 OWN_FEATURES = "own"  # the kind of any other feature map, which the user passes to `load`
 
 
@@ -48,6 +57,14 @@ def describe(value: object, tensors: dict[str, Tensor]) -> Json:
             )
         arguments = {name: describe(item, tensors) for name, item in value.arguments().items()}
         return {"structure": value.kind, "arguments": arguments}
+    if isinstance(value, CovarianceSource):
+        arguments = {name: describe(item, tensors) for name, item in value.arguments().items()}
+        for kind, known in COVARIANCES.items():
+            if type(value) is known:
+                return {"covariance": kind, "arguments": arguments}
+        raise TypeError(f"{type(value).__name__} is code, which a model file cannot hold")
+    if isinstance(value, Tensor) and value.is_sparse:
+        return {"sparse": describe([value.indices(), value.values(), list(value.shape)], tensors)}
     if isinstance(value, Tensor):
         name = f"structure.{len(tensors)}"
         tensors[name] = value
@@ -65,9 +82,16 @@ def rebuild(value: Json, tensors: dict[str, Tensor], entries: int) -> Any:
         return value
     if "tensor" in value:
         return tensors[value["tensor"]]
+    if "sparse" in value:
+        indices, values, shape = rebuild(value["sparse"], tensors, entries)
+        if max(shape) > entries:
+            raise ValueError(f"it claims a matrix of shape {shape}, but holds {entries} weights")
+        return torch.sparse_coo_tensor(indices, values, shape, check_invariants=True)
     arguments = {name: rebuild(item, tensors, entries) for name, item in value["arguments"].items()}
     if math.prod(arguments.get("shape", ())) > entries:
         raise ValueError(f"it claims the shape {arguments['shape']}, but holds {entries} weights")
+    if "covariance" in value:
+        return COVARIANCES[value["covariance"]](**arguments)
     return STRUCTURES[value["structure"]](**arguments)
 
 

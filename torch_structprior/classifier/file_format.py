@@ -12,9 +12,10 @@ import safetensors.torch
 from torch import Tensor
 
 from .._support.limits import require_memory
+from .._support.rounding import EPS
 from .fingerprint import checksum
 
-FORMAT, VERSION = "torch_structprior", 1
+FORMAT, VERSION = "torch_structprior", 2
 Header = dict[str, Any]  # JSON
 
 
@@ -86,4 +87,11 @@ def read_file(path: Path) -> tuple[Header, dict[str, Tensor]]:
         raise ValueError(f"{path} is damaged, or is not a model file: {error}") from None
     if metadata.get("checksum") != str(checksum(tensors, metadata.get("model", ""))):
         raise ValueError(f"{path} is damaged: its checksum does not match its contents")
-    return json.loads(metadata["model"]), tensors
+    return _migrated(json.loads(metadata["model"]), int(version)), tensors
+
+
+def _migrated(header: Header, version: int) -> Header:
+    """The header as the current version has it. Tensors have kept their names and meanings."""
+    if version < 2:  # which added the covariances that are not dense matrices
+        header |= {"base_covariance": None, "latent_covariance": None, "mean_precision": EPS}
+    return header

@@ -21,15 +21,15 @@ _DTYPES = {str(d): d for d in (torch.float16, torch.bfloat16, torch.float32, tor
 
 
 def _state(model: StructuredClassifier) -> dict[str, Tensor]:
-    """The state without the structure, which the header describes, and without the prior's
-    hyperpriors and constraints, which are code."""
+    """The state without the structure and the covariances, which the header describes, and without
+    the prior's hyperpriors and constraints, which are code."""
     state = {
         name: tensor
         for name, tensor in model.state_dict().items()
         if not name.startswith("prior.") or name.count(".") == 1 or name.startswith("prior.kernel.")
     }
     scales = unconstrained_state(model.prior)
-    return state | {f"prior.{name}": tensor for name, tensor in scales.items()}
+    return state | {f"prior.{name}": tensor for name, tensor in scales.items() if "." not in name}
 
 
 def save(model: StructuredClassifier, path: str | os.PathLike[str]) -> None:
@@ -48,6 +48,9 @@ def save(model: StructuredClassifier, path: str | os.PathLike[str]) -> None:
     tensors: dict[str, Tensor] = {}
     header = {
         "structure": describe(prior.structure, tensors),
+        "base_covariance": describe(prior.base_covariance, tensors),
+        "latent_covariance": describe(prior.latent_source, tensors),
+        "mean_precision": prior.mean_eps,
         "features": describe_features(model.feature_map),
         "kernel": prior.kernel is not None,
         "probe": _probe(model),
@@ -105,7 +108,10 @@ def _build(
     feature_map: FeatureMap | None,
     kernel: Kernel | None,
 ) -> StructuredClassifier:
-    structure = rebuild(header["structure"], tensors, tensors["weights"].shape[1])
+    structure, base, latent = (
+        rebuild(header[name], tensors, tensors["weights"].shape[1])
+        for name in ("structure", "base_covariance", "latent_covariance")
+    )
     if isinstance(feature_map, nn.Module):
         feature_map, kernel = copy.deepcopy((feature_map, kernel))  # together: they may share
     else:
@@ -118,10 +124,11 @@ def _build(
     prior = StructuredPrior(
         structure,
         slack=tensors["prior.base_slack"],
-        latent_covariance=None if cholesky is None else "learn",
+        latent_covariance=latent if cholesky is None else "learn",
         kernel=kernel,
     )
-    prior.covariance_eps = header["covariance_precision"]
+    prior.base_covariance = base
+    prior.covariance_eps, prior.mean_eps = header["covariance_precision"], header["mean_precision"]
     for name in ("given_mean", "given_covariance"):  # as saved: checking again would round them
         setattr(prior, name, tensors.get(f"prior.{name}"))
     model = StructuredClassifier(prior, feature_map)
