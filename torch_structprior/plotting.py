@@ -1,4 +1,4 @@
-"""Pictures of tensors, completions and spectra. They need matplotlib: the `plot` extra."""
+"""Pictures of tensors, images, series and spectra. They need matplotlib: the `plot` extra."""
 
 import math
 from collections.abc import Mapping
@@ -13,11 +13,14 @@ from .inference.posterior import Posterior
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["completion", "spectra", "tensor"]
+__all__ = ["completion", "image", "series", "spectra", "tensor"]
 
 _PANEL_WIDTH, _PANEL_HEIGHT = 4.2, 3.6  # inches: a square picture and its colour bar
 _MAX_ASPECT = 8  # a longer matrix is stretched, because square entries would leave a sliver
 _FAR_FROM_ZERO = 4  # values of one sign within this ratio would look alike on a centred scale
+_OUTLIERS = 1e-3  # the share of a picture at each end that may lie beyond its grey scale
+_MISSING = "steelblue"
+_NORMAL_95 = 1.96
 _ZERO = 1e-12  # times the largest singular value: below it lies only rounding
 _THINNEST, _EXTRA_WIDTH = 1.2, 3.3  # of lines, in points
 
@@ -30,6 +33,13 @@ def _new_axes(count: int) -> Any:
     return pyplot.subplots(
         1, count, figsize=(_PANEL_WIDTH * count, _PANEL_HEIGHT), layout="constrained"
     )[1]
+
+
+def _three_axes(ax: Any) -> Any:
+    axes = _new_axes(3) if ax is None else ax
+    if np.size(axes) != 3:
+        raise ValueError(f"ax must be three axes, but is {np.size(axes)}")
+    return axes
 
 
 def _tiled(values: np.ndarray) -> np.ma.MaskedArray:
@@ -84,14 +94,84 @@ def completion(observed: Array, posterior: Posterior, ax: Any = None) -> Any:
     seen, mean = as_numpy(observed, "observed"), as_numpy(posterior.mean, "the mean")
     if seen.shape != mean.shape:
         raise ValueError(f"observed has shape {seen.shape}, but the posterior has {mean.shape}")
-    axes = _new_axes(3) if ax is None else ax
-    if np.size(axes) != 3:
-        raise ValueError(f"ax must be three axes, but is {np.size(axes)}")
+    axes = _three_axes(ax)
     left, middle, right = np.ravel(axes)
     _draw(left, seen, "observed", **_colours(seen, mean))
     _draw(middle, mean, "posterior mean", **_colours(seen, mean))
     _draw(right, as_numpy(posterior.stddev, "stddev"), "standard deviation", cmap="magma", vmin=0)
     return axes
+
+
+def image(data: Array, posterior: Posterior, ax: Any = None) -> Any:
+    """Draw the data, the posterior mean as a picture, and its standard deviation side by side.
+
+    W is `(height, width)`, or has 1 or 3 channels first or last. `data` is any such picture, such
+    as a blurred one or a sinogram, and NaN in it is drawn blue. `ax` is three axes. Returns them.
+    """
+    seen, mean = _picture(data, "data"), _picture(posterior.mean, "the posterior's mean")
+    stddev = _picture(posterior.stddev, "stddev")
+    left, middle, right = np.ravel(axes := _three_axes(ax))
+    least, most = np.quantile(mean, [_OUTLIERS, 1 - _OUTLIERS])
+    limits = {"vmin": least, "vmax": most}
+    _show(left, seen, "data", **(limits if seen.shape == mean.shape else {}))
+    _show(middle, mean, "posterior mean", **limits)
+    stddev = stddev.mean(2) if stddev.ndim == 3 else stddev
+    _show(right, stddev, "standard deviation", cmap="magma", vmin=0)
+    return axes
+
+
+def _picture(values: Array, name: str) -> np.ndarray:
+    """`(height, width)`, or `(height, width, 3)` for colour."""
+    given = as_numpy(values, name).astype(float)
+    array = given if given.ndim == 2 else given.squeeze()
+    if array.ndim == 3 and array.shape[0] == 3 != array.shape[2]:
+        array = array.transpose(1, 2, 0)
+    if array.ndim != 2 and array.shape[2:] != (3,):
+        raise ValueError(
+            f"{name} has shape {given.shape}, which is no picture; reshape it to (height, width), "
+            "or draw any tensor with sp.plotting.tensor"
+        )
+    return array
+
+
+def _show(ax: "Axes", picture: np.ndarray, title: str, cmap: str = "gray", **limits: Any) -> None:
+    ax.set(xticks=[], yticks=[], title=title, facecolor=_MISSING)
+    if picture.ndim == 3:  # colours have no scale of their own, so they are mapped to [0, 1] here
+        least, most = limits.get("vmin", np.nanmin(picture)), limits.get("vmax", np.nanmax(picture))
+        colours = np.nan_to_num((picture - least) / (most - least or 1.0)).clip(0, 1)
+        ax.imshow(np.dstack([colours, np.isfinite(picture).all(2)]))
+        return
+    aspect: Literal["equal", "auto"] = (
+        "equal" if max(picture.shape) <= 2 * min(picture.shape) else "auto"
+    )
+    ax.figure.colorbar(ax.imshow(picture, cmap, aspect=aspect, **limits), ax=ax, shrink=0.8)
+
+
+def series(
+    observed: Array, posterior: Posterior, ax: "Axes | None" = None, x: Array | None = None
+) -> "Axes":
+    """Draw a series (NaN for a gap) with the posterior mean and its 95% interval.
+
+    `x` gives the positions, such as dates. Returns the axes.
+    """
+    seen, mean = as_numpy(observed, "observed"), as_numpy(posterior.mean, "the mean")
+    if mean.ndim != 1 or seen.shape != mean.shape:
+        raise ValueError(
+            f"observed has shape {seen.shape} and the posterior {mean.shape}, but both must be one "
+            "series of the same length"
+        )
+    positions = np.arange(len(mean)) if x is None else np.asarray(x)
+    if positions.shape != mean.shape:
+        raise ValueError(f"x has shape {positions.shape}, but the series has {mean.shape}")
+    if ax is None:
+        ax = _new_axes(1)
+        ax.figure.set_figwidth(3 * _PANEL_WIDTH)
+    half = _NORMAL_95 * as_numpy(posterior.stddev, "stddev")
+    ax.fill_between(positions, mean - half, mean + half, alpha=0.3, lw=0, label="95% interval")
+    ax.plot(positions, mean, linewidth=1, label="posterior mean")
+    ax.plot(positions, seen, "k.", markersize=2, label="data")
+    ax.legend(loc="upper right", ncols=3)
+    return ax
 
 
 def spectra(
