@@ -9,8 +9,8 @@ from pathlib import Path
 import torch_structprior as sp
 
 PACKAGE = Path(sp.__file__).parent
-LAYERS = """operators structures covariances measurements solvers inference features gp classifier
-diagnostics datasets plotting cli"""
+LAYERS = """operators structures covariances measurements solvers bounds inference features gp
+classifier diagnostics datasets plotting cli"""
 LAYERS = LAYERS.split()
 
 

@@ -22,6 +22,7 @@ from ..solvers.costs import Costs
 from ..solvers.kernel import scalar_variance
 from ..structures import Structure
 from ..structures.checks import as_entries, require_entries
+from .bounded import Bounded
 from .leave_one_out import held_out_errors
 from .prediction import predict, undetermined_entries
 from .sampling import Sampler, as_sample_shape
@@ -215,6 +216,14 @@ class Posterior(Sampler):
         return Posterior(
             solution, measurements._replace(multi_output=self._multi_output, rows=count)
         )
+
+    def bounded(self, lower: Array | None = None, upper: Array | None = None) -> Bounded:
+        """This posterior given that `lower ≤ W ≤ upper`, with its `mode` and `sample`.
+
+        Each bound is a number or an array shaped like W or `mean`. None and ±inf mean no bound.
+        """
+        self._require_determined("mode or samples within bounds")
+        return Bounded(self._prior, self._solution, lower, upper, self._dtype, self._multi_output)
 
     def _exact_solver(self) -> str:
         costs = Costs(self._prior, self._solution.data)

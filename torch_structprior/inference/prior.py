@@ -18,6 +18,7 @@ from ..measurements.inputs import DesignLike, Measurements, design_device, measu
 from ..solvers.choice import solve
 from ..solvers.problem import Gaussian
 from ..structures.checks import as_entries, require_entries
+from .bounded import Bounded
 from .covariance_operator import covariance_operator
 from .frozen import FrozenPrior
 from .parameters import PriorParameters, flat_mean, require_proper, snapshot
@@ -130,6 +131,15 @@ class StructuredPrior(PriorParameters, Sampler):
         prior, measurements = observe(self, design, y, noise)
         stopping = Stopping(tolerance, max_iterations)
         return Posterior(solve(prior, measurements.data, solver, stopping), measurements)
+
+    def bounded(self, lower: Array | None = None, upper: Array | None = None) -> Bounded:
+        """This prior, as it is now, given that `lower ≤ W ≤ upper`, with its `mode` and `sample`.
+
+        Each bound is a number or an array shaped like W. None and ±inf mean no bound.
+        """
+        require_proper(self, "mode or samples within bounds")
+        with torch.no_grad():
+            return Bounded(snapshot(self).gaussian(), None, lower, upper, self.dtype)
 
     def as_gpytorch_prior(self) -> gpytorch.priors.Prior:
         """A frozen copy for GPyTorch's `register_prior`, over parameters shaped like W.

@@ -1,0 +1,184 @@
+"""The mode within bounds, by every method, against its optimality conditions and SciPy."""
+
+import math
+import re
+
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+
+import torch_structprior as sp
+from tests import oracle
+from tests.beliefs import BELIEFS, belief
+from tests.oracle import close, randn
+from tests.solvers.test_combinations import GALLERY, SOLVERS, design_in, prior_with, solved
+from torch_structprior.bounds import mode, projected_newton, spread
+
+
+@pytest.fixture(params=["dense", "large"])
+def method(request, monkeypatch):
+    """Small problems take the dense method, unless no root is allowed."""
+    if request.param == "large":
+        monkeypatch.setattr(spread, "LARGEST_ROOT", -1)
+
+
+def root_of(C):
+    values, vectors = np.linalg.eigh(C)
+    return vectors[:, values > 1e-9] * np.sqrt(values[values > 1e-9])
+
+
+def bounds_near(mean, C, random):
+    """Bounds that some tensor of the Gaussian meets, and its mean mostly does not."""
+    root = root_of(C)
+    member = mean + root @ random.normal(size=root.shape[1]) * 2
+    below, above = random.choice([0, 0.1, 0.5, np.inf], (2, len(mean)), p=[0.1, 0.3, 0.3, 0.3])
+    return member - below, member + above
+
+
+def check(gaussian, mean, C, lower, upper):
+    """The mode is feasible, and its gradient is a non-negative sum of the walls that it is on."""
+    shape, root = gaussian.structure.shape, root_of(C)
+    found = gaussian.bounded(lower.reshape(shape), upper.reshape(shape)).mode
+    assert (found.dtype, found.device) == (gaussian.mean.dtype, gaussian.mean.device)
+    w = found.flatten().cpu().numpy()
+    assert (lower <= w).all() and (w <= upper).all()
+    u = np.linalg.pinv(root) @ (w - mean)
+    close(mean + root @ u, w, 1e-8)
+    walls = np.vstack([root[w < lower + 1e-8], -root[w > upper - 1e-8]])
+    walls = walls[np.linalg.norm(walls, axis=1) > 1e-7]
+    if len(walls):
+        u = scipy.optimize.lsq_linear(walls.T, u, (0, np.inf), "bvls", 1e-9).fun
+    close(u, 0 * u, 1e-6)
+    return found
+
+
+@pytest.mark.parametrize("name", GALLERY)
+def test_priors(name, method):
+    for turn, covariance in enumerate(BELIEFS, list(GALLERY).index(name)):
+        slack = 0.4 * (turn % 3 == 0)
+        prior, case, mean, C = prior_with(covariance, name, slack)
+        found = check(prior, mean, C, *bounds_near(mean, C, np.random.default_rng(turn)))
+        assert slack or case.structure.contains(found)
+
+
+@pytest.mark.parametrize("name", GALLERY)
+def test_the_papers_prior(name, method, device):
+    case = GALLERY[name]
+    prior, C = sp.StructuredPrior(case.structure, 2.0).double().to(device), 2 * case.projector
+    check(prior, case.offset, C, *bounds_near(case.offset, C, np.random.default_rng(0)))
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(
+    ("covariance", "name", "slack", "form", "exact"),
+    [
+        ("variances", "hankel", 0.0, "entries", False),
+        ("variances", "unstructured", 0.0, "entries", True),
+        ("zeros", "margins", 0.0, "entries", False),
+        ("smooth", "fixed", 0.0, "scipy", False),
+        ("smooth", "skew", 0.0, "entries", True),
+        ("low_rank", "stochastic_band", 0.4, "function", False),
+        ("singular", "kron_sums", 0.0, "dense", False),
+        ("precision", "few_rows", 0.0, "dense", True),
+    ],
+)
+def test_posteriors(covariance, name, slack, form, exact, solver, method, device):
+    prior, case, mean, C = prior_with(covariance, name, slack, device)
+    random = np.random.default_rng(0)
+    design, dense = design_in(form, case.structure.shape, 5, random, device)
+    noise = np.array([0.0 if exact else 0.2, 0.3, 0.5, 0.3, 0.1])
+    y = dense @ (mean + C @ random.normal(size=len(C))) + noise * random.normal(size=5)
+    post = solved(prior, design, torch.tensor(y, device=device), noise, solver)
+    (mean,), C, _ = oracle.posterior(mean, C, dense, y, np.diag(noise))
+    check(post, mean, C, *bounds_near(mean, C, random))
+
+
+@pytest.mark.parametrize("solver", ["cholesky", "qr", "iterative"])
+def test_slack_inf_and_outputs_agree_with_lsq_linear(solver, method):
+    case, design, y = GALLERY["hankel"], randn(20, 12), randn(20, 2)
+    prior = sp.StructuredPrior(case.structure, 1.0, math.inf)
+    upper = randn(2, 3, 4).abs() / 4
+    found = prior.condition(design, y, 1.0, solver).bounded(0, upper).mode
+    stack = np.vstack([design, case.projector])
+    for output in range(2):
+        right, bounds = np.append(y[:, output], np.zeros(12)), (0, upper[output].flatten().numpy())
+        close(
+            found[output].flatten(), scipy.optimize.lsq_linear(stack, right, bounds, "bvls").x, 1e-7
+        )
+    for improper in (prior, prior.condition(design[:2], y[:2], 1.0, solver)):
+        with pytest.raises(ValueError, match="improper.*finite slack"):
+            improper.bounded(0)
+
+
+def table(side, spread_of_totals, seed=0):
+    random = np.random.default_rng(seed)
+    old = random.lognormal(0, 1.5, (side, side)) * (random.random((side, side)) < 0.5)
+    new = old * random.lognormal(0, spread_of_totals, (side, 1)) * random.lognormal(0, 1, side)
+    new[0] = 0  # which leaves the bounds no interior
+    rows, columns = (sp.known_sums(old.shape, (d,), new.sum(d)) for d in (1, 0))
+    return sp.StructuredPrior(rows & columns, mean=old, base_covariance=old**2)
+
+
+def test_the_methods_agree_on_a_table(monkeypatch):
+    prior = table(24, 1.5)
+    dense = prior.bounded(0).mode
+    assert ((dense == 0) & (prior.mean != 0)).sum() > 50
+    monkeypatch.setattr(spread, "LARGEST_ROOT", -1)
+    large = prior.bounded(0).mode
+    close(large, dense, 1e-7)
+    assert prior.structure.contains(large) and prior.structure.contains(dense)
+
+
+def test_iteration_falls_back_on_the_dense_method(monkeypatch):
+    prior, _, mean, C = prior_with("smooth", "fixed", 0.0)
+    monkeypatch.setattr(mode, "SMALL", 0)
+    monkeypatch.setattr(projected_newton, "MOST_PRODUCTS", 0)
+    check(prior, mean, C, *bounds_near(mean, C, np.random.default_rng(0)))
+    monkeypatch.setattr(spread, "LARGEST_ROOT", -1)
+    with pytest.raises(torch.linalg.LinAlgError, match="too hard.*widen"):
+        check(prior, mean, C, *bounds_near(mean, C, np.random.default_rng(0)))
+
+
+@pytest.mark.parametrize("covariance", ["variances", "zeros", "smooth", "dense"])
+@pytest.mark.parametrize("name", ["skew", "fixed", "margins", "stochastic_band", "many_rows"])
+def test_a_conflict_is_measured(covariance, name, method):
+    prior, _, mean, C = prior_with(covariance, name, 0.0)
+    lower, root = mean + np.random.default_rng(0).uniform(0.5, 1, len(mean)), root_of(C)
+    cost, walls = np.append(0 * root[0], 1), -np.column_stack([root, np.ones(len(root))])
+    least = scipy.optimize.linprog(cost, walls, mean - lower, bounds=(None, None)).fun
+    with pytest.raises(ValueError, match="cannot be met") as caught:
+        _ = prior.bounded(lower.reshape(prior.structure.shape)).mode
+    close(float(re.findall(r"by (\S+) or more", str(caught.value))[0]), least, 0.01)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("covariance", ["variances", "smooth"])
+def test_bounds_that_leave_one_point(dtype, covariance, method):
+    structure = sp.known_sums((3, 7), (1,), torch.full((3,), 0.7, dtype=dtype))
+    prior = sp.StructuredPrior(structure, base_covariance=belief(covariance, (3, 7))[0]).to(dtype)
+    found = prior.bounded(0.1).mode
+    assert found.dtype == dtype and found.double().min() >= 0.1
+    close(found, np.full((3, 7), 0.1), 1e-6)
+
+
+def test_bounds_that_hold_already_change_nothing():
+    prior = prior_with("smooth", "margins", 0.0)[0]
+    for bounded in (prior.bounded(), prior.bounded(-1e30, math.inf)):
+        bounded.mode.zero_()
+        assert torch.equal(bounded.mode, prior.mean)
+    assert repr(bounded).endswith("12 lower and 0 upper bounds)")
+
+
+@pytest.mark.parametrize(
+    ("lower", "upper", "message"),
+    [
+        (math.nan, None, "lower holds NaN"),
+        (None, -math.inf, "upper holds -inf"),
+        (np.zeros(3), None, r"lower has shape \(3,\), but must be a number or \(2, 3\)"),
+        (np.eye(2, 3), 0.5, r"lower is 1.0 at index \(0, 0\), above upper"),
+    ],
+)
+def test_bad_bounds(lower, upper, message):
+    with pytest.raises(ValueError, match=message):
+        sp.StructuredPrior(sp.hankel((2, 3))).bounded(lower, upper)

@@ -1,0 +1,1 @@
+"""A Gaussian within bounds on its entries: the mode, and draws."""

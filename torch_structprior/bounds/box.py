@@ -1,0 +1,71 @@
+"""Bounds on a tensor's entries, restated for the coordinates of its ties."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..structures.labelled import Labelled
+
+
+class ConflictError(Exception):
+    """Proof that every tensor of a Gaussian misses the bounds by `gap` or more, in some entry."""
+
+    def __init__(self, gap: float) -> None:
+        self.gap = gap
+
+
+class Box(NamedTuple):
+    """`lower ≤ x ≤ upper`, for the deviation x from a Gaussian's mean. All are `(m,)`."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    unit: np.ndarray  # how far a coordinate moves when its entries move by 1
+    scale: float  # the size of the entries, which sets that of their rounding error
+    margin: float = 0.0  # by which the entries' bounds have been widened
+
+    def widened(self, margin: float) -> "Box":
+        """With each entry's bounds further out by `margin`."""
+        step = margin * self.unit
+        return Box(
+            self.lower - step, self.upper + step, self.unit, self.scale, self.margin + margin
+        )
+
+    def clip(self, x: np.ndarray) -> np.ndarray:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def violations(self, x: np.ndarray | float) -> np.ndarray:
+        """How far each coordinate's entries lie outside. Negative inside."""
+        return np.maximum(self.lower - x, x - self.upper) / self.unit
+
+    def separation(self, normal: np.ndarray) -> float:
+        """The least margin by which the box must widen to meet the plane `normal · x = 0`:
+
+            min over the box of (normal · x) / Σ |normal| unit
+
+        If the Gaussian lies in that plane, a positive result proves a conflict (Farkas's lemma).
+        """
+        (used,) = np.nonzero(normal)
+        if not len(used):
+            return 0.0
+        normal = normal[used]
+        corner = np.where(normal > 0, self.lower[used], self.upper[used])
+        return float(normal @ corner / (np.abs(normal) @ self.unit[used]))
+
+
+def box_in(frame: Labelled, lower: np.ndarray, upper: np.ndarray, scale: float) -> Box:
+    """The box for bounds `(n,)` on the entries' deviations. Fixed entries are left out."""
+    labels, signs, _ = frame.labelling()
+    if signs is not None:
+        lower, upper = np.where(signs < 0, -upper, lower), np.where(signs < 0, -lower, upper)
+    highest, lowest = np.full(frame.rank + 1, -np.inf), np.full(frame.rank + 1, np.inf)
+    np.maximum.at(highest, labels, lower)
+    np.minimum.at(lowest, labels, upper)
+    unit = np.sqrt(frame.set_sizes().astype(np.float64))
+    return Box(highest[:-1] * unit, lowest[:-1] * unit, unit, scale)
+
+
+def plain_conflict(frame: Labelled, box: Box, lower: np.ndarray, upper: np.ndarray) -> float:
+    """By how much the fixed entries miss their bounds, or tied entries' bounds miss each other."""
+    fixed = frame.labelling().labels == frame.rank
+    of_fixed = np.maximum(lower[fixed], -upper[fixed]).max(initial=0)
+    return float(max(of_fixed, ((box.lower - box.upper) / box.unit).max(initial=0) / 2))

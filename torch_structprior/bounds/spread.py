@@ -1,0 +1,128 @@
+"""The covariance of a prior or a posterior, in each form that a method for bounds can use."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from .._support.limits import fits
+from .._support.linalg import identity
+from ..covariances import Covariance
+from ..measurements.summaries import as_blocks
+from ..solvers.base import Solution
+from ..solvers.choice import solve
+from ..solvers.entries import IndependentEntries
+from ..solvers.iterative import Iterative
+from ..solvers.precision_system import DataTerm
+from ..solvers.problem import Gaussian
+from ..solvers.sparse import SparseCholesky
+from ..structures.frames import equations_in, frame_of
+
+# Free values up to which a dense root is formed: each factorisation of one then takes seconds.
+LARGEST_ROOT = 4096
+
+
+class Independent(NamedTuple):
+    """Independent coordinates, given `rows @ x = 0` if there are rows."""
+
+    variances: np.ndarray
+    rows: scipy.sparse.csr_array | None = None
+
+
+class Spread:
+    """K, the covariance of the coordinates x of `frame`. Bounds on entries are a box in those."""
+
+    def __init__(self, prior: Gaussian, solution: Solution | None = None) -> None:
+        self.prior, self.solution, self.device = prior, solution, prior.device
+        self.frame = frame_of(prior.space)
+
+    @property
+    def free_values(self) -> int:
+        """The rank of the prior's covariance."""
+        return self.prior.covariance.rank
+
+    def multiply(self, x: Tensor) -> Tensor:
+        """`K x`."""
+        space, source = self.prior.space, self.solution or self.prior.covariance
+        if space is not self.frame:
+            x = space.reduce_flat(self.frame.expand_flat(x))
+        return self._from_space(source.multiply(x))
+
+    def _from_space(self, x: Tensor) -> Tensor:
+        space = self.prior.space
+        return x if space is self.frame else self.frame.reduce_flat(space.expand_flat(x))
+
+    @property
+    def has_root(self) -> bool:
+        """Whether `root` is affordable."""
+        order = self.prior.space.rank
+        if self.free_values > LARGEST_ROOT or order > 2 * LARGEST_ROOT:
+            return False
+        return fits(8 * order * self.frame.rank)
+
+    @functools.cached_property
+    def root(self) -> np.ndarray:
+        """S `(m, r)` with `S Sᵀ = K`. Its columns span the support and nothing more."""
+        if self.solution is None:
+            root: Tensor | None = self.prior.covariance.dense_root()
+        elif (root := self.solution.dense_root()) is None:
+            root = solve(self.prior, self.solution.data, "qr").dense_root()
+        assert root is not None
+        root = root if root.ndim else root * identity(self.prior.space.rank, self.device)
+        return self._from_space(root.mT).mT.detach().cpu().numpy()
+
+    @property
+    def has_precision(self) -> bool:
+        """Whether K is regular."""
+        exact = self.solution is not None and self.solution.data.has_exact
+        return self.prior.space is self.frame and not (exact or self.prior.covariance.singular)
+
+    def solve(self, x: Tensor) -> Tensor:
+        """`K⁻¹ x`, which is `C⁻¹ x + Φᵀ Σ⁻¹ Φ x`."""
+        of_prior = self.prior.covariance.solve(x)
+        return of_prior if self._data is None else of_prior + self._data.multiply(x)
+
+    @functools.cached_property
+    def _data(self) -> DataTerm | None:
+        solution = self.solution
+        return None if solution is None else DataTerm(self.prior, as_blocks(solution.data))
+
+    def approximate(self, x: Tensor) -> Tensor:
+        """`M x`, for a cheap positive definite M near a regular K."""
+        if isinstance(self.solution, Iterative):
+            return self.solution.system.precondition(x)
+        return self.multiply(x)
+
+    @functools.cached_property
+    def independent(self) -> Independent | None:
+        """K as variances and sparse equations, if it has that form."""
+        solution = self.solution
+        if solution is None:
+            return self._independent(self.prior.covariance)
+        if type(solution) is IndependentEntries:
+            ones = torch.ones(self.frame.rank, dtype=torch.float64, device=self.device)
+            return Independent(self._on_host(solution.multiply(ones)))
+        if isinstance(solution, SparseCholesky) and solution.free is None:
+            return self._independent(solution.covariance)
+        return None
+
+    def _independent(self, covariance: Covariance) -> Independent | None:
+        space, variances = self.prior.space, covariance.as_diagonal()
+        if space is not self.frame:
+            if variances is None or variances.ndim:
+                return None
+            rows = equations_in(space, self.frame, self.device).rows
+            return Independent(self._on_host(variances), rows.host())
+        if variances is not None:
+            return Independent(self._on_host(variances))
+        form = covariance.sparse_form()
+        if form is None or not form.precision.is_diagonal():
+            return None
+        variances = 1 / form.precision.diagonal()
+        return Independent(self._on_host(variances), form.equations and form.equations.rows.host())
+
+    def _on_host(self, variances: Tensor) -> np.ndarray:
+        return np.broadcast_to(variances.detach().cpu().numpy(), self.frame.rank)
