@@ -1,4 +1,4 @@
-"""Sparse-view CT: a sparse design, a smooth prior, and zeros outside the body."""
+"""Sparse-view CT: a sparse design, a smooth prior, zeros outside the body, and a lower bound."""
 
 import argparse
 
@@ -7,6 +7,7 @@ import scipy.ndimage
 import scipy.sparse
 import skimage.data
 import skimage.transform
+from matplotlib import pyplot
 
 import torch_structprior as sp
 
@@ -43,10 +44,17 @@ def main():
     prior = sp.StructuredPrior(sp.fixed_entries(outside), base_covariance=sp.Smooth())
     posterior = sp.maximize_evidence(prior, design, sinogram)
 
+    mode = posterior.bounded(lower=0).mode.numpy()  # no tissue has a negative density
+
     error = (posterior.mean.detach().numpy() - truth).std()
     print(f"{prior}\nnoise {posterior.noise.sqrt():.2f}, error {error:.3f}")
-    axes = sp.plotting.image(sinogram.reshape(arguments.views, -1), posterior)
-    axes[0].figure.savefig(arguments.output, dpi=90)
+    print(f"with lower=0, error {(mode - truth).std():.3f}")
+    figure, axes = pyplot.subplots(1, 4, figsize=(14, 3.2), layout="constrained")
+    sp.plotting.image(sinogram.reshape(arguments.views, -1), posterior, axes[[0, 1, 3]])
+    plain = axes[1].images[0]
+    figure.colorbar(axes[2].imshow(mode, plain.cmap, plain.norm), shrink=0.8)
+    axes[2].set(xticks=[], yticks=[], title="mode with lower=0")
+    figure.savefig(arguments.output, dpi=90)
     print(f"Wrote {arguments.output}")
 
 
