@@ -7,7 +7,7 @@ import os
 import subprocess
 import sys
 
-from . import classification, imaging, inverse_problems, structures  # noqa: F401  # they register
+from . import bounds, classification, imaging, inverse_problems, structures  # noqa: F401  # they register
 from .measure import BENCHMARKS, Result
 
 
