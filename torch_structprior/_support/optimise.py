@@ -13,7 +13,7 @@ Bounds = tuple[float, float]
 UNBOUNDED = -math.inf, math.inf
 
 # Both near float64's limit, for a loss of order 1: the maximum of an evidence is flat.
-_STOPPING = {"ftol": 1e-13, "gtol": 1e-8}
+_LEAST_GAIN, LEAST_SLOPE = 1e-13, 1e-8
 
 
 @contextlib.contextmanager
@@ -69,8 +69,13 @@ def gradient_of(value: Tensor, tensors: Sequence[Tensor]) -> np.ndarray:
     return np.nan_to_num(flattened(gradients))
 
 
-def minimise(loss: Callable[[], Tensor], bounds: dict[Tensor, Bounds], steps: int) -> None:
-    """Move the tensors that are the keys of `bounds`, in place, to a local minimum within them."""
+def minimise(
+    loss: Callable[[], Tensor], bounds: dict[Tensor, Bounds], steps: int, slope: float = LEAST_SLOPE
+) -> None:
+    """Move the tensors that are the keys of `bounds`, in place, to a local minimum within them.
+
+    It stops after `steps`, or when no derivative is above `slope`.
+    """
     tensors = list(bounds)
     if not tensors:
         return
@@ -92,6 +97,6 @@ def minimise(loss: Callable[[], Tensor], bounds: dict[Tensor, Bounds], steps: in
         jac=True,
         method="L-BFGS-B",
         bounds=scipy.optimize.Bounds(*limits.T),
-        options={"maxiter": steps, **_STOPPING},
+        options={"maxiter": steps, "ftol": _LEAST_GAIN, "gtol": slope},
     )
     assign(tensors, result.x)

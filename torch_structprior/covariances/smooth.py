@@ -9,7 +9,6 @@ import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from .._support.arrays import Shape, anywhere, as_count, as_tensor, device_of
 from .._support.lazy import lazy
@@ -18,12 +17,9 @@ from .._support.scales import ScaledModule
 from .._support.sparse.matrix import Sparse
 from ..structures.checks import Dims, as_dims
 from .base import Covariance, DataPrecision, Preconditioner, SparseForm
+from .grid_preconditioners import best_preconditioner
 from .sources import CovarianceSource
 from .spectral import Grid, Spectral
-
-# The data's spectrum is averaged over about this many neighbouring frequencies, which leaves an
-# error near 10% from eight probes.
-_NEIGHBOURS = 25
 
 
 class Smooth(CovarianceSource, ScaledModule):
@@ -119,29 +115,35 @@ class MaternField(Spectral):
 
     def __init__(self, grid: Grid, lengthscales: Tensor, order: int) -> None:
         self.weights = dict(zip(grid.bases, lengthscales.square().unbind(), strict=True))  # ℓ_d²
-        eigenvalues = lengthscales.new_ones(grid.shape)
-        for dim, basis in grid.bases.items():
-            along_mode = basis.eigenvalues.view(-1, *[1] * (-dim - 1))
-            eigenvalues = eigenvalues + self.weights[dim] * along_mode
-        spectrum = eigenvalues.flatten() ** -order
-        self.order, self.constant = order, spectrum.mean()
+        self.order = order
+        spectrum = 1 / self._eigenvalues(grid)
+        self.constant = spectrum.mean()
         self.grad_enabled = torch.is_grad_enabled()
         super().__init__(grid, spectrum / self.constant)
+
+    def _eigenvalues(self, grid: Grid) -> Tensor:
+        """Those of `M^order`, with the ends that this grid has."""
+        total = torch.ones(grid.shape, dtype=torch.float64, device=grid.device)
+        for dim, basis in grid.bases.items():
+            total = total + self.weights[dim] * basis.eigenvalues.view(-1, *[1] * (-dim - 1))
+        return total.flatten() ** self.order
 
     def solve(self, x: Tensor) -> Tensor:
         # The stencil is several times as fast as two transforms.
         tensor = x.unflatten(-1, self.grid.shape)
         for _ in range(self.order):
-            terms = (w * self._second_difference(tensor, dim) for dim, w in self.weights.items())
-            tensor = sum(terms, tensor)
+            result = tensor.clone()
+            for dim, weight in self.weights.items():  # add `ℓ² Dᵀ (D x)`
+                length = tensor.shape[dim] - 1
+                steps = tensor.diff(dim=dim) * weight
+                result.narrow(dim, 1, length).add_(steps)
+                result.narrow(dim, 0, length).sub_(steps)
+                if self.grid.periodic:
+                    around = (tensor.select(dim, 0) - tensor.select(dim, -1)) * weight
+                    result.select(dim, 0).add_(around)
+                    result.select(dim, -1).sub_(around)
+            tensor = result
         return tensor.flatten(-len(self.grid.shape)) * self.constant
-
-    def _second_difference(self, tensor: Tensor, dim: int) -> Tensor:
-        """`DᵀD` along one mode."""
-        if self.grid.periodic:
-            return 2 * tensor - tensor.roll(1, dim) - tensor.roll(-1, dim)
-        steps = functional.pad(tensor.diff(dim=dim), [0, 0] * (-dim - 1) + [1, 1])
-        return steps.diff(dim=dim).neg_()
 
     @lazy
     def _precision(self) -> Sparse:
@@ -155,31 +157,9 @@ class MaternField(Spectral):
         return SparseForm(self._precision)
 
     def preconditioner(self, data: DataPrecision) -> Preconditioner:
-        """The inverse of the posterior precision's diagonal, in the better of two bases.
-
-        The grid's basis suits blurs and projections, and the entries' suits scattered pixels. By
-        Hadamard's inequality, the diagonal with the smaller product is nearer the whole matrix.
-        """
-        in_grid = 1 / self.spectrum + self._smoothed(
-            self.grid.analyse(data.probes).square().mean(0)
+        return best_preconditioner(
+            self.grid, lambda grid: self.constant * self._eigenvalues(grid), data
         )
-        if data.diagonal is not None:
-            in_entries = self.grid.variances(1 / self.spectrum) + data.diagonal
-            if in_entries.log().sum() < in_grid.log().sum():
-                return Preconditioner.jacobi(in_entries)
-        inverse = Spectral(self.grid, 1 / in_grid)
-        return Preconditioner(inverse.multiply, inverse.diagonal())
-
-    def _smoothed(self, spectrum: Tensor) -> Tensor:
-        tensor = spectrum.view(self.grid.shape)
-        reach = max(round(_NEIGHBOURS ** (1 / len(self.grid.bases))) // 2, 1)
-        for dim in self.grid.bases:
-            lines = tensor.movedim(dim, -1)
-            means = functional.avg_pool1d(
-                lines.reshape(-1, 1, lines.shape[-1]), 2 * reach + 1, 1, reach, False, False
-            )
-            tensor = means.view(lines.shape).movedim(-1, dim)
-        return tensor.flatten()
 
 
 def _second_differences(shape: Shape, dim: int, periodic: bool) -> scipy.sparse.csr_array:

@@ -20,6 +20,7 @@ from .probe_learning import MOST_PARAMETERS, maximise_by_probes
 _RANGE = 40.0  # how far the log of a scale may move from the data's own
 # Seconds from which a sparse factorisation in each of some thirty steps loses to probes.
 _SLOW_FACTOR = 1.5
+_SLOPE_IN_NATS = 5e-3  # for the log of a scale: far inside the uncertainty that the data leave
 _SHARES = (0.5, 0.05, 1e-3)  # of the data's mean square, tried as noise and as slack to start from
 
 
@@ -50,7 +51,10 @@ def maximize(
             for scale, limits in scales.items():
                 assert scale.raw is not None
                 bounds[scale.raw] = _log_bounds(limits, float(scale.base))
-            if solver != "iterative":
+            if solver == "sparse":  # whose steps are dear, and whose data are many
+                slope = _SLOPE_IN_NATS / (objective.sizes.rows * data.outputs)
+                minimise(objective.loss, bounds, unknowns.steps, slope)
+            elif solver != "iterative":
                 minimise(objective.loss, bounds, unknowns.steps)
             elif bounds:
                 maximise_by_probes(objective, bounds, unknowns.stopping.checked())
