@@ -103,9 +103,10 @@ class Restricted(Covariance):
         if isinstance(structure, Labelled) and data.diagonal is not None:
             counts = structure.counts(self.device)
             diagonal = structure.diagonal_variances(data.diagonal * counts)
-        whole = self.base.preconditioner(
-            DataPrecision(structure.expand_flat(data.probes), diagonal)
-        )
+        # The data's spectrum is an average over the entries, which the fixed ones must not dilute.
+        free = structure.sparse_basis().nnz if isinstance(structure, Labelled) else structure.size
+        probes = structure.expand_flat(data.probes) * (structure.size / max(free, 1)) ** 0.5
+        whole = self.base.preconditioner(DataPrecision(probes, diagonal))
         if whole is None:
             return Preconditioner(self._projected)
         masks = isinstance(structure, Labelled) and structure.set_sizes().max(initial=1) == 1

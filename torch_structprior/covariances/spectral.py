@@ -3,10 +3,13 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
+import scipy.fft
 import torch
 from torch import Tensor
 
 from .._support.arrays import Shape
+from .._support.compat import is_differentiated, readable
 from .._support.cosine_transform import Cosines, Hartley, ModeBasis
 from .base import Covariance
 
@@ -30,12 +33,26 @@ class Grid:
             tensor = apply(basis, tensor.movedim(dim, -1)).movedim(-1, dim)
         return tensor.flatten(-len(self.shape))
 
+    def _scipy_serves(self, x: Tensor) -> bool:
+        """torch has no cosine transform, and SciPy's is three times as fast as one from its FFT."""
+        plain = x.device.type == "cpu" and readable(x) and not is_differentiated(x)
+        return plain and not self.periodic and x.numel() > 0
+
+    def _by_scipy(self, transform: Callable[..., np.ndarray], x: Tensor) -> Tensor:
+        values, workers = x.detach().unflatten(-1, self.shape).numpy(), torch.get_num_threads()
+        result = transform(values, axes=tuple(self.bases), norm="ortho", workers=workers)
+        return torch.from_numpy(result).reshape(x.shape)
+
     def analyse(self, x: Tensor) -> Tensor:
         """`Uᵀ x`."""
+        if self._scipy_serves(x):
+            return self._by_scipy(scipy.fft.dctn, x)
         return self._each_mode(x, lambda basis, values: basis.analyse(values))
 
     def synthesise(self, coefficients: Tensor) -> Tensor:
         """`U coefficients`."""
+        if self._scipy_serves(coefficients):
+            return self._by_scipy(scipy.fft.idctn, coefficients)
         return self._each_mode(coefficients, lambda basis, values: basis.synthesise(values))
 
     def variances(self, spectrum: Tensor) -> Tensor:

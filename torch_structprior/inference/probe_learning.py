@@ -33,6 +33,9 @@ _ROUNDS = 60
 _SIMULATED_NUMBERS = 1 << 18  # in all the draws together: many for a small problem, one for a large
 _MOST_SIMULATIONS = 256
 _LONGEST_STEP = 2.0  # in the log of a scale
+_STALE = (
+    1.0  # the curvature takes most of the solves, so it serves until a scale has moved this far
+)
 _DIFFERENCE = 1e-5  # the step that gives dC and the hyperpriors' curvature, which need few digits
 # A solve leaves this share of the error that the noise causes anyway.
 _SOLVE_ERROR = 0.02
@@ -101,6 +104,7 @@ class _Scoring:
         size = max(prior.space.rank, self.data.rows)
         self.simulations = min(max(_SIMULATED_NUMBERS // size, 1), _MOST_SIMULATIONS)
         self._errors: dict[str, Tensor] = {}
+        self._curvature_at: np.ndarray | None = None
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         with torch.no_grad():
@@ -117,9 +121,12 @@ class _Scoring:
             ]
             guesses = torch.cat([truths.new_zeros(data.outputs, truths.shape[1]), truths])
             fit = self._fitted("data", rows, guesses)
-            curvature = self._average_information(fit) * data.outputs
+            point = flattened(self.tensors)
+            if self._curvature_at is None or np.abs(point - self._curvature_at).max() > _STALE:
+                self._curvature = self._average_information(fit) * data.outputs
+                self._curvature_at = point
         slope, (of_hyperpriors, their_curvature) = self._slope(fit), self._hyperprior_derivatives()
-        return slope + of_hyperpriors, curvature + their_curvature
+        return slope + of_hyperpriors, self._curvature + their_curvature
 
     def _fitted(self, name: str, rows: list[Tensor], guesses: Tensor, loosen: float = 1.0) -> _Fit:
         """The posterior means for these data, from guesses that were off by as much as last
@@ -170,7 +177,7 @@ class _Scoring:
         for block_rows, misfit in zip(rows, misfits, strict=True):
             block_rows[-1:] += misfit * learns_noise  # the noise is the last parameter
         # `uᵀ S⁻¹ u` is the least value of `|u - Φ x|² + |x|²` in the norms of Σ and C.
-        found = self._fitted("information", rows, changes, loosen=5.0)
+        found = self._fitted("information", rows, changes, loosen=10.0)
         products = self._noise_products(found.misfits) + found.x @ found.multipliers.mT
         information = ((products + products.mT) / 4).cpu().numpy()
         information[-1, -1] += learns_noise * float(self.data.constant.rows) / 2

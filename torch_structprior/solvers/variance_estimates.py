@@ -13,7 +13,7 @@ from torch import Tensor
 from .._support.progress import progress_bar
 
 TARGET_ERROR = 0.08  # relative, of a variance. It moves a 95% interval's coverage by about 0.1%
-FEWEST_DRAWS, MOST_DRAWS = 12, 320
+FEWEST_DRAWS, MOST_DRAWS = 8, 320
 _TINY = torch.finfo(torch.float64).tiny
 
 

@@ -1,7 +1,7 @@
 """The Cholesky factor of a sparse positive definite matrix H, with gradients.
 
-SciPy's SuperLU factorises, in its symmetric mode with no pivoting. docs/architecture.md compares it
-with the other candidates. A matrix that is nearly full goes to LAPACK instead.
+SciPy's SuperLU factorises; docs/architecture.md compares it with the other candidates. A matrix
+that is nearly full goes to LAPACK instead.
 """
 
 import functools
@@ -9,8 +9,6 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
@@ -18,7 +16,7 @@ from ..compat import is_differentiated, refuse_transforms
 from ..implicit import correction, first_order_only
 from ..linalg import log_diagonal, on_columns, solve_factored, try_cholesky
 from .matrix import Sparse
-from .selected_inverse import selected_inverse
+from .superlu import SuperLU, not_positive_definite
 
 # From this share of non-zeros the factor fills up, and dense products are some 20 times as fast.
 DENSE_SHARE = 0.05
@@ -26,13 +24,6 @@ LARGEST_DENSE = 8000
 # A complex step of this relative size leaves no error of second order in float64.
 _STEP = 1e-20
 _NAME = "a sparse Cholesky factor"
-
-
-def not_positive_definite() -> torch.linalg.LinAlgError:
-    return torch.linalg.LinAlgError(
-        "the sparse precision matrix is not positive definite in float64; use more noise, a "
-        "shorter lengthscale or a lower order"
-    )
 
 
 class Factor(ABC):
@@ -114,12 +105,12 @@ class SparseFactor(Factor):
         return {"matrix": self.matrix}  # SuperLU cannot be copied, so a copy factorises again
 
     @functools.cached_property
-    def _lu(self) -> scipy.sparse.linalg.SuperLU:
-        return _superlu(self.matrix.host())
+    def _lu(self) -> SuperLU:
+        return SuperLU(self.matrix.host())
 
     def _solve(self, right: Tensor) -> Tensor:
         rows = right.detach().reshape(right.shape[:-1].numel(), right.shape[-1])
-        solved = self._lu.solve(rows.cpu().numpy().T).T
+        solved = self._lu.solve(rows.cpu().numpy())
         return torch.as_tensor(solved, device=right.device).reshape(right.shape)
 
     def solve(self, right: Tensor) -> Tensor:
@@ -130,7 +121,7 @@ class SparseFactor(Factor):
         return x + correction(right - self.matrix.times(x), self._solve, _NAME)
 
     def pivots(self) -> np.ndarray:
-        return self._lu.U.diagonal()[self._lu.perm_c]
+        return self._lu.pivots[self._lu.position]
 
     def logdet(self) -> Tensor:
         return _LogDeterminant.apply(self.matrix.values, self)
@@ -138,7 +129,7 @@ class SparseFactor(Factor):
     @functools.cached_property
     def inverse_values(self) -> Tensor:
         with torch.inference_mode(False):
-            return torch.as_tensor(_inverse_at(self.matrix, self._lu), device=self.matrix.device)
+            return torch.as_tensor(self._lu.inverse_values(), device=self.matrix.device)
 
     def inverse(self) -> Sparse:
         return self.matrix.with_values(_SelectedInverse.apply(self.matrix.values, self))
@@ -146,8 +137,7 @@ class SparseFactor(Factor):
     @functools.cached_property
     def _fixed_root(self) -> Sparse:
         """F₀: `L √D` with its rows back in H's order."""
-        root = self._lu.L @ scipy.sparse.diags_array(np.sqrt(self._lu.U.diagonal()))
-        return Sparse.from_scipy(root.tocsr()[self._lu.perm_c], self.matrix.device)
+        return Sparse.from_scipy(self._lu.root(), self.matrix.device)
 
     # SuperLU's F₀ has no gradient. `F = (I + H H₀⁻¹) F₀ / 2` equals it, and `F Fᵀ` has that of H.
 
@@ -166,36 +156,13 @@ class SparseFactor(Factor):
         return self._solve(right) + correction(right, self._solve, _NAME)
 
 
-def _superlu(matrix: scipy.sparse.csr_array) -> scipy.sparse.linalg.SuperLU:
-    options = {"SymmetricMode": True}
-    columns = scipy.sparse.csc_array(matrix.T, copy=True)  # the same matrix, with no conversion
-    columns.indices, columns.indptr = (a.astype(np.intc) for a in (columns.indices, columns.indptr))
-    try:
-        lu = scipy.sparse.linalg.splu(columns, "MMD_AT_PLUS_A", 0.0, options=options)
-    except RuntimeError as error:
-        raise not_positive_definite() from error
-    if not np.array_equal(lu.perm_r, lu.perm_c):  # it stepped round a zero pivot
-        raise not_positive_definite()
-    return lu
-
-
-def _inverse_at(matrix: Sparse, lu: scipy.sparse.linalg.SuperLU) -> np.ndarray:
-    pivots = lu.U.diagonal()
-    if not (pivots.real > 0).all():
-        raise not_positive_definite()
-    rows, columns = lu.perm_c[matrix.rows], lu.perm_c[matrix.columns]
-    return selected_inverse(lu.L, pivots, np.maximum(rows, columns), np.minimum(rows, columns))
-
-
 class _LogDeterminant(torch.autograd.Function):
     """`d log det H = Σ (H⁻¹)_ij dH_ij`."""
 
     @staticmethod
     def forward(ctx: Any, values: Tensor, factor: SparseFactor) -> Tensor:
-        ctx.factor, pivots = factor, factor.pivots()
-        if not (pivots > 0).all():
-            raise not_positive_definite()
-        return values.new_tensor(np.log(pivots).sum())
+        ctx.factor = factor
+        return values.new_tensor(np.log(factor.pivots()).sum())
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
@@ -221,6 +188,6 @@ class _SelectedInverse(torch.autograd.Function):
         direction = (given + given[matrix.positions(matrix.columns, matrix.rows)]) / 2
         values = matrix.host().data
         step = _STEP * np.abs(values).max() / (np.abs(direction).max() or 1.0)
-        moved = _superlu(matrix.host(values + 1j * step * direction))
-        result = torch.as_tensor(_inverse_at(matrix, moved).imag / step, device=matrix.device)
+        moved = SuperLU(matrix.host(values + 1j * step * direction))
+        result = torch.as_tensor(moved.inverse_values().imag / step, device=matrix.device)
         return first_order_only(result, _NAME, gradient, *ctx.saved_tensors), None
