@@ -26,6 +26,7 @@ FORMS = ["entries", "scipy", "dense", "function", "matvec", "sparse", "operator"
 def _as_if_large(monkeypatch):
     """Small matrices would otherwise be made dense, and never meet the code for large ones."""
     monkeypatch.setattr(cholesky, "LARGEST_DENSE", 1)
+    monkeypatch.setattr("torch_structprior.covariances.conditioned._MANY", 3)
     monkeypatch.setattr(restricted, "SMALL", 1)
     monkeypatch.setattr(toeplitz, "LARGEST_MATRIX", 1)
 

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,12 +12,15 @@ from .._support.limits import chunks
 from .._support.linalg import identity
 from .._support.sparse.cholesky import Factor, FullFactor, factorise
 from .._support.sparse.equations import SparseEquations
-from .._support.sparse.matrix import Sparse
+from .._support.sparse.fill import forecast
+from .._support.sparse.saddle_point import SaddlePoint
 from .base import Covariance, DataPrecision, Preconditioner, SparseForm
 
 # Equations up to which a covariance that is not diagonal is conditioned from their side. Each
 # costs a product with it, and their Gram matrix is dense.
 FEW_EQUATIONS = 2048
+# A saddle point's factor fills in more than a Cholesky factor, so it serves only within these.
+_MANY, _SHORT_ROW, _QUICK_FACTOR = 64, 32, 1.0
 
 
 class Conditioned(Covariance):
@@ -41,13 +45,28 @@ class Conditioned(Covariance):
         parts = chunks(self.equations.count, self.size)
         spread = (self.base.multiply(self.rows.select(part).dense()) for part in parts)
         gram = torch.cat([self.rows.times(piece) for piece in spread])
-        return FullFactor(Sparse.from_dense((gram + gram.mT) / 2))
+        return FullFactor.of((gram + gram.mT) / 2)
+
+    @lazy
+    def _saddle_point(self) -> SaddlePoint | None:
+        """For many short equations, one factor with the precision is quicker than forming G."""
+        short = np.diff(self.rows.starts).max(initial=0) <= _SHORT_ROW
+        if not short or self.equations.count < _MANY or self.base.as_diagonal() is not None:
+            return None
+        form = self.base.sparse_form()
+        if form is None or forecast(form.precision, [self.rows]).seconds > _QUICK_FACTOR:
+            return None
+        return SaddlePoint(form.precision, self.rows)
 
     def conditional(self, x: Tensor) -> Tensor:
-        """`Π x`. A second pass wins back the digits that G squares away."""
-        for _ in range(2):
-            x = x - self.base.multiply(self.rows.T.times(self._gram.solve(self.rows.times(x))))
-        return x
+        """`Π x`."""
+        return self.equations.corrected(x, self._least_change)
+
+    def _least_change(self, gaps: Tensor) -> Tensor:
+        """`C Bᵀ G⁻¹ gaps`."""
+        if self._saddle_point is not None:
+            return self._saddle_point.least_change(gaps)
+        return self.base.multiply(self.rows.T.times(self._gram.solve(gaps)))
 
     def multiply(self, x: Tensor) -> Tensor:
         return self.conditional(self.base.multiply(x))

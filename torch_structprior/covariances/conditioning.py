@@ -74,7 +74,9 @@ def _of_variances(
         frame = with_zeros(frame, zero.cpu().numpy())
     tied = base if isinstance(frame, Unstructured) else _tied_variances(base, frame)
     covariance: Covariance = tied
-    mean = None if d is None else tied.multiply(frame.reduce_flat(base.solve(d)))
+    mean = d
+    if d is not None and not isinstance(frame, Unstructured):
+        mean = tied.multiply(frame.reduce_flat(base.solve(d)))
     equations = None
     if not isinstance(structure, Labelled):
         equations = equations_in(structure, frame, base.device)

@@ -149,7 +149,7 @@ class SparsePrecision(Covariance):
         return -self.factor.logdet()
 
     def diagonal(self) -> Tensor:
-        return self.factor.inverse().diagonal()
+        return self.factor.inverse_diagonal()
 
     def sparse_form(self) -> SparseForm:
         return SparseForm(self.matrix)
@@ -159,4 +159,4 @@ class SparsePrecision(Covariance):
         if not self.worth_factorising:
             return Preconditioner.jacobi(self.matrix.diagonal() + data.rough_diagonal())
         factor = factorise(self.matrix + Sparse.diagonal_matrix(data.rough_diagonal()))
-        return Preconditioner(factor.solve, factor.inverse().diagonal())
+        return Preconditioner(factor.solve, factor.inverse_diagonal())

@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from .._support.compat import is_differentiated
 from .._support.sparse.matrix import Sparse
 from ..structures import Structure
 from ..structures.labelled import Labelled
@@ -38,9 +39,12 @@ class SparseDesign(TensorDesign):
             return ReducedSparseDesign(self.matrix)
         if not isinstance(space, Labelled):
             return self
-        return ReducedSparseDesign(
-            self.matrix @ Sparse.from_scipy(space.sparse_basis(), self.device)
-        )
+        if is_differentiated(self.matrix.values):
+            return ReducedSparseDesign(
+                self.matrix @ Sparse.from_scipy(space.sparse_basis(), self.device)
+            )
+        product = self.matrix.host() @ space.sparse_basis()  # in one pass, since zeros may drop out
+        return ReducedSparseDesign(Sparse.from_scipy(product, self.device))
 
     def sparse_in(self, space: Structure) -> Sparse | None:
         return self.reduced(space).sparse_in(space) if isinstance(space, Labelled) else None

@@ -20,7 +20,8 @@ def scatter_sum(w: Tensor, labels: Tensor, signs: Tensor | None, rank: int, long
 
 def gather_values(values: Tensor, labels: Tensor, signs: Tensor | None) -> Tensor:
     """Each entry's signed value `(..., n)`, from `values` `(..., rank)`; label `rank` gives 0."""
-    entries = torch.nn.functional.pad(values, (0, 1))[..., labels]
+    padded = torch.nn.functional.pad(values, (0, 1))
+    entries = padded.gather(-1, labels.expand(*padded.shape[:-1], -1))  # quicker than indexing
     return entries if signs is None else entries * signs
 
 

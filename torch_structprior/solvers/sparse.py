@@ -179,7 +179,7 @@ class SparseCholesky(Solution):
             return rows.with_values(rows.values.square()).times(self._diagonal)
         if rows is not None and self.free is None and isinstance(self.covariance, SparsePrecision):
             # The rows that were measured pair only coordinates that H pairs too.
-            found = rows.quadratic_diagonal(self.covariance.factor.inverse())
+            found = rows.quadratic_diagonal(self.covariance.factor.inverse_at)
             if found is not None:
                 return found.clamp_min(0)
         return super().row_variances(design)

@@ -8,6 +8,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from .._support.module import cached
 from ..operators import CycleBasisLinearOperator
 from ..operators.basis import BasisOperator
 from ..operators.cycle_basis import gather_values, scatter_sum
@@ -125,11 +126,20 @@ class Labelled(Structure):
         return self._constant("positions", self.positions, self.device).long().clone()
 
     def sparse_basis(self) -> scipy.sparse.csr_array:
-        """V, with one non-zero in the row of each free entry."""
+        """V, with one non-zero in the row of each free entry. Do not change it in place."""
+        return cached(self, "sparse_basis", self._build_sparse_basis)
+
+    def _build_sparse_basis(self) -> scipy.sparse.csr_array:
         labels, signs, _ = self.labelling()
-        (free,) = np.nonzero(labels < self.rank)
-        weights = self.set_sizes()[labels[free]] ** -0.5 * (1 if signs is None else signs[free])
-        return scipy.sparse.csr_array((weights, (free, labels[free])), shape=(self.size, self.rank))
+        free = labels < self.rank
+        index = np.int32 if self.size < 2**31 else np.int64
+        starts = np.zeros(self.size + 1, index)
+        np.cumsum(free, out=starts[1:])
+        columns = labels[free]
+        weights = (self.set_sizes() ** -0.5)[columns] * (1 if signs is None else signs[free])
+        return scipy.sparse.csr_array(
+            (weights, columns.astype(index), starts), (self.size, self.rank)
+        )
 
     def sparse_equations(self) -> Equations:
         # One row for each entry but the first of its orbit: it is fixed, or tied to that first.

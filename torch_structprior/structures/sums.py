@@ -6,7 +6,6 @@ together leave a plain subset of the coefficients free.
 """
 
 import collections
-import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -46,7 +45,8 @@ class KnownSums(Structure):
         device: DeviceLike = None,
     ) -> None:
         super().__init__(shape, dtype, device)
-        self.dims, self.eps = [as_dims(modes, self.shape) for modes in dims], eps
+        self.dims = [as_dims(modes, self.shape) for modes in dims]
+        self.eps, self.row_eps = eps, EPS  # the totals may be rounded, but A holds only ones
         arrays = [as_numpy(total, "total") for total in totals]
         self._check(arrays)
         for number, array in enumerate(arrays):
@@ -125,17 +125,18 @@ class KnownSums(Structure):
         return offset.flatten()
 
     def sparse_equations(self) -> Equations:
-        blocks, rights = [], []
+        index = np.int32 if self.size * len(self.dims) < 2**31 else np.int64
+        entries, columns, rights = np.arange(self.size, dtype=index).reshape(self.shape), [], []
         for modes, total in zip(self.dims, self.totals(), strict=True):
-            factors = (
-                scipy.sparse.csr_array(np.ones((1, size)))
-                if mode in modes
-                else scipy.sparse.eye_array(size)
-                for mode, size in enumerate(self.shape)
-            )
-            blocks.append(functools.reduce(lambda a, b: scipy.sparse.kron(a, b, "csr"), factors))
+            terms = np.moveaxis(entries, modes, range(-len(modes), 0))  # a sum's terms come last
+            columns.append(terms.reshape(-1, self._terms(modes)))
             rights.append(np.broadcast_to(total.cpu().numpy(), self._kept(modes)).ravel())
-        return scipy.sparse.vstack(blocks, format="csr"), np.concatenate(rights)
+        lengths = np.concatenate([np.full(*block.shape) for block in columns])
+        pattern = np.concatenate(columns, axis=None), np.append(0, np.cumsum(lengths)).astype(index)
+        matrix = scipy.sparse.csr_array(
+            (np.ones(len(pattern[0])), *pattern), (len(lengths), self.size)
+        )
+        return matrix, np.concatenate(rights)
 
     def __repr__(self) -> str:
         return " & ".join(f"known_sums({self.shape}, {modes})" for modes in self.dims)

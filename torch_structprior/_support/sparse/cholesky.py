@@ -29,8 +29,7 @@ _NAME = "a sparse Cholesky factor"
 class Factor(ABC):
     """`H = F Fᵀ`. Vectors lie along the last dimension."""
 
-    def __init__(self, matrix: Sparse) -> None:
-        self.matrix = matrix
+    size: int
 
     @abstractmethod
     def solve(self, right: Tensor) -> Tensor:
@@ -41,8 +40,15 @@ class Factor(ABC):
         """`log det H`."""
 
     @abstractmethod
-    def inverse(self) -> Sparse:
-        """The entries of H⁻¹ wherever H stores one."""
+    def inverse_at(self, rows: np.ndarray, columns: np.ndarray) -> Tensor | None:
+        """These entries of H⁻¹; or None if they are not at hand, as some may not be where H has
+        none."""
+
+    def inverse_diagonal(self) -> Tensor:
+        index = np.arange(self.size)
+        found = self.inverse_at(index, index)
+        assert found is not None
+        return found
 
     @abstractmethod
     def times(self, u: Tensor) -> Tensor:
@@ -62,16 +68,21 @@ def is_nearly_full(size: int, nnz: int) -> bool:
 
 
 def factorise(matrix: Sparse) -> Factor:
-    return (FullFactor if is_nearly_full(matrix.shape[0], matrix.nnz) else SparseFactor)(matrix)
+    if is_nearly_full(matrix.shape[0], matrix.nnz):
+        return FullFactor.of(matrix.dense())
+    return SparseFactor(matrix)
 
 
 class FullFactor(Factor):
-    def __init__(self, matrix: Sparse) -> None:
-        super().__init__(matrix)
-        lower = try_cholesky(matrix.dense())
+    def __init__(self, lower: Tensor) -> None:
+        self.lower, self.size = lower, len(lower)
+
+    @classmethod
+    def of(cls, matrix: Tensor) -> "FullFactor":
+        lower = try_cholesky(matrix)
         if lower is None:
             raise not_positive_definite()
-        self.lower = lower
+        return cls(lower)
 
     def solve(self, right: Tensor) -> Tensor:
         return on_columns(solve_factored, self.lower, right)
@@ -79,9 +90,9 @@ class FullFactor(Factor):
     def logdet(self) -> Tensor:
         return 2 * log_diagonal(self.lower)
 
-    def inverse(self) -> Sparse:
-        rows, columns = map(self.matrix.index, (self.matrix.rows, self.matrix.columns))
-        return self.matrix.with_values(torch.cholesky_inverse(self.lower)[rows, columns])
+    def inverse_at(self, rows: np.ndarray, columns: np.ndarray) -> Tensor:
+        index = torch.as_tensor(np.stack([rows, columns]), device=self.lower.device).long()
+        return torch.cholesky_inverse(self.lower)[index[0], index[1]]
 
     def times(self, u: Tensor) -> Tensor:
         return u @ self.lower.mT
@@ -98,11 +109,12 @@ class SparseFactor(Factor):
 
     def __init__(self, matrix: Sparse) -> None:
         refuse_transforms(_NAME, "use backward(), or solver='cholesky'", matrix.values)
-        super().__init__(matrix)
+        self.matrix, self.size = matrix, matrix.shape[0]
         self._lu  # noqa: B018  # so that a failure shows now
 
-    def __getstate__(self) -> dict[str, Sparse]:
-        return {"matrix": self.matrix}  # SuperLU cannot be copied, so a copy factorises again
+    def __getstate__(self) -> dict[str, object]:
+        # SuperLU cannot be copied, so a copy factorises again.
+        return {"matrix": self.matrix, "size": self.size}
 
     @functools.cached_property
     def _lu(self) -> SuperLU:
@@ -131,7 +143,12 @@ class SparseFactor(Factor):
         with torch.inference_mode(False):
             return torch.as_tensor(self._lu.inverse_values(), device=self.matrix.device)
 
+    def inverse_at(self, rows: np.ndarray, columns: np.ndarray) -> Tensor | None:
+        stored = self.matrix.positions(rows, columns)
+        return None if (stored < 0).any() else self.inverse().values[self.matrix.index(stored)]
+
     def inverse(self) -> Sparse:
+        """The entries of H⁻¹ wherever H stores one."""
         return self.matrix.with_values(_SelectedInverse.apply(self.matrix.values, self))
 
     @functools.cached_property

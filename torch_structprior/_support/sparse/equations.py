@@ -1,6 +1,7 @@
 """Sparse homogeneous equations `B x = 0`, with their redundant rows taken out."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg.lapack
@@ -8,13 +9,16 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from ..compat import readable
 from ..limits import chunks
 from ..random import fixed_probes
 from ..rounding import EPS, GRAM_SHIFT, membership_bound, redundant_pivots
-from .cholesky import Factor, factorise, is_nearly_full
+from .cholesky import Factor, FullFactor, factorise, is_nearly_full
 from .matrix import Sparse
 
 _HOST = torch.device("cpu")
+_EXACT = 1e-12  # of the gaps, what one pass may leave
+_OWN_SHARE = 1e-4  # of a unit row in a column of its own, which bounds the least singular value
 
 
 class NearlyDependentError(ValueError):
@@ -41,44 +45,73 @@ class SparseEquations:
         (real,) = np.nonzero(lengths > negligible)
         unit = matrix[real] if len(real) < len(lengths) else matrix.copy()
         unit.data /= np.repeat(lengths[real], np.diff(unit.indptr))
-        gram = unit @ unit.T
-        independent = _independent_rows(gram, eps)
+        self._lower: np.ndarray | None = None
+        certain = _has_own_columns(unit)
+        independent = np.arange(len(real)) if certain else self._independent_rows(unit, eps)
         self.kept, self.lengths = real[independent], lengths[real[independent]]
-        self.rows = Sparse.from_scipy(unit if independent.all() else unit[independent], device)
-        self._gram = gram if independent.all() else gram[independent][:, independent]
+        self.rows = Sparse.from_scipy(unit if certain else unit[independent], device)
         self.count, self.size = self.rows.shape
-        self._check(unit[~independent], eps)
+        if not certain:
+            self._check(unit, eps)
+
+    def _independent_rows(self, unit: scipy.sparse.csr_array, eps: float) -> np.ndarray:
+        """A largest set of independent rows, from their Gram matrix."""
+        gram, size = unit @ unit.T, unit.shape[0]
+        if is_nearly_full(size, gram.nnz):
+            bound, matrix = max(size * GRAM_SHIFT, 64 * eps**2), gram.toarray().T
+            lower, order, rank, _ = scipy.linalg.lapack.dpstrf(matrix, bound, 1, overwrite_a=1)
+            self._lower = lower[:rank, :rank]  # the factor of the rows that it chose, in its order
+            return order[:rank] - 1
+
+        def pivots(shift: float) -> np.ndarray:
+            shifted = gram + shift * scipy.sparse.eye_array(size)
+            return factorise(Sparse.from_scipy(shifted, _HOST)).pivots()
+
+        return np.flatnonzero(~redundant_pivots(pivots, eps))
 
     @functools.cached_property
     def gram(self) -> Factor:
         """The factor of `B Bᵀ`."""
         with torch.inference_mode(False):
-            return factorise(Sparse.from_scipy(self._gram, self.rows.device))
+            if self._lower is None:
+                return factorise(self.rows @ self.rows.T)
+            return FullFactor(torch.as_tensor(self._lower, device=self.rows.device).tril())
 
     def least_norm(self, right: Tensor) -> Tensor:
-        """The shortest x with `B x = right`. A second pass wins back what `B Bᵀ` squares away."""
-        x = self.rows.T.times(self.gram.solve(right))
-        return x + self.rows.T.times(self.gram.solve(right - self.rows.times(x)))
+        """The shortest x with `B x = right`."""
+        zeros = right.new_zeros(*right.shape[:-1], self.size)
+        return self.corrected(zeros, lambda gaps: self.rows.T.times(self.gram.solve(gaps)), right)
 
     def project(self, x: Tensor) -> Tensor:
         """The orthogonal projection on the null space."""
-        return x - self.least_norm(self.rows.times(x))
+        return self.corrected(x, lambda gaps: self.rows.T.times(self.gram.solve(gaps)))
+
+    def corrected(
+        self, x: Tensor, right_inverse: Callable[[Tensor], Tensor], right: Tensor | float = 0.0
+    ) -> Tensor:
+        """x moved by a right inverse of B, so that `B x = right`.
+
+        A Gram matrix squares the condition number. Where that shows, a second pass wins it back.
+        """
+        gaps = self.rows.times(x) - right
+        x = x - right_inverse(gaps)
+        left = self.rows.times(x) - right
+        exact = readable(left) and bool((left.norm(dim=-1) <= _EXACT * gaps.norm(dim=-1)).all())
+        return x if exact else x - right_inverse(left)
 
     def explained(self, gram: Factor) -> Tensor:
         """The diagonal of `Bᵀ G⁻¹ B`, for a factor of `G = B D Bᵀ` with D diagonal."""
         columns = self.rows.T
-        found = columns.quadratic_diagonal(gram.inverse())
+        found = columns.quadratic_diagonal(gram.inverse_at)
         if found is not None:
             return found
         pieces = (columns.select(part).dense() for part in chunks(self.size, self.count))
         return torch.cat([(gram.solve(piece) * piece).sum(1) for piece in pieces])
 
-    def _check(self, dropped: scipy.sparse.csr_array, eps: float) -> None:
-        """A member of the null space must meet the dropped rows too, to nearly all its digits."""
-        if self._gram.nnz and is_nearly_full(self.count, self._gram.nnz) and not dropped.shape[0]:
-            return  # full pivoting has shown the rank
+    def _check(self, unit: scipy.sparse.csr_array, eps: float) -> None:
+        """A member of the null space must meet all the rows, to nearly all its digits."""
         member = self.project(fixed_probes(1, self.size, self.rows.device))
-        gaps = np.append(dropped @ member[0].cpu().numpy(), self.rows.times(member).cpu().numpy())
+        gaps = unit @ member[0].cpu().numpy()
         if np.abs(gaps).max(initial=0) > 16 * membership_bound(eps):
             raise NearlyDependentError(
                 "some of the sparse equations are nearly dependent, but not exactly; drop the "
@@ -91,16 +124,9 @@ def row_norms(matrix: scipy.sparse.csr_array) -> np.ndarray:
     return np.sqrt(squares.sum(1))
 
 
-def _independent_rows(gram: scipy.sparse.csr_array, eps: float) -> np.ndarray:
-    """A mask of a largest set of independent rows, from their Gram matrix with a unit diagonal."""
-    size = gram.shape[0]
-    if size and is_nearly_full(size, gram.nnz):
-        bound = max(size * GRAM_SHIFT, 64 * eps**2)
-        _, order, rank, _ = scipy.linalg.lapack.dpstrf(gram.toarray().T, bound, 1, overwrite_a=1)
-        return np.isin(np.arange(size), order[:rank] - 1)
-
-    def pivots(shift: float) -> np.ndarray:
-        shifted = gram + shift * scipy.sparse.eye_array(size)
-        return factorise(Sparse.from_scipy(shifted, _HOST)).pivots()
-
-    return ~redundant_pivots(pivots, eps)
+def _has_own_columns(unit: scipy.sparse.csr_array) -> bool:
+    """Whether each row has a column to itself, as a total has in a hierarchy. Then none is
+    redundant."""
+    alone = np.bincount(unit.indices, minlength=unit.shape[1])[unit.indices] == 1
+    own = np.append(0, np.cumsum(alone & (np.abs(unit.data) > _OWN_SHARE)))
+    return bool((np.diff(own[unit.indptr]) > 0).all())

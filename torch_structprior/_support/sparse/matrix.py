@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..arrays import Array, as_coo, as_tensor, require_finite, sparse_matrix
+from ..arrays import Array, anywhere, as_coo, as_tensor, require_finite, sparse_matrix
 from ..compat import is_differentiated, is_transformed
 from ..lazy import lazy
+
+_SHORT_ROW, _FEW_PAIRS = 32, 1 << 22  # up to which all pairs of a row's entries are listed
 
 
 class Sparse:
@@ -50,13 +53,6 @@ class Sparse:
     def diagonal_matrix(cls, values: Tensor) -> "Sparse":
         index = np.arange(len(values) + 1)
         return cls(index, index[:-1], values, (len(values), len(values)))
-
-    @classmethod
-    def from_dense(cls, matrix: Tensor) -> "Sparse":
-        """With every entry stored."""
-        rows, columns = matrix.shape
-        starts, indices = np.arange(rows + 1) * columns, np.tile(np.arange(columns), rows)
-        return cls(starts, indices, matrix.flatten(), (rows, columns))
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name not in ("csr", "T")}
@@ -144,6 +140,8 @@ class Sparse:
 
     def __matmul__(self, other: "Sparse") -> "Sparse":
         """The product. It keeps entries that cancel, since their derivatives need not."""
+        if not any(is_differentiated(m.values) or anywhere(m.values <= 0) for m in (self, other)):
+            return Sparse.from_scipy(self.host() @ other.host(), self.device)  # nothing can cancel
         pattern = self._ones() @ other._ones()
         shape = self.shape[0], other.shape[1]
         result = Sparse(pattern.indptr, pattern.indices, self.values[:0], shape)
@@ -184,19 +182,21 @@ class Sparse:
         vectors = x.reshape(-1, x.shape[-1])
         return _Times.apply(self.values, vectors, self).reshape(*x.shape[:-1], self.shape[0])
 
-    def quadratic_diagonal(self, middle: "Sparse") -> Tensor | None:
-        """The diagonal of `A M Aᵀ`, if M stores each pair of columns that share a row of A."""
+    def quadratic_diagonal(
+        self, middle: Callable[[np.ndarray, np.ndarray], Tensor | None]
+    ) -> Tensor | None:
+        """The diagonal of `A M Aᵀ`, if A's rows are short and `middle` has those entries of M."""
         lengths = np.diff(self.starts)[self.rows]
-        if lengths.sum() > 16 * (self.nnz + middle.nnz):
+        if lengths.sum() > max(_SHORT_ROW * self.nnz, _FEW_PAIRS):
             return None
-        left = np.repeat(np.arange(self.nnz), lengths)
+        left = np.repeat(np.arange(self.nnz), lengths)  # all pairs of entries within each row
         right = np.arange(len(left)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
         right += self.starts[self.rows[left]]
-        stored = middle.positions(self.columns[left], self.columns[right])
-        if (stored < 0).any():
+        between = middle(self.columns[left], self.columns[right])
+        if between is None:
             return None
         terms = self.values[self.index(left)] * self.values[self.index(right)]
-        terms = terms * middle.values[self.index(stored)]
+        terms = terms * between
         return terms.new_zeros(self.shape[0]).index_add(0, self.index(self.rows[left]), terms)
 
 
@@ -207,7 +207,7 @@ class _Times(torch.autograd.Function):
         ctx.save_for_backward(vectors if values.requires_grad else None)
         if len(vectors) == 1:
             return torch.mv(matrix.csr, vectors[0].contiguous())[None]
-        return torch.mm(matrix.csr, vectors.mT.contiguous()).mT.contiguous()
+        return torch.mm(matrix.csr, vectors.mT.contiguous()).mT
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None, None]:

@@ -10,6 +10,8 @@ import torch
 
 from .selected_inverse import selected_inverse
 
+_HUB = 10  # times √n non-zeros, from which COLAMD sets a row aside
+
 
 def not_positive_definite() -> torch.linalg.LinAlgError:
     return torch.linalg.LinAlgError(
@@ -25,9 +27,12 @@ class SuperLU:
         self._rows, self._columns = matrix.tocoo().coords
         pattern = (array.astype(np.intc) for array in (matrix.indices, matrix.indptr))
         by_columns = scipy.sparse.csc_array((matrix.data.copy(), *pattern), shape=matrix.shape)
+        # Minimum degree takes quadratic time on a full row, such as a grand total's.
+        has_hub = np.diff(matrix.indptr).max(initial=0) > _HUB * matrix.shape[0] ** 0.5
+        ordering = "COLAMD" if has_hub else "MMD_AT_PLUS_A"
         try:
             lu = scipy.sparse.linalg.splu(
-                by_columns, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
+                by_columns, ordering, 0.0, options={"SymmetricMode": True}
             )
         except RuntimeError as error:
             raise not_positive_definite() from error
