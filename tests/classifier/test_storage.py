@@ -194,6 +194,9 @@ def test_version_1_files_open():
         close(model.partial_fit(x, answers["labels"])(x), answers["scores_after_more"], 1e-8)
         with safetensors.safe_open(FIXTURES / name, "pt") as file:
             kinds += file.metadata()["model"]
+    for file in FIXTURES.glob("version_2*.safetensors"):  # which hold the kinds added since
+        with safetensors.safe_open(file, "pt") as opened:
+            kinds += opened.metadata()["model"]
     assert all(f'"{kind}"' in kinds for kind in [*descriptions.STRUCTURES, *descriptions.FEATURES])
 
 

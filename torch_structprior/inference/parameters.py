@@ -19,7 +19,7 @@ from .._support.arrays import (
 )
 from .._support.compat import is_transformed
 from .._support.module import ExactModule, cached, trainable
-from .._support.rounding import precision
+from .._support.rounding import EPS, precision
 from .._support.scales import ScaledModule, own_scales
 from .._support.shared import SharedModule
 from ..covariances import Covariance, Dense, isotropic
@@ -31,6 +31,7 @@ from ..solvers.problem import Snapshot
 from ..structures import Structure
 from ..structures.bases import DenseBases
 from ..structures.checks import require_entries
+from ..structures.numerical import Constrained
 from ..structures.ties import Unstructured
 from .latent import check_kernel, from_kernel, from_raw_cholesky, require_dense_latent
 
@@ -195,8 +196,8 @@ def snapshot(
     """The prior's numbers as they are now, on the device. `mean` `(n,)` replaces the given one."""
     device, source = device or prior.device, prior.base_covariance
     if source is None:
-        latent, mean = _latent(prior, device), flat_mean(prior, device) if mean is None else mean
-        return _with_scales(prior, Conditional(prior.structure, latent, mean), device)
+        mean = flat_mean(prior, device) if mean is None else mean
+        return _with_scales(prior, _without_base(prior, device)._replace(mean=mean), device)
     fixed = not any(True for _ in source.parameters())
     tensors = [*prior.buffers(recurse=False), *source.buffers()]
     varies = any(tensor.requires_grad for tensor in tensors) or is_transformed(*tensors)
@@ -245,7 +246,21 @@ def _conditional(prior: PriorParameters, device: torch.device, mean: Tensor | No
     return found._replace(mean=offset if found.mean is None else offset + found.mean)
 
 
-def _latent(prior: PriorParameters, device: torch.device) -> Covariance:
+def _without_base(prior: PriorParameters, device: torch.device) -> Conditional:
+    structure, latent = prior.structure, _latent(prior, device)
+    if latent is not None:
+        return Conditional(structure, latent, None)
+    if isinstance(structure, Constrained) and structure.is_sparse:
+        # K = I is the identity conditioned on the structure, which needs no basis.
+        unit = isotropic(1.0, structure.size, device)
+        return cached(
+            structure, ("identity", device), lambda: condition(unit, structure, None, EPS)
+        )
+    return Conditional(structure, isotropic(1.0, structure.rank, device), None)
+
+
+def _latent(prior: PriorParameters, device: torch.device) -> Covariance | None:
+    """K, unless it is the identity."""
     if prior.raw_cholesky is not None:
         return from_raw_cholesky(prior.raw_cholesky.to(device))
     if prior.given_covariance is not None:
@@ -255,4 +270,4 @@ def _latent(prior: PriorParameters, device: torch.device) -> Covariance:
         return prior.latent_source.covariance((prior.structure.rank,), device)
     if prior.kernel is not None:
         return from_kernel(prior.kernel, prior.structure, prior.device, device)
-    return isotropic(1.0, prior.structure.rank, device)
+    return None

@@ -1,13 +1,13 @@
 """Sparse equations on a tensor's entries, restated for the coordinates of its ties."""
 
 import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 
 from .._support.rounding import rank_bound
 from .._support.sparse.equations import SparseEquations, row_norms
 from .._support.sparse.matrix import Sparse
+from .base import Equations
 from .labelled import Labelled
 from .ties import Unstructured
 
@@ -16,8 +16,10 @@ class FrameEquations(SparseEquations):
     """The independent rows of `A V`, for equations A on the entries and the frame's basis V."""
 
     def __init__(
-        self, matrix: scipy.sparse.csr_array, frame: Labelled, device: torch.device, eps: float
+        self, equations: Equations, frame: Labelled, device: torch.device, eps: float
     ) -> None:
+        matrix, right = equations
+        self.right = torch.tensor(right, dtype=torch.float64, device=device)
         self.on_entries, self.norms = Sparse.from_scipy(matrix, device), row_norms(matrix)
         reduced = matrix if isinstance(frame, Unstructured) else matrix @ frame.sparse_basis()
         # Where the ties already meet an equation, only rounding error is left of it.

@@ -1,13 +1,14 @@
 """A structure as ties and fixed entries, its frame, and sparse equations on their coordinates."""
 
+import numpy as np
 import scipy.sparse
 import torch
 
 from .._support.module import cached
 from .base import Structure
-from .constrained import parts_of
 from .frame_equations import FrameEquations
 from .labelled import Labelled
+from .numerical import parts_of
 from .ties import Unstructured
 
 
@@ -24,9 +25,10 @@ def equations_in(structure: Structure, frame: Labelled, device: torch.device) ->
 
     def build() -> FrameEquations:
         others = [part for part in parts_of(structure) if not isinstance(part, Labelled)]
-        matrices = [part.sparse_equations()[0] for part in others]
+        matrices, rights = zip(*(part.sparse_equations() for part in others), strict=True)
         matrix = scipy.sparse.vstack(matrices, format="csr") if others[1:] else matrices[0]
-        return FrameEquations(matrix, frame, device, structure.eps)
+        eps = getattr(structure, "row_eps", structure.eps)
+        return FrameEquations((matrix, np.concatenate(rights)), frame, device, eps)
 
     return (
         cached(structure, ("equations", device), build) if frame is frame_of(structure) else build()

@@ -1,22 +1,24 @@
 """`s & t`: closed forms are merged first, and the rest is solved in the fewest coordinates."""
 
+import contextlib
 import copy
 import functools
 from typing import Any
 
 import numpy as np
-import scipy.sparse.linalg
 import torch
 
 from .._support.arrays import device_of
-from .._support.limits import chunks, require_memory
+from .._support.limits import require_memory
 from .._support.rounding import agreement_bound, disagrees
+from .._support.sparse.equations import NearlyDependentError
 from ..operators.orbits import first_positions, signed_components
 from .base import Structure
 from .checks import conflict
-from .constrained import BLOCK_ROWS, Constrained, parts_of
+from .kronecker import Kron
 from .labelled import Labelled, labelling_from
-from .nullspace import Elimination
+from .numerical import Constrained, eliminated, parts_of
+from .sparse_constrained import SPARSE_SHARE, WORTH_SPARSE, SparseConstrained
 from .sums import KnownSums
 from .ties import Tied, Unstructured
 
@@ -91,26 +93,28 @@ def _restrict(
 ) -> Structure:
     """Impose the equations of `rest` on the coordinates of `parent`."""
     count = min(parent.rank, sum(part.size - part.rank for part in rest))
+    if _stays_sparse([parent, *rest]):
+        with contextlib.suppress(NearlyDependentError):  # which only the dense route resolves
+            row_eps = max(getattr(part, "row_eps", part.eps) for part in (parent, *rest))
+            return SparseConstrained(parent, name, rest, eps, row_eps, dtype)
     require_memory(
         4 * parent.rank * count,
         f"{name}, with up to {count} numerical constraints on {parent.rank} values,",
-        "only ties and fixed entries, or several known sums, combine in closed form",
+        "give the equations as a sparse matrix, or state them as ties, fixed entries and sums",
     )
-    cpu = torch.device("cpu")
     numerical = [part for part in (parent, *rest) if isinstance(part, Constrained)]
     amplification = max((part.amplification for part in numerical), default=1.0)
-    elimination, offset = Elimination(parent.rank, cpu, amplification), parent.offset_flat(cpu)
-    scale = 0.0 if offset is None else float(offset.norm())
-    basis = parent.sparse_basis() if isinstance(parent, Labelled) else None
-    for other in rest:
-        matrix, right = other.sparse_equations()
-        lengths = torch.as_tensor(scipy.sparse.linalg.norm(matrix, axis=1), device=cpu)
-        right = right if offset is None else right - matrix @ offset.numpy()
-        matrix = matrix if basis is None else matrix @ basis
-        for part in chunks(len(right), matrix.shape[1], BLOCK_ROWS):
-            rows = torch.as_tensor(matrix[part].toarray(), device=cpu)
-            rows = parent.reduce_flat(rows) if basis is None else rows
-            elimination.add(
-                rows, torch.tensor(right[part], device=cpu), lengths[part], (eps, eps), scale
-            )
+    elimination = eliminated(parent, (part.sparse_equations() for part in rest), eps, amplification)
     return Constrained.solved(parent, elimination, name=name, parts=rest, eps=eps, dtype=dtype)
+
+
+def _stays_sparse(parts: list[Structure]) -> bool:
+    """Whether a dense null space would be slow, and the equations beyond the ties are sparse."""
+    others = [part for part in parts if not isinstance(part, Labelled)]
+    if any(isinstance(part, Constrained) and part.is_sparse for part in others):
+        return True
+    dense = sum(part.size - part.rank for part in others if not isinstance(part, (KnownSums, Kron)))
+    count = sum(part.size - part.rank for part in others)
+    every = min(parts[0].rank, sum(part.size - part.rank for part in parts[1:]))
+    slow = parts[0].rank * every**2 > WORTH_SPARSE
+    return slow and dense <= SPARSE_SHARE * count

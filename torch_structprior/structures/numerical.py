@@ -1,7 +1,6 @@
-"""Any equations `A vec(W) = b`, through a numerical null space."""
+"""A structure whose basis is a numerical null space."""
 
-import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -9,22 +8,12 @@ import scipy.sparse
 import torch
 from torch import Tensor, nn
 
-from .._support.arrays import (
-    Array,
-    ShapeLike,
-    as_coo,
-    as_tensor,
-    device_of,
-    float_dtype,
-    is_sparse,
-    require_finite,
-)
 from .._support.limits import chunks, require_memory
-from .._support.rounding import EPS, agreement_bound, precision
+from .._support.rounding import EPS, agreement_bound
+from .._support.sparse.equations import row_norms
 from .base import Equations, Structure
-from .checks import require_entries, result_dtype
+from .labelled import Labelled
 from .nullspace import Elimination, NullSpace
-from .ties import Unstructured
 
 BLOCK_ROWS = 8  # at least; more where they are short
 
@@ -40,6 +29,7 @@ class Constrained(Structure):
     reflectors: Tensor
     triangle: Tensor
     shift: Tensor | None
+    is_sparse = False  # whether it works from its equations, and has a basis only when asked
     amplification = 1.0  # the error of the basis over that of the equations
 
     def __init__(
@@ -126,122 +116,29 @@ def parts_of(structure: Structure) -> list[Structure]:
     return [structure]
 
 
-def constrained(shape: ShapeLike, A: Any, b: Any = None) -> Structure:
-    """Tensors with `A @ W.flatten() == b` (zero if None).
+def eliminated(
+    parent: Structure,
+    equations: Iterable[Equations],
+    eps: float,
+    amplification: float = 1.0,
+    homogeneous: bool = False,
+) -> Elimination:
+    """Equations on the entries, solved in the coordinates of `parent`.
 
-    A is a dense or sparse `(I, n)` matrix with b `(I,)`; or both are iterables of block rows,
-    which are read once and never held together. Rows may be redundant and scaled in any way. With
-    k independent rows, the basis takes O(n · min(k, n - k)) memory; it is arbitrary, so it is
-    part of the `state_dict`.
+    `amplification` is that of their error so far. If `homogeneous`, the parent's offset is ignored.
     """
-    parent = Unstructured(shape)
-    require_entries(parent, 4)
-    elimination, dtypes, eps = None, [], EPS
-    for matrix, right in _blocks(A, b):
-        dtypes.append(float_dtype(matrix, right))
-        device = device_of(matrix, right) or parent.device
-        elimination = elimination or Elimination(parent.size, device)
-        dtype, matrix = float_dtype(matrix), _as_rows(matrix, "A", parent)
-        eps = max(eps, _precision(matrix, dtype))
-        right = _as_right_side(right, matrix).to(elimination.solution)
-        for part, rows in _dense_blocks(matrix, elimination.solution):
-            # Scaled by the largest entry first, so that squaring cannot overflow.
-            top = rows.abs().amax(1, keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny)
-            lengths = (rows / top).norm(dim=1) * top[:, 0]
-            elimination.add(rows, right[part], lengths, (eps, max(map(precision, dtypes))), 0.0)
-    elimination = elimination or Elimination(parent.size, parent.device)
-    return Constrained.solved(
-        parent,
-        elimination,
-        name=f"constrained({parent.shape}, rank={elimination.space.rank})",
-        eps=max(map(precision, dtypes), default=EPS),
-        dtype=result_dtype(torch.float64 if torch.float64 in dtypes else None),
-    )
-
-
-def eigenvector(shape: ShapeLike, matrix: Array, eigenvalue: float) -> Structure:
-    """Tensors with `matrix @ w == eigenvalue * w`, for a dense or sparse `(n, n)` matrix.
-
-    If `eigenvalue` is not one to within rounding, only zero is left and the rank is 0. For a
-    permutation matrix, `invariant` is exact and far cheaper.
-    """
-    parent = Unstructured(shape)
-    dtype, value = float_dtype(matrix), as_tensor(eigenvalue, "eigenvalue").double()
-    square = _as_rows(matrix, "matrix", parent)
-    if len(square) != parent.size:
-        raise ValueError(f"matrix has {len(square)} rows, but {parent} has {parent.size} entries")
-    if value.numel() != 1:
-        raise ValueError(f"eigenvalue must be one number, but has shape {tuple(value.shape)}")
-    require_finite(value, "eigenvalue")
-    elimination = Elimination(parent.size, square.device)
-    eps = max(_precision(square, dtype), _precision(value, float_dtype(eigenvalue)), 8 * EPS)
-    # Rows are measured against the matrix: in `matrix - λI` some may be nothing but rounding.
-    length = float((square.values() if square.is_sparse else square).double().norm())
-    length = length / parent.size**0.5 + abs(value.item())
-    for part, rows in _dense_blocks(square, elimination.solution):
-        rows = rows.clone()
-        rows.diagonal(part.start).sub_(value.item())
-        zeros = rows.new_zeros(len(rows))
-        elimination.add(rows, zeros, zeros + (2 if eps > 1e-10 else 8) * length, (eps, eps), 0.0)
-    name = f"eigenvector({parent.shape}, eigenvalue={value.item():g})"
-    return Constrained.solved(parent, elimination, name=name, eps=eps, dtype=result_dtype(dtype))
-
-
-def _blocks(A: Any, b: Any) -> Iterator[tuple[Any, Any]]:
-    rows = isinstance(A, (list, tuple)) and A and _order(A[0]) < 2
-    if rows or hasattr(A, "shape") or not isinstance(A, Iterable):
-        yield A, b
-    elif b is None:
-        yield from zip(A, itertools.repeat(None))
-    else:
-        end = object()
-        for matrix, right in itertools.zip_longest(A, b, fillvalue=end):
-            if matrix is end or right is end:
-                raise ValueError("A and b must have the same number of blocks")
-            yield matrix, right
-
-
-def _precision(matrix: Tensor, dtype: torch.dtype | None) -> float:
-    """Numbers as round as small integers and halves were not rounded, whatever their dtype."""
-    values = matrix.values() if matrix.is_sparse else matrix
-    if precision(dtype) == EPS or ((values * 4 % 1 == 0) & (values.abs() < 2**16)).all():
-        return EPS
-    return precision(dtype)
-
-
-def _order(value: Any) -> int:
-    return value.ndim if hasattr(value, "ndim") else np.ndim(value)
-
-
-def _as_rows(matrix: Array, name: str, parent: Structure) -> Tensor:
-    if is_sparse(matrix):
-        rows = as_coo(matrix, name)
-    else:
-        rows = torch.atleast_2d(as_tensor(matrix, name))
-        rows = rows.flatten(1) if rows.shape[1:] == parent.shape else rows
-        require_finite(rows, name)
-    if rows.shape[1:] != (parent.size,):
-        raise ValueError(
-            f"{name} has shape {tuple(rows.shape)}, but needs a column for each of the "
-            f"{parent.size} entries of shape {parent.shape}"
-        )
-    return rows.detach()
-
-
-def _as_right_side(right: Array | None, matrix: Tensor) -> Tensor:
-    values = as_tensor(0.0 if right is None else right, "b").detach()
-    require_finite(values, "b")
-    if values.ndim and values.shape not in ((len(matrix),), (len(matrix), 1)):
-        raise ValueError(f"b has shape {tuple(values.shape)}, but A has {len(matrix)} rows")
-    return values.flatten().expand(len(matrix))
-
-
-def _dense_blocks(matrix: Tensor, like: Tensor) -> Iterator[tuple[slice, Tensor]]:
-    for part in chunks(len(matrix), matrix.shape[1], BLOCK_ROWS):
-        if matrix.is_sparse:
-            yield (
-                part,
-                matrix.narrow_copy(0, part.start, part.stop - part.start).to_dense().to(like),
-            )
-        else:
-            yield part, matrix[part].to(like)
+    cpu = torch.device("cpu")
+    elimination = Elimination(parent.rank, cpu, amplification)
+    offset = None if homogeneous else parent.offset_flat(cpu)
+    scale = 0.0 if offset is None else float(offset.norm())
+    basis = parent.sparse_basis() if isinstance(parent, Labelled) else None
+    for matrix, right in equations:
+        lengths = torch.as_tensor(row_norms(matrix), device=cpu)
+        right = right if offset is None else right - matrix @ offset.numpy()
+        matrix = matrix if basis is None else matrix @ basis
+        for part in chunks(len(right), matrix.shape[1], BLOCK_ROWS):
+            rows = torch.as_tensor(matrix[part].toarray(), device=cpu)
+            rows = parent.reduce_flat(rows) if basis is None else rows
+            wanted = torch.tensor(right[part], device=cpu)
+            elimination.add(rows, wanted, lengths[part], (eps, eps), scale)
+    return elimination

@@ -1,0 +1,185 @@
+"""`sp.constrained` and `sp.eigenvector`: structures from equations that the user writes."""
+
+import contextlib
+import itertools
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.arrays import (
+    Array,
+    Shape,
+    ShapeLike,
+    as_coo,
+    as_tensor,
+    device_of,
+    float_dtype,
+    is_sparse,
+    require_finite,
+)
+from .._support.limits import chunks
+from .._support.rounding import EPS, precision
+from .._support.sparse.equations import NearlyDependentError
+from .._support.sparse.matrix import Sparse
+from .base import Structure
+from .checks import require_entries, result_dtype
+from .nullspace import Elimination
+from .numerical import BLOCK_ROWS, Constrained
+from .sparse_constrained import SPARSE_SHARE, WORTH_SPARSE, SparseConstrained
+from .ties import Unstructured
+
+
+def constrained(shape: ShapeLike, A: Array, b: Array = None) -> Structure:
+    """Tensors with `A @ W.flatten() == b` (zero if None).
+
+    A is a dense or sparse `(I, n)` matrix with b `(I,)`; or both are iterables of block rows,
+    which are read once and never held together. Rows may be redundant and scaled in any way. A
+    large sparse A stays sparse. Otherwise, and for coordinates, k independent rows take a basis of
+    O(n · min(k, n - k)) memory; it is arbitrary, so it is part of the `state_dict`.
+    """
+    parent = Unstructured(shape)
+    require_entries(parent, 4)
+    if is_sparse(A) and A.ndim == 2:
+        with contextlib.suppress(NearlyDependentError):  # which only the dense route resolves
+            if (found := _kept_sparse(parent, A, b)) is not None:
+                return found
+    elimination, dtypes, eps = None, [], EPS
+    for matrix, right in _blocks(A, b):
+        dtypes.append(float_dtype(matrix, right))
+        device = device_of(matrix, right) or parent.device
+        elimination = elimination or Elimination(parent.size, device)
+        dtype, matrix = float_dtype(matrix), _as_rows(matrix, "A", parent)
+        eps = max(eps, _precision(matrix, dtype))
+        right = _as_right_side(right, len(matrix)).to(elimination.solution)
+        for part, rows in _dense_blocks(matrix, elimination.solution):
+            # Scaled by the largest entry first, so that squaring cannot overflow.
+            top = rows.abs().amax(1, keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny)
+            lengths = (rows / top).norm(dim=1) * top[:, 0]
+            elimination.add(rows, right[part], lengths, (eps, max(map(precision, dtypes))), 0.0)
+    elimination = elimination or Elimination(parent.size, parent.device)
+    return Constrained.solved(
+        parent,
+        elimination,
+        name=f"constrained({parent.shape}, rank={elimination.space.rank})",
+        eps=max(map(precision, dtypes), default=EPS),
+        dtype=result_dtype(torch.float64 if torch.float64 in dtypes else None),
+    )
+
+
+def _kept_sparse(parent: Structure, A: Array, b: Array | None) -> Structure | None:
+    """The structure with its equations as they are, unless a dense null space is quick."""
+    count = min(A.shape[0], parent.size)
+    if parent.size * count**2 <= WORTH_SPARSE:
+        return None
+    rows = Sparse.from_user(A, "A", device_of(A, b) or parent.device)
+    _require_columns(rows.shape, "A", parent)
+    if rows.nnz > SPARSE_SHARE * rows.shape[0] * parent.size:
+        return None
+    right = _as_right_side(b, rows.shape[0]).to(rows.device, torch.float64, copy=True)
+    dtype, row_eps = float_dtype(A, b), _precision(rows.values, float_dtype(A))
+    found = SparseConstrained(
+        parent,
+        f"constrained({parent.shape})",
+        eps=max(precision(float_dtype(b)), row_eps),
+        row_eps=row_eps,
+        dtype=result_dtype(torch.float64 if dtype == torch.float64 else None),
+        indices=rows.index(np.stack([rows.rows, rows.columns])),
+        values=rows.values.detach(),
+        right=right,
+    )
+    found.name = f"constrained({parent.shape}, rank={found.rank})"
+    return found
+
+
+def eigenvector(shape: ShapeLike, matrix: Array, eigenvalue: float) -> Structure:
+    """Tensors with `matrix @ w == eigenvalue * w`, for a dense or sparse `(n, n)` matrix.
+
+    If `eigenvalue` is not one to within rounding, only zero is left and the rank is 0. For a
+    permutation matrix, `invariant` is exact and far cheaper.
+    """
+    parent = Unstructured(shape)
+    dtype, value = float_dtype(matrix), as_tensor(eigenvalue, "eigenvalue").double()
+    square = _as_rows(matrix, "matrix", parent)
+    if len(square) != parent.size:
+        raise ValueError(f"matrix has {len(square)} rows, but {parent} has {parent.size} entries")
+    if value.numel() != 1:
+        raise ValueError(f"eigenvalue must be one number, but has shape {tuple(value.shape)}")
+    require_finite(value, "eigenvalue")
+    elimination = Elimination(parent.size, square.device)
+    eps = max(_precision(square, dtype), _precision(value, float_dtype(eigenvalue)), 8 * EPS)
+    # Rows are measured against the matrix: in `matrix - λI` some may be nothing but rounding.
+    length = float((square.values() if square.is_sparse else square).double().norm())
+    length = length / parent.size**0.5 + abs(value.item())
+    for part, rows in _dense_blocks(square, elimination.solution):
+        rows = rows.clone()
+        rows.diagonal(part.start).sub_(value.item())
+        zeros = rows.new_zeros(len(rows))
+        elimination.add(rows, zeros, zeros + (2 if eps > 1e-10 else 8) * length, (eps, eps), 0.0)
+    name = f"eigenvector({parent.shape}, eigenvalue={value.item():g})"
+    return Constrained.solved(parent, elimination, name=name, eps=eps, dtype=result_dtype(dtype))
+
+
+def _blocks(A: Array, b: Array) -> Iterator[tuple[Array, Array]]:
+    rows = isinstance(A, (list, tuple)) and A and _order(A[0]) < 2
+    if rows or hasattr(A, "shape") or not isinstance(A, Iterable):
+        yield A, b
+    elif b is None:
+        yield from zip(A, itertools.repeat(None))
+    else:
+        end = object()
+        for matrix, right in itertools.zip_longest(A, b, fillvalue=end):
+            if matrix is end or right is end:
+                raise ValueError("A and b must have the same number of blocks")
+            yield matrix, right
+
+
+def _precision(matrix: Tensor, dtype: torch.dtype | None) -> float:
+    """Numbers as round as small integers and halves were not rounded, whatever their dtype."""
+    values = matrix.values() if matrix.is_sparse else matrix
+    if precision(dtype) == EPS or ((values * 4 % 1 == 0) & (values.abs() < 2**16)).all():
+        return EPS
+    return precision(dtype)
+
+
+def _order(value: Array) -> int:
+    return value.ndim if hasattr(value, "ndim") else np.ndim(value)
+
+
+def _as_rows(matrix: Array, name: str, parent: Structure) -> Tensor:
+    if is_sparse(matrix):
+        rows = as_coo(matrix, name)
+    else:
+        rows = torch.atleast_2d(as_tensor(matrix, name))
+        rows = rows.flatten(1) if rows.shape[1:] == parent.shape else rows
+        require_finite(rows, name)
+    _require_columns(rows.shape, name, parent)
+    return rows.detach()
+
+
+def _require_columns(shape: Shape, name: str, parent: Structure) -> None:
+    if shape[1:] != (parent.size,):
+        raise ValueError(
+            f"{name} has shape {tuple(shape)}, but needs a column for each of the "
+            f"{parent.size} entries of shape {parent.shape}"
+        )
+
+
+def _as_right_side(right: Array | None, count: int) -> Tensor:
+    values = as_tensor(0.0 if right is None else right, "b").detach()
+    require_finite(values, "b")
+    if values.ndim and values.shape not in ((count,), (count, 1)):
+        raise ValueError(f"b has shape {tuple(values.shape)}, but A has {count} rows")
+    return values.flatten().expand(count)
+
+
+def _dense_blocks(matrix: Tensor, like: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    for part in chunks(len(matrix), matrix.shape[1], BLOCK_ROWS):
+        if matrix.is_sparse:
+            yield (
+                part,
+                matrix.narrow_copy(0, part.start, part.stop - part.start).to_dense().to(like),
+            )
+        else:
+            yield part, matrix[part].to(like)
