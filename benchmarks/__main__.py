@@ -7,7 +7,14 @@ import os
 import subprocess
 import sys
 
-from . import bounds, classification, imaging, inverse_problems, structures  # noqa: F401  # they register
+from . import (  # noqa: F401  # they register
+    bounds,
+    classification,
+    imaging,
+    inverse_problems,
+    structures,
+    tables,
+)
 from .measure import BENCHMARKS, Result
 
 

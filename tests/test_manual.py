@@ -24,6 +24,7 @@ SMALL = {
     "deblurring.py": ("--side 96", r"restored 2\d\.\d dB"),
     "inpainting.py": ("--side 96", r"cover 9\d%"),
     "long_series.py": ("--length 1500", r"cover (8|9|10)\d%"),
+    "survey_table.py": ("", r"cover (8|9|10)\d%"),
     "tomography.py": ("--side 32 --views 12", r"noise 0\.[2-4]"),
     "gallery.py": ("", "Wrote"),
     "mnist.py": ("--train-size 1000 --steps 2", r"test accuracy 0\.[89]"),
