@@ -152,7 +152,7 @@ for call in [
     lambda: sp.StructuredPrior(huge).variance,
     lambda: sp.StructuredPrior(sp.unstructured((10**6,)), latent_covariance="learn"),
     lambda: sp.StructuredClassifier(large).fit(torch.ones(2, 10**6), [0, 1]),
-    lambda: sp.symmetric((1000, 1000)) & sp.known_sums((1000, 1000), 0),
+    lambda: (sp.symmetric((1000, 1000)) & sp.known_sums((1000, 1000), 0)).reduce(torch.eye(1000)),
     lambda: sp.RandomFourierFeatures(784, (10**5, 10**5)),
     lambda: sp.PatchFourierFeatures((3000, 3000), 1000, 5)(torch.ones(1, 3000, 3000)),
     lambda: huge.offset,

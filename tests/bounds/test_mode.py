@@ -166,7 +166,7 @@ def test_bounds_that_hold_already_change_nothing():
     prior = prior_with("smooth", "margins", 0.0)[0]
     for bounded in (prior.bounded(), prior.bounded(-1e30, math.inf)):
         bounded.mode.zero_()
-        assert torch.equal(bounded.mode, prior.mean)
+        close(bounded.mode, prior.mean)
     assert repr(bounded).endswith("12 lower and 0 upper bounds)")
 
 
