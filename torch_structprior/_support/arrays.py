@@ -13,12 +13,14 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from .compat import extremes, has_values, is_batched
+from .compat import extremes, has_values, is_batched, readable
 
-Array = Any  # a tensor, a NumPy array, a pandas object or nested lists
+Array = Any  # a tensor, a NumPy array, a pandas or polars object, or nested lists
 Shape = tuple[int, ...]
 ShapeLike = int | Sequence[int]
 DeviceLike = torch.device | str | int | None
+
+_WHOLE_IN_FLOAT32 = 2**24  # float32 holds every whole number up to here, and skips some beyond
 
 
 class Placed(Protocol):
@@ -38,6 +40,28 @@ def require_float64(device: torch.device, name: str) -> None:
         )
 
 
+def is_pandas(value: object) -> bool:
+    """Whether this is a pandas frame or series."""
+    return hasattr(type(value), "iloc")
+
+
+def is_polars_frame(value: object) -> bool:
+    return hasattr(type(value), "get_columns")
+
+
+def _from_pandas(frame: Array) -> np.ndarray:
+    """Nullable or mixed columns would give an array of objects."""
+    dtype = _frame_dtype(frame)
+    if dtype.kind == "O":
+        array = np.asarray(frame)
+        return np.where(frame.isna(), np.nan, array) if array.dtype == object else array
+    if _column_dtypes(frame) == {dtype}:
+        return np.asarray(frame)
+    if dtype.kind in "biu" and not np.asarray(frame.isna()).any():
+        return frame.to_numpy(dtype)
+    return frame.astype(dtype if dtype.kind == "f" else np.float64).to_numpy()
+
+
 def as_numpy(value: Array, name: str) -> np.ndarray:
     """`value` as a real array in native byte order. Masked and missing entries become NaN."""
     if isinstance(value, Tensor):
@@ -46,10 +70,8 @@ def as_numpy(value: Array, name: str) -> np.ndarray:
     elif isinstance(value, np.ma.MaskedArray):
         value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
     try:
-        array = np.asarray(value)
-        if array.dtype == object and hasattr(value, "to_numpy"):  # pandas' nullable columns
-            array = value.to_numpy(dtype=np.float64, na_value=np.nan)
-        elif array.dtype == object and value is not None:
+        array = _from_pandas(value) if is_pandas(value) else np.asarray(value)
+        if array.dtype == object and value is not None:
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a rectangular array of real numbers: {error}") from None
@@ -58,7 +80,8 @@ def as_numpy(value: Array, name: str) -> np.ndarray:
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, but holds {array.dtype}")
     if array.dtype.kind == "u" and array.itemsize > 1:  # torch has few kernels for these
-        return array.astype(np.int64)
+        overflows = array.itemsize == 8 and array.max(initial=0) > np.iinfo(np.int64).max
+        return array.astype(np.float64 if overflows else np.int64)
     if array.itemsize > 8:
         return array.astype(np.float64)
     return array.astype(array.dtype.newbyteorder("="), copy=False)
@@ -95,18 +118,59 @@ def plain_shape(tensor: Tensor) -> Shape:
 
 
 def float_dtype(*values: Array) -> torch.dtype | None:
-    """The common floating dtype of the values that have one; lists and integers have none."""
-    found = []
-    for value in values:
-        dtype = getattr(value, "dtype", None)
-        if dtype is None and hasattr(value, "to_numpy"):
-            dtype = value.to_numpy().dtype
-        if isinstance(dtype, torch.dtype):
-            if dtype.is_floating_point:
-                found.append(dtype)
-        elif getattr(dtype, "kind", None) == "f" and dtype is not None:
-            found.append(torch.float64 if dtype.itemsize > 4 else torch.float32)
+    """The common floating dtype of the values that have one.
+
+    Lists and integers have none, unless float32 would round their whole numbers.
+    """
+    return common_dtype(*map(_own_dtype, values))
+
+
+def common_dtype(*dtypes: torch.dtype | None) -> torch.dtype | None:
+    found = [dtype for dtype in dtypes if dtype is not None]
     return functools.reduce(torch.promote_types, found) if found else None
+
+
+def _own_dtype(value: Array) -> torch.dtype | None:
+    is_frame = is_pandas(value) or hasattr(type(value), "null_count")  # or from polars
+    dtype = _frame_dtype(value) if is_frame else getattr(value, "dtype", None)
+    if isinstance(dtype, torch.dtype):
+        if dtype.is_floating_point:
+            return dtype
+        is_wide = dtype in (torch.int32, torch.int64) and isinstance(value, Tensor)
+        if not (is_wide and value.layout == torch.strided and readable(value) and value.numel()):
+            return None
+        return torch.float64 if max(map(abs, extremes(value))) > _WHOLE_IN_FLOAT32 else None
+    if isinstance(dtype, np.dtype) and dtype.kind in "fO":
+        return torch.float64 if dtype.itemsize > 4 else torch.float32
+    is_wide = isinstance(dtype, np.dtype) and dtype.kind in "iu" and dtype.itemsize > 2
+    if is_wide or isinstance(value, (list, tuple, range, int)):
+        return torch.float64 if _largest(value) > _WHOLE_IN_FLOAT32 else None
+    return None
+
+
+def _column_dtypes(frame: Array) -> set[Any]:
+    return set(frame.dtypes) if frame.ndim == 2 else {frame.dtype}
+
+
+def _frame_dtype(frame: Array) -> np.dtype:
+    """The NumPy dtype that holds every column of a frame or series, nullable ones included."""
+    if not is_pandas(frame):
+        return np.asarray(frame.head(0)).dtype
+    columns = _column_dtypes(frame)
+    plain = [getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)) for dtype in columns]
+    if plain and all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in plain):
+        return np.result_type(*plain)
+    return np.dtype(object)
+
+
+def _largest(value: Array) -> float:
+    """The largest finite magnitude; 0 if these are not plain numbers."""
+    try:
+        array = as_numpy(value.tocoo().data if scipy.sparse.issparse(value) else value, "value")
+    except (TypeError, RuntimeError):  # reported where the value is converted, under its name
+        return 0.0
+    array = array[np.isfinite(array)] if array.dtype.kind == "f" else array
+    return max(float(array.max(initial=0)), -float(array.min(initial=0)))
 
 
 def device_of(*values: Array) -> torch.device | None:
