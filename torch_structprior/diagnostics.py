@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ._support.arrays import Array, as_count
+from ._support.labels import held_labels
 from ._support.limits import require_memory
 from ._support.rounding import count_above, rank_bound
 from .covariances.improper import Improper
@@ -44,7 +45,7 @@ class _Whitened:
         like = self.prior.outputscale.to(prior.dtype)
         if y is None:
             y = [0] * len(as_design(design, prior.structure, like))
-        found = measured(design, y, noise, prior.structure, None, like)
+        found = measured(design, y, noise, prior.structure, None, like, held_labels(prior))
         ((rows, targets, covariance, _),) = found.data.blocks
         self.rows = whitened(covariance, rows.dense_in(unstructured(self.shape)))
         self.right = whitened(covariance, targets)

@@ -9,6 +9,7 @@ import numpy as np
 from ._support.arrays import Array, as_numpy
 from .diagnostics import Spectra
 from .inference.posterior import Posterior
+from .structures.checks import require_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -91,6 +92,7 @@ def completion(observed: Array, posterior: Posterior, ax: Any = None) -> Any:
 
     `ax` is three axes. Returns them.
     """
+    require_labels(posterior, observed, "observed", posterior.structure.shape)
     seen, mean = as_numpy(observed, "observed"), as_numpy(posterior.mean, "the mean")
     if seen.shape != mean.shape:
         raise ValueError(f"observed has shape {seen.shape}, but the posterior has {mean.shape}")
@@ -154,6 +156,7 @@ def series(
 
     `x` gives the positions, such as dates. Returns the axes.
     """
+    require_labels(posterior, observed, "observed", posterior.structure.shape)
     seen, mean = as_numpy(observed, "observed"), as_numpy(posterior.mean, "the mean")
     if mean.ndim != 1 or seen.shape != mean.shape:
         raise ValueError(

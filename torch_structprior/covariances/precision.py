@@ -6,6 +6,7 @@ from torch import Tensor
 from .._support.arrays import Array, Shape, as_tensor, device_of, float_dtype, is_sparse
 from .._support.compat import is_differentiated
 from .._support.conjugate_gradients import solve_symmetric
+from .._support.labels import ROWS, agreeing, matrix_labels
 from .._support.lazy import lazy
 from .._support.limits import TooLargeError, fits
 from .._support.random import standard_normal
@@ -37,6 +38,7 @@ class Precision(CovarianceSource):
         super().__init__(
             torch.promote_types(float_dtype(Q) or torch.float32, torch.float32), device
         )
+        self.axis_labels = agreeing(matrix_labels(Q, "Q", ROWS))
         matrix = _checked(Q, device)
         self.register_buffer("starts", matrix.index(matrix.starts))
         self.register_buffer("columns", matrix.index(matrix.columns))

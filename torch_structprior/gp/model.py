@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from .._support.arrays import Array, as_float, require_finite
 from .._support.compat import is_transformed
+from .._support.labels import INPUTS, ROWS, agreeing, entries, held_labels, labels_of
 from ..features.maps import FeatureMap
 from ..inference.prediction import Prediction
 from ..inference.prior import StructuredPrior
@@ -50,6 +51,14 @@ class StructuredGP(ExactGP):
                 "StructuredGP's outputs are independent, so it takes no multitask likelihood; use "
                 "GaussianLikelihood(batch_shape=...), or StructuredKernel in a MultitaskKernel"
             )
+        # With no feature map, the inputs' columns are the entries of W.
+        columns = entries(prior.structure.shape) if feature_map is None else INPUTS
+        is_wide = len(getattr(train_y, "shape", ())) == 2 and train_y.shape[1] > 1
+        labels = agreeing(
+            held_labels(prior),
+            labels_of(train_x, "train_x", ROWS, columns),
+            labels_of(train_y, "train_y", *((None, ROWS) if is_wide else (ROWS,))),
+        )
         if train_x is not None:
             train_x = as_float(train_x, "train_x", prior)
             train_y = as_float(train_y, "train_y", train_x).to(train_x)
@@ -67,6 +76,9 @@ class StructuredGP(ExactGP):
                 require_finite(train_y, "train_y")
         super().__init__(train_x, train_y, likelihood)
         self.mean_module, self.covar_module = mean, kernel
+        self.axis_labels = tuple(
+            axis._replace(role=INPUTS) for axis in labels if axis.role == columns
+        )
 
     @property
     def prior(self) -> StructuredPrior:
@@ -74,6 +86,8 @@ class StructuredGP(ExactGP):
         return self.covar_module.prior
 
     def __call__(self, x: Array, **kwargs: Any) -> MultivariateNormal:
+        if not isinstance(x, Tensor):
+            agreeing(held_labels(self), labels_of(x, "x", None, INPUTS))
         x = as_float(x, "x", self.prior)
         # Parameters that `functional_call` has swapped in are plain tensors.
         swapped = not all(isinstance(p, nn.Parameter) for p in self.parameters())

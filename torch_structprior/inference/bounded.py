@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._support.arrays import Array, Shape, ShapeLike, as_numpy, float_dtype
 from .._support.conjugate_gradients import NotConvergedError
+from .._support.labels import OUTPUTS, agreeing, held_labels, labels_of, table_labels
 from .._support.limits import TooLargeError
 from .._support.products import no_autocast
 from .._support.random import standard_normal
@@ -156,6 +157,17 @@ class Bounded:
         lower, upper = _rounded_inwards(self._lower, self._upper, self._dtype)
         w = w.clamp(lower.to(spread.device), upper.to(spread.device))
         return w.reshape(*x.shape[:-2], *self._shape)
+
+
+def require_bound_labels(
+    gaussian: object, lower: Array | None, upper: Array | None, shape: Shape
+) -> None:
+    """Refuse bounds whose labels are in another order than the prior's or the posterior's."""
+    labels = held_labels(gaussian)
+    for name, bound in (("lower", lower), ("upper", upper)):
+        has_outputs = len(getattr(bound, "shape", ())) > len(shape)
+        outputs = labels_of(bound, name, OUTPUTS) if has_outputs else ()
+        labels = agreeing(labels, table_labels(bound, name, shape), outputs)
 
 
 def _checked(bound: Array | None, name: str, none: float, shape: Shape, full: Shape) -> np.ndarray:

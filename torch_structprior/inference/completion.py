@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._support.arrays import Array, as_tensor, device_of, float_dtype, require_finite
+from .._support.arrays import Array, as_tensor, device_of, float_dtype, is_pandas, require_finite
 from .._support.conjugate_gradients import Stopping
+from .._support.labels import ROWS, Labels, agreeing, held_labels, table_labels
 from .._support.module import trainable
 from .._support.optimise import restored_on_failure
 from .._support.rounding import membership_bound
@@ -59,13 +60,16 @@ def complete(
             f"observed has shape {tuple(values.shape)}, but the structure is {structure}"
         )
     seen = values == values  # NaN alone differs from itself
+    labels = _labels(prior, observed, noise, seen)
     design = Entries(seen.nonzero())
     y = values[design.indices.unbind(1)]
     require_finite(y, "observed (other than NaN)")
 
     level = _observed_level(prior, y, seen.flatten()) if trains else None
     start, like = snapshot(prior, device, level).gaussian(), y.new_empty(0, dtype=prior.dtype)
-    measurements = measured(design, y, _of_seen(noise, seen, len(y)), structure, start.anchor, like)
+    measurements = measured(
+        design, y, _of_seen(noise, seen, len(y)), structure, start.anchor, like, labels
+    )
     measurements = measurements._replace(dtype=float_dtype(observed) or prior.dtype)
     parameters = [*prior.parameters()] if trains else []
     unknowns = Unknowns(parameters, noise is None, level, solver=solver, stopping=stopping)
@@ -78,6 +82,20 @@ def complete(
             prior.requires_grad_(False)
         final = snapshot(prior, device, level).gaussian() if trains else start
         return estimation.posterior_of(final, measurements, unknowns)
+
+
+def _labels(
+    prior: StructuredPrior, observed: Array, noise: CovarianceLike | None, seen: Tensor
+) -> Labels:
+    shape = prior.structure.shape
+    table = table_labels(observed, "observed", shape)
+    if getattr(noise, "shape", None) == shape:
+        if shape != (int(seen.sum()),) * 2:  # or it is the covariance of the seen entries
+            table += table_labels(noise, "noise", shape)
+    elif table and len(shape) == 1 and (held_labels(noise) or is_pandas(noise)):
+        (index,) = table
+        table += (index._replace(role=ROWS, values=index.values[seen.cpu().numpy()]),)
+    return agreeing(held_labels(prior), table)
 
 
 def _of_seen(noise: CovarianceLike | None, seen: Tensor, count: int) -> CovarianceLike:

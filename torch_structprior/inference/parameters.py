@@ -18,6 +18,7 @@ from .._support.arrays import (
     require_finite,
 )
 from .._support.compat import is_transformed
+from .._support.labels import Labels, agreeing, entries, held_labels, matrix_labels, table_labels
 from .._support.module import ExactModule, cached, trainable
 from .._support.rounding import EPS, precision
 from .._support.scales import ScaledModule, own_scales
@@ -75,6 +76,7 @@ class PriorParameters(ExactModule, ScaledModule, SharedModule):
         weights = kernel.parameters() if isinstance(kernel, nn.Module) else ()
         super().__init__(float_dtype(*given), device_of(*given, *weights))
         self.structure = structure
+        self.axis_labels = _labels(structure, mean, latent_covariance, base_covariance)
         self._register_scales(outputscale, slack)
         self.base_covariance = None
         if base_covariance is not None:
@@ -177,6 +179,22 @@ class PriorParameters(ExactModule, ScaledModule, SharedModule):
                 f"slack is fixed at {self.fixed_slack}; build a new prior to change it"
             )
         self._scale("slack").assign(as_scale(value, "slack"))
+
+
+def _labels(
+    structure: Structure,
+    mean: Array | None,
+    latent: CovarianceLike | None,
+    base: CovarianceLike | None,
+) -> Labels:
+    shape, flat = structure.shape, entries(structure.shape)
+    if getattr(base, "shape", None) == shape:
+        of_base = table_labels(base, "base_covariance", shape)
+    else:
+        of_base = matrix_labels(base, "base_covariance", flat)
+    coordinates = flat if isinstance(structure, Unstructured) else "coordinates"
+    of_latent = matrix_labels(latent, "latent_covariance", coordinates)
+    return agreeing(held_labels(structure), table_labels(mean, "mean", shape), of_base, of_latent)
 
 
 def _require_one(**ways: object) -> None:

@@ -11,18 +11,19 @@ from torch import Tensor
 
 from .._support.arrays import Array, ShapeLike, as_float, float_dtype
 from .._support.conjugate_gradients import Stopping
+from .._support.labels import ROWS, Labels, agreeing, held_labels, without
 from .._support.limits import TooLargeError
 from .._support.linalg import root_log_density, safe_sqrt
 from ..covariances.inputs import CovarianceLike
-from ..measurements.inputs import DesignLike, Measurements, as_design, measured
+from ..measurements.inputs import DesignLike, Measurements, as_design, design_labels, measured
 from ..operators.functional import FunctionalCovariance
 from ..solvers.base import Solution
 from ..solvers.choice import direct_solver, solve
 from ..solvers.costs import Costs
 from ..solvers.kernel import scalar_variance
 from ..structures import Structure
-from ..structures.checks import as_entries, require_entries
-from .bounded import Bounded
+from ..structures.checks import as_entries, require_entries, require_labels
+from .bounded import Bounded, require_bound_labels
 from .leave_one_out import held_out_errors
 from .prediction import predict, undetermined_entries
 from .sampling import Sampler, as_sample_shape
@@ -35,11 +36,15 @@ class Posterior(Sampler):
     was `(N, C)`, whatever is shaped like W is `(C, *shape)`.
     """
 
+    _row_labels: Labels = ()
+
     def __init__(self, solution: Solution, measurements: Measurements) -> None:
         self._solution, self._prior = solution, solution.prior
         self._dtype = torch.promote_types(measurements.dtype, torch.float32)
         self._multi_output, self._count = measurements.multi_output, measurements.rows
         self._noise = measurements.noise
+        self.axis_labels = without(measurements.labels, ROWS)
+        self._row_labels = tuple(axis for axis in measurements.labels if axis.role == ROWS)
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Posterior":
         return copy.copy(self)  # nothing in it changes, and an autograd graph cannot be copied
@@ -151,6 +156,7 @@ class Posterior(Sampler):
         """
         self._require_determined("density")
         solution, prior = self._solution, self._prior
+        require_labels(self, W, "W", self.structure.shape)
         w = as_entries(self.structure, as_float(W, "W", self._like())).to(prior.device)
         x, allowance = prior.deviation(w)
         x = x - self._outputs(solution.deviation)
@@ -177,6 +183,7 @@ class Posterior(Sampler):
         `sp.Entries` picks entries. With C outputs the batch shape is `(C,)`.
         """
         rows = as_design(design, self.structure, self._like())
+        agreeing(held_labels(self), design_labels(design, self.structure))
         dtype = torch.promote_types(float_dtype(design) or self._dtype, torch.float32)
         return predict(self._solution, rows, dtype, self._multi_output)
 
@@ -188,10 +195,12 @@ class Posterior(Sampler):
         The rows must be among those conditioned on. `noise` is theirs, by default `self.noise`.
         `y - leave_one_out(design, y)` are the residuals of leave-one-out cross-validation.
         """
+        rows: Labels = ()
         if noise is None:  # a single variance serves any number of rows
             variance = scalar_variance(self._noise)
             noise = self._noise if variance is None else variance
-        measurements = self._observe(design, y, noise)
+            rows = self._row_labels if variance is None else ()
+        measurements = self._observe(design, y, noise, rows)
         errors = held_out_errors(
             self._solution, measurements.data, measurements.rows == self._count
         )
@@ -223,6 +232,7 @@ class Posterior(Sampler):
         Each bound is a number or an array shaped like W or `mean`. None and ±inf mean no bound.
         """
         self._require_determined("mode or samples within bounds")
+        require_bound_labels(self, lower, upper, self.structure.shape)
         return Bounded(self._prior, self._solution, lower, upper, self._dtype, self._multi_output)
 
     def _exact_solver(self) -> str:
@@ -238,8 +248,11 @@ class Posterior(Sampler):
     def _like(self) -> Tensor:
         return torch.empty(0, dtype=self._dtype, device=self._prior.device)
 
-    def _observe(self, design: DesignLike, y: Array, noise: CovarianceLike) -> Measurements:
-        new = measured(design, y, noise, self.structure, self._prior.mean, self._like())
+    def _observe(
+        self, design: DesignLike, y: Array, noise: CovarianceLike, rows: Labels = ()
+    ) -> Measurements:
+        known = held_labels(self) + rows
+        new = measured(design, y, noise, self.structure, self._prior.mean, self._like(), known)
         outputs = self._solution.data.outputs
         if new.data.outputs != outputs:
             raise ValueError(f"y has {new.data.outputs} outputs, but the posterior has {outputs}")

@@ -12,13 +12,14 @@ from .._support.arrays import (
     require_finite,
 )
 from .._support.conjugate_gradients import Stopping
+from .._support.labels import held_labels
 from .._support.linalg import safe_sqrt
 from ..covariances.inputs import CovarianceLike
 from ..measurements.inputs import DesignLike, Measurements, design_device, measured
 from ..solvers.choice import solve
 from ..solvers.problem import Gaussian
-from ..structures.checks import as_entries, require_entries
-from .bounded import Bounded
+from ..structures.checks import as_entries, require_entries, require_labels
+from .bounded import Bounded, require_bound_labels
 from .covariance_operator import covariance_operator
 from .frozen import FrozenPrior
 from .parameters import PriorParameters, flat_mean, require_proper, snapshot
@@ -96,6 +97,7 @@ class StructuredPrior(PriorParameters, Sampler):
 
         At slack 0 it is the density on the structure, and -inf off it.
         """
+        require_labels(self, W, "W", self.structure.shape)
         w = as_entries(self.structure, as_float(W, "W", self))
         if w.device.type == "cpu":  # elsewhere the check would stall every training step
             require_finite(w, "W")
@@ -138,6 +140,7 @@ class StructuredPrior(PriorParameters, Sampler):
         Each bound is a number or an array shaped like W. None and ±inf mean no bound.
         """
         require_proper(self, "mode or samples within bounds")
+        require_bound_labels(self, lower, upper, self.structure.shape)
         with torch.no_grad():
             return Bounded(snapshot(self).gaussian(), None, lower, upper, self.dtype)
 
@@ -166,7 +169,7 @@ def observe(
     gaussian = snapshot(prior, design_device(design, y)).gaussian()
     like = torch.empty(0, dtype=prior.dtype, device=gaussian.device)
     origin = gaussian.anchor if anchored else gaussian.mean
-    return gaussian, measured(design, y, noise, prior.structure, origin, like)
+    return gaussian, measured(design, y, noise, prior.structure, origin, like, held_labels(prior))
 
 
 def checked_prior(prior: object) -> StructuredPrior:

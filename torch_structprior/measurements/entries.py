@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import Array, Shape, anywhere, as_tensor, device_of
+from .._support.labels import INPUTS, ROWS, labels_of
 from .._support.sparse.matrix import Sparse
 from ..structures import Structure
 from ..structures.labelled import Labelled, flat_indices
@@ -35,6 +36,7 @@ class Entries:
             raise ValueError(f"indices must have shape (N, D), but have {tuple(index.shape)}")
         self.indices = (index[:, None] if index.ndim == 1 else index).long()
         self.device = device_of(indices)  # None for lists and NumPy arrays, which follow the prior
+        self.axis_labels = labels_of(indices, "indices", ROWS, INPUTS)
 
     def __len__(self) -> int:
         return len(self.indices)

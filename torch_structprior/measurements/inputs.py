@@ -14,12 +14,23 @@ from .._support.arrays import (
     Array,
     Shape,
     as_tensor,
+    common_dtype,
     device_of,
     float_dtype,
     is_sparse,
     require_finite,
 )
 from .._support.compat import extremes
+from .._support.labels import (
+    OUTPUTS,
+    ROWS,
+    Labels,
+    agreeing,
+    entries,
+    held_labels,
+    labels_of,
+    matrix_labels,
+)
 from .._support.linalg import on_columns
 from .._support.rounding import EPS, precision
 from .._support.sparse.matrix import Sparse
@@ -49,6 +60,7 @@ class Measurements(NamedTuple):
     multi_output: bool  # whether y had an output dimension
     noise: Covariance
     rows: int
+    labels: Labels = ()  # of these data, and of all that came before them
 
 
 def measured(
@@ -58,14 +70,23 @@ def measured(
     structure: Structure,
     mean: Tensor | None,
     like: Tensor,
+    known: Labels = (),
 ) -> Measurements:
     """Check `y = design @ vec(W) + e`, and take the prior mean `(n,)` out of y.
 
     The work is done on the device of `like`. Its dtype serves where the data have none.
+    Labelled data must be in the order of the `known` labels.
     """
-    dtype = float_dtype(design, y) or _dtype_of_module(design) or like.dtype
+    design_dtype, y_dtype = float_dtype(design), float_dtype(y)
+    dtype = common_dtype(design_dtype, y_dtype) or _dtype_of_module(design) or like.dtype
     rows = as_design(design, structure, like.to(dtype))
-    given, output_shape = y, rows.output_shape if isinstance(rows, OperatorDesign) else None
+    labels = agreeing(
+        known,
+        design_labels(design, structure),
+        labels_of(y, "y", ROWS, OUTPUTS),
+        _noise_labels(noise, len(rows)),
+    )
+    output_shape = rows.output_shape if isinstance(rows, OperatorDesign) else None
     if output_shape is not None:
         y, noise = (
             _flattened(y, output_shape),
@@ -76,14 +97,24 @@ def measured(
     residual = targets if targets.ndim == 2 else targets[:, None]
     if mean is not None:
         residual = residual - rows.times(mean)[:, None]
-    eps = max(precision(float_dtype(design)), precision(float_dtype(given)))
+    eps = max(precision(design_dtype), precision(y_dtype))
     data = Observations(residual.shape[1], (Block(rows, residual, covariance),), eps=eps)
     if covariance.singular:
         # The factors of rank-one rows count as exact: their structured part can be far shorter
         # than float32 rounding of the whole row.
-        row_eps = EPS if isinstance(design, OuterProducts) else precision(float_dtype(design))
+        row_eps = EPS if isinstance(design, OuterProducts) else precision(design_dtype)
         data = _with_exact_scales(data, rows.row_norms(), targets, row_eps)
-    return Measurements(data, dtype, targets.ndim == 2, covariance, len(rows))
+    return Measurements(data, dtype, targets.ndim == 2, covariance, len(rows), labels)
+
+
+def design_labels(design: DesignLike, structure: Structure) -> Labels:
+    return held_labels(design) + labels_of(design, "design", ROWS, entries(structure.shape))
+
+
+def _noise_labels(noise: CovarianceLike, count: int) -> Labels:
+    if getattr(noise, "shape", (count, count)) == (count, count):
+        return matrix_labels(noise, "noise", ROWS)
+    return labels_of(noise, "noise", ROWS, OUTPUTS)  # variances, shaped like y
 
 
 def design_device(design: DesignLike, *others: Array) -> torch.device | None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import Array, as_tensor, device_of, float_dtype, require_finite
+from .._support.labels import ROWS, agreeing, labels_of
 from .._support.limits import chunks
 from ..structures import Structure
 from ..structures.outer import Factors, mapped, outer_product
@@ -33,6 +34,9 @@ class OuterProducts:
         for mode, factor in enumerate(self.factors):
             require_finite(factor, f"factors[{mode}]")
         self.dtype, self.device = float_dtype(*given), device_of(*given)
+        self.axis_labels = agreeing(
+            *(labels_of(f, f"factors[{mode}]", ROWS, (mode,)) for mode, f in enumerate(given))
+        )
 
     def __len__(self) -> int:
         return len(self.factors[0])

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._support.arrays import Array, DeviceLike, Shape, ShapeLike, as_float, as_shape, sparse_matrix
 from .._support.compat import readable
+from .._support.labels import Labels
 from .._support.limits import chunks, require_memory
 from .._support.linalg import identity
 from .._support.module import ExactModule
@@ -55,6 +56,7 @@ class Structure(ExactModule, ABC):
         self.shape: Shape = as_shape(shape)
         self.size = math.prod(self.shape)
         self.eps, self.has_outer_kernel, self.reduces_outer = EPS, False, False
+        self.axis_labels: Labels = ()  # of the frames that it was built from
 
     # A subclass gives these two.
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import Array, Placed, Shape, as_float
+from .._support.labels import agreeing, held_labels, table_labels
 from .._support.limits import require_memory
 
 Dims = int | Sequence[int] | None
@@ -28,7 +29,15 @@ def as_entries(structure: Shaped, W: Array, name: str = "W") -> Tensor:
             f"{name} has shape {tuple(tensor.shape)}, but {structure} needs one that ends in "
             f"{structure.shape}"
         )
+    if not isinstance(W, Tensor):
+        require_labels(structure, W, name, structure.shape)
     return tensor.flatten(-order)
+
+
+def require_labels(holder: object, table: Array, name: str, shape: Shape) -> None:
+    """Refuse a table whose labels are in another order than those that `holder` has seen."""
+    if labels := table_labels(table, name, shape):
+        agreeing(held_labels(holder), labels)
 
 
 def require_entries(structure: Shaped, copies: int = 1, dtype: torch.dtype = torch.float64) -> None:

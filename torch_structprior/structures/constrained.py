@@ -19,6 +19,7 @@ from .._support.arrays import (
     is_sparse,
     require_finite,
 )
+from .._support.labels import ROWS, Labels, agreeing, entries, labels_of, matrix_labels, without
 from .._support.limits import chunks
 from .._support.rounding import EPS, precision
 from .._support.sparse.equations import NearlyDependentError
@@ -46,7 +47,9 @@ def constrained(shape: ShapeLike, A: Array, b: Array = None) -> Structure:
             if (found := _kept_sparse(parent, A, b)) is not None:
                 return found
     elimination, dtypes, eps = None, [], EPS
+    labels: Labels = ()
     for matrix, right in _blocks(A, b):
+        labels = agreeing(labels, _column_labels(matrix, right, parent.shape))
         dtypes.append(float_dtype(matrix, right))
         device = device_of(matrix, right) or parent.device
         elimination = elimination or Elimination(parent.size, device)
@@ -59,13 +62,24 @@ def constrained(shape: ShapeLike, A: Array, b: Array = None) -> Structure:
             lengths = (rows / top).norm(dim=1) * top[:, 0]
             elimination.add(rows, right[part], lengths, (eps, max(map(precision, dtypes))), 0.0)
     elimination = elimination or Elimination(parent.size, parent.device)
-    return Constrained.solved(
+    structure = Constrained.solved(
         parent,
         elimination,
         name=f"constrained({parent.shape}, rank={elimination.space.rank})",
         eps=max(map(precision, dtypes), default=EPS),
         dtype=result_dtype(torch.float64 if torch.float64 in dtypes else None),
     )
+    structure.axis_labels = labels
+    return structure
+
+
+def _column_labels(A: Array, b: Array | None, shape: Shape) -> Labels:
+    """Those of A's columns, once its rows are known to be in the order of b."""
+    if isinstance(A, (list, tuple)) or _order(A) < 2:
+        rows = A if isinstance(A, (list, tuple)) else [A]
+        return agreeing(*(labels_of(row, "a row of A", entries(shape)) for row in rows))
+    labels = agreeing(labels_of(A, "A", ROWS, entries(shape)), labels_of(b, "b", ROWS))
+    return without(labels, ROWS)
 
 
 def _kept_sparse(parent: Structure, A: Array, b: Array | None) -> Structure | None:
@@ -107,6 +121,7 @@ def eigenvector(shape: ShapeLike, matrix: Array, eigenvalue: float) -> Structure
     if value.numel() != 1:
         raise ValueError(f"eigenvalue must be one number, but has shape {tuple(value.shape)}")
     require_finite(value, "eigenvalue")
+    labels = agreeing(matrix_labels(matrix, "matrix", entries(parent.shape)))
     elimination = Elimination(parent.size, square.device)
     eps = max(_precision(square, dtype), _precision(value, float_dtype(eigenvalue)), 8 * EPS)
     # Rows are measured against the matrix: in `matrix - λI` some may be nothing but rounding.
@@ -118,7 +133,11 @@ def eigenvector(shape: ShapeLike, matrix: Array, eigenvalue: float) -> Structure
         zeros = rows.new_zeros(len(rows))
         elimination.add(rows, zeros, zeros + (2 if eps > 1e-10 else 8) * length, (eps, eps), 0.0)
     name = f"eigenvector({parent.shape}, eigenvalue={value.item():g})"
-    return Constrained.solved(parent, elimination, name=name, eps=eps, dtype=result_dtype(dtype))
+    structure = Constrained.solved(
+        parent, elimination, name=name, eps=eps, dtype=result_dtype(dtype)
+    )
+    structure.axis_labels = labels
+    return structure
 
 
 def _blocks(A: Array, b: Array) -> Iterator[tuple[Array, Array]]:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from .._support.arrays import device_of
+from .._support.labels import agreeing, held_labels
 from .._support.limits import require_memory
 from .._support.rounding import agreement_bound, disagrees
 from .._support.sparse.equations import NearlyDependentError
@@ -26,6 +27,7 @@ from .ties import Tied, Unstructured
 def intersect(one: Structure, other: Structure) -> Structure:
     if one.shape != other.shape:
         raise ValueError(f"cannot intersect {one} and {other}: their shapes differ")
+    labels = agreeing(held_labels(one), held_labels(other))
     shared: dict[str, Any] = {
         "eps": max(one.eps, other.eps),
         "dtype": torch.promote_types(one.dtype, other.dtype),
@@ -46,6 +48,7 @@ def intersect(one: Structure, other: Structure) -> Structure:
         merged.append(KnownSums(one.shape, dims, totals, **shared))
     parent, *rest = sorted(merged, key=lambda part: part.rank)
     result = _restrict(parent, rest, f"{one} & {other}", **shared) if rest else parent
+    result.axis_labels = labels
     return result.to(device, shared["dtype"])
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import device_of
+from .._support.labels import held_labels
 from .base import Equations, Structure
 from .labelled import Labelled, Labelling
 from .outer import Dot, Factors, outer_product
@@ -25,6 +26,10 @@ class Kron(Structure):
         self.rank, self.eps = left.rank * right.rank, max(left.eps, right.eps)
         self.has_outer_kernel = left.has_outer_kernel and right.has_outer_kernel
         self.reduces_outer = left.reduces_outer and right.reduces_outer
+        self.axis_labels = held_labels(left) + tuple(
+            axis._replace(role=tuple(len(left.shape) + int(mode) for mode in axis.role))
+            for axis in held_labels(right)
+        )
 
     def arguments(self) -> dict[str, object]:
         return {"left": self.left, "right": self.right}

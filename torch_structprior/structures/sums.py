@@ -25,6 +25,7 @@ from .._support.arrays import (
     device_of,
     float_dtype,
 )
+from .._support.labels import table_labels
 from .._support.rounding import EPS, agreement_bound, disagrees, precision
 from .base import Equations, Structure
 from .checks import Dims, as_dims, conflict, result_dtype
@@ -163,6 +164,9 @@ def known_sums(shape: ShapeLike, dims: Dims, total: Array = 1.0) -> Structure:
     ):
         raise ValueError(f"total has shape {found}, but summing {shape} over {dims} gives {summed}")
     dtype = float_dtype(total)
-    return KnownSums(
+    structure = KnownSums(
         shape, [modes], [given], precision(dtype), result_dtype(dtype), device_of(total)
     )
+    spanned = [m for m in range(len(shape)) if m not in modes or len(found) > len(summed)]
+    structure.axis_labels = table_labels(total, "total", shape, spanned)
+    return structure

@@ -18,6 +18,7 @@ from .._support.arrays import (
     float_dtype,
     require_finite,
 )
+from .._support.labels import agreeing, table_labels
 from .._support.rounding import EPS, precision
 from ..operators.orbits import first_positions, orbits
 from .base import Structure
@@ -139,7 +140,9 @@ def tied(labels: Array) -> Structure:
     distinct, numbers = np.unique(array.ravel(), return_inverse=True)
     labelling = labelling_from(first_positions(numbers, len(distinct))[numbers])
     name = f"tied({shape}, rank={len(distinct)})"
-    return Tied(shape, *labelling, len(distinct), name, device=device_of(labels))
+    structure = Tied(shape, *labelling, len(distinct), name, device=device_of(labels))
+    structure.axis_labels = table_labels(labels, "labels", shape)
+    return structure
 
 
 def invariant(shape: ShapeLike, *permutations: Array, skew: bool = False) -> Structure:
@@ -174,7 +177,7 @@ def fixed_entries(mask: Array, values: Array = 0.0) -> Structure:
         raise ValueError(f"values has shape {given.shape}, but mask has shape {shape}") from None
     require_finite(as_tensor(given, "values"), "values")
     rank, dtype = int(fixed.size - fixed.sum()), float_dtype(values)
-    return Tied(
+    structure = Tied(
         shape,
         free_labels(~fixed),
         None,
@@ -185,6 +188,10 @@ def fixed_entries(mask: Array, values: Array = 0.0) -> Structure:
         result_dtype(dtype),
         device_of(mask, values),
     )
+    structure.axis_labels = agreeing(
+        table_labels(mask, "mask", shape), table_labels(values, "values", shape)
+    )
+    return structure
 
 
 def free_labels(free: np.ndarray) -> np.ndarray:

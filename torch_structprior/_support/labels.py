@@ -1,0 +1,161 @@
+"""The labels of pandas and polars objects, and the check that two inputs have them in one order.
+
+Values always go by position. Labels serve only to refuse inputs that would be paired wrongly.
+Neither library is imported.
+"""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .arrays import Array, Shape, is_pandas, is_polars_frame
+
+# What an axis runs over: some modes of W, flattened, or one of the things named below.
+Role = tuple[int, ...] | str
+ROWS, OUTPUTS, INPUTS = "rows", "outputs", "inputs"
+
+
+class Axis(NamedTuple):
+    role: Role
+    source: str  # as an error names it: "the index of y"
+    values: Any  # a pandas Index, or a list
+
+
+Labels = tuple[Axis, ...]
+
+
+def entries(shape: Shape) -> Role:
+    """The role of an axis that runs over vec(W)."""
+    return tuple(range(len(shape)))
+
+
+def labels_of(value: Array, name: str, *roles: Role | None) -> Labels:
+    """The labelled axes of `value`, which have these roles in turn. None leaves one out."""
+    if is_pandas(value):
+        axes = value.axes
+    elif is_polars_frame(value):
+        axes = [None, value.columns]
+    else:
+        return ()
+    return tuple(
+        Axis(role, f"the {kind} of {name}", values)
+        for role, kind, values in zip(roles, ("index", "columns"), axes, strict=False)
+        if role is not None and values is not None
+    )
+
+
+def table_labels(value: Array, name: str, shape: Shape, modes: Sequence[int] = ()) -> Labels:
+    """Of a value that is vec(W), or that broadcasts to W or to just these `modes` of it."""
+    if not (is_pandas(value) or is_polars_frame(value)):
+        return ()
+    if not modes and value.shape == (np.prod(shape),):
+        return labels_of(value, name, entries(shape))
+    last = [None, None, *(modes or range(len(shape)))][-len(value.shape) :]
+    roles = (
+        (mode,) if mode is not None and size == shape[mode] else None
+        for mode, size in zip(last, value.shape, strict=True)
+    )
+    return labels_of(value, name, *roles)
+
+
+def matrix_labels(value: Array, name: str, role: Role) -> Labels:
+    """Of a covariance in any form, whose rows and columns both have this role."""
+    held = tuple(axis._replace(role=role) for axis in held_labels(value))
+    return held + labels_of(value, name, role, role)
+
+
+def held_labels(holder: object) -> Labels:
+    """Those that a structure, a design or the like was built from."""
+    return () if is_pandas(holder) else getattr(holder, "axis_labels", ())
+
+
+def without(labels: Labels, role: Role) -> Labels:
+    return tuple(axis for axis in labels if axis.role != role)
+
+
+def agreeing(*groups: Labels) -> Labels:
+    """All these labels, each once. Any that come again in another order are refused."""
+    known: list[Axis] = []
+    for axis in _with_levels(axis for group in groups for axis in group):
+        rivals = [other for other in known if other.role == axis.role]
+        if any(_identical(axis.values, other.values) for other in rivals):
+            continue
+        for other in rivals:
+            _require_one_order(axis, other)
+        known.append(axis)
+    _require_untransposed(known)
+    return tuple(known)
+
+
+def _with_levels(axes: Iterable[Axis]) -> Iterable[Axis]:
+    """A stacked table labels each mode too, by one level of its index."""
+    for axis in axes:
+        yield axis
+        if (
+            isinstance(axis.role, tuple)
+            and getattr(axis.values, "nlevels", 0) == len(axis.role) > 1
+        ):
+            for level, mode in enumerate(axis.role):
+                yield Axis((mode,), f"level {level} of {axis.source}", axis.values.unique(level))
+
+
+def _identical(one: Any, other: Any) -> bool:
+    if hasattr(one, "equals") and hasattr(other, "equals"):
+        return one is other or one.equals(other)
+    return len(one) == len(other) and list(one) == list(other)
+
+
+def _are_names(*labels: Any) -> bool:
+    return all(len(values) and isinstance(values[0], str) for values in labels)
+
+
+def _sortable(*labels: Any) -> list[np.ndarray]:
+    """Numbers and dates as they are, and anything else as text."""
+    kinds = {
+        values.dtype.kind if isinstance(getattr(values, "dtype", None), np.dtype) else "O"
+        for values in labels
+    }
+    if kinds <= set("iuf") or kinds == {"M"}:
+        return [np.asarray(values) for values in labels]
+    return [np.array(list(map(str, values)), str) for values in labels]
+
+
+def _first_misplaced(new: Any, old: Any) -> tuple[int, int] | None:
+    """Where each one holds its label at the first disagreement, if there is one."""
+    a, b = _sortable(new, old)
+    if len(a) == len(b) and np.array_equal(np.sort(a), np.sort(b), equal_nan=a.dtype.kind != "U"):
+        in_new = in_old = np.arange(len(a))
+    elif _are_names(new, old):
+        # Numbers and dates overlap by chance, as after `reset_index` or a lag. Names do not.
+        _, in_new, in_old = map(np.sort, np.intersect1d(a, b, return_indices=True))
+    else:
+        return None
+    a, b = a[in_new], b[in_old]
+    (different,) = np.nonzero((a != b) & ((a == a) | (b == b)))  # NaN differs from itself
+    return (in_new[different[0]], in_old[different[0]]) if len(different) else None
+
+
+def _require_one_order(new: Axis, old: Axis) -> None:
+    places = _first_misplaced(new.values, old.values)
+    if places is not None:
+        raise ValueError(
+            f"{new.source} and {old.source} hold the same labels in another order: "
+            f"'{new.values[places[0]]}' comes where '{old.values[places[1]]}' should. Give them "
+            "one order, as with series.loc[rows] or frame[columns], or pass .to_numpy() to pair "
+            "the values by position"
+        )
+
+
+def _require_untransposed(known: list[Axis]) -> None:
+    """Refuse names that label two modes, where one of those has other names too."""
+    named = [axis for axis in known if isinstance(axis.role, tuple) and _are_names(axis.values)]
+    for stray, partner, twin in itertools.permutations(named, 3):
+        is_candidate = stray.role == partner.role != twin.role
+        if is_candidate and set(twin.values) == set(stray.values) != set(partner.values):
+            raise ValueError(
+                f"{stray.source} would be paired with {partner.source}, but the same labels are "
+                f"in {twin.source}, so the axes are in another order. Transpose one table, check "
+                "the dims of any totals, or pass .to_numpy() to pair the values by position"
+            )
