@@ -8,7 +8,7 @@ from ._support import compat as _compat  # noqa: F401  # first, to import the de
 from . import datasets, diagnostics, operators, plotting
 from .classifier import StructuredClassifier, load, save
 from .covariances import Precision, Smooth
-from .features import PatchFourierFeatures, RandomFourierFeatures
+from .features import LayeredFourierFeatures, PatchFourierFeatures, RandomFourierFeatures
 from .gp import (
     InvariantKernel,
     StructuredGP,
@@ -46,6 +46,7 @@ from .structures import (
 __all__ = [
     "Entries",
     "InvariantKernel",
+    "LayeredFourierFeatures",
     "OuterProducts",
     "PatchFourierFeatures",
     "Posterior",

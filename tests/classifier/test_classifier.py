@@ -108,6 +108,11 @@ def patch_model(outputscale):
     return sp.StructuredClassifier(sp.StructuredPrior(structure, outputscale), features)
 
 
+def layered_model():
+    features = sp.LayeredFourierFeatures((28, 28), (3, 4), deskew=True)
+    return sp.StructuredClassifier(sp.StructuredPrior(sp.unstructured(features.shape)), features)
+
+
 def test_float32_matches_float64_where_a_float32_gram_fails():
     x, labels, test, _ = sp.datasets.load()
     single, double = patch_model(100.0).fit(x, labels), patch_model(100.0).fit(x.double(), labels)
@@ -147,7 +152,9 @@ def test_autocast_and_reduced_precision_do_not_spoil_the_fit(device):
 
 
 @pytest.mark.real_device
-@pytest.mark.parametrize("make", [small, lambda: patch_model(1.0)], ids=["rff", "patch"])
+@pytest.mark.parametrize(
+    "make", [small, lambda: patch_model(1.0), layered_model], ids=["rff", "patch", "layered"]
+)
 def test_inference_mode_compile_and_export(make, device):
     x = torch.rand(50, 3 if make is small else 784, device=device)
     model = make().to(device)

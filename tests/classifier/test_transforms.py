@@ -22,6 +22,10 @@ def patches():
     return sp.PatchFourierFeatures((4, 4), 3, 3)
 
 
+def layers():
+    return sp.LayeredFourierFeatures((4, 4), (2, 3), (3, 2), (3, 2))
+
+
 def classifier(features):
     prior = sp.StructuredPrior(sp.hankel((2, 2, 3)), slack=0.1)
     return sp.StructuredClassifier(prior, features).fit(randn(30, 4, 4), torch.arange(30) % 3)
@@ -30,6 +34,7 @@ def classifier(features):
 MODULES = {
     "fourier": fourier,
     "patches": patches,
+    "layers": layers,
     "fourier classifier": lambda: classifier(fourier()),
     "patch classifier": lambda: classifier(patches()),
 }

@@ -14,11 +14,11 @@ from .._support.arrays import (
     as_float,
     as_scale,
     as_shape,
-    plain_shape,
 )
 from .._support.limits import require_memory
 from .._support.module import ExactModule
 from .._support.sparse_columns import affine
+from .inputs import as_image_shape, flat_inputs
 
 
 class _Fourier(ExactModule):
@@ -43,30 +43,7 @@ class _Fourier(ExactModule):
         return affine(x, self.frequencies.to(x), phases).cos_()
 
     def _inputs(self, x: Array, shape: Shape, exact: bool) -> Tensor:
-        """x as `(..., prod(shape))`. Trailing dimensions that make up one input are flattened.
-
-        If `exact`, they must be flat or have this shape; otherwise only their size must match.
-        """
-        x, size = as_float(x, "x", self._like), math.prod(shape)
-        found = plain_shape(x)
-        # Where one input may start: flat inputs first, then batches, and a lone input last.
-        starts = [x.ndim - 1, *range(1, x.ndim - 1), 0] if x.ndim else []
-        for start in starts:
-            tail = found[start:]
-            fits = len(tail) == 1 or not exact or _squeezed(tail) == _squeezed(shape)
-            if fits and math.prod(tail) == size:
-                require_memory(
-                    math.prod(found[:start]) * math.prod(self.shape),
-                    f"the feature tensor of {found} inputs",
-                    "pass fewer at a time, as StructuredClassifier does",
-                    x.dtype.itemsize,
-                )
-                return x.flatten(start)
-        raise ValueError(f"x has shape {found}, but {self} takes inputs of shape {shape}")
-
-
-def _squeezed(shape: Shape) -> list[int]:
-    return [size for size in shape if size != 1]
+        return flat_inputs(as_float(x, "x", self._like), shape, exact, self, self.shape)
 
 
 class RandomFourierFeatures(_Fourier):
@@ -127,12 +104,8 @@ class PatchFourierFeatures(_Fourier):
         lengthscale: float = 2.0,
         seed: int = 0,
     ) -> None:
-        image, count = as_shape(image_shape, "image_shape"), as_count(features, "features")
+        image, count = as_image_shape(image_shape), as_count(features, "features")
         patch, step = _pair(patch_size, "patch_size"), _pair(stride, "stride")
-        if len(image) not in (2, 3):
-            raise ValueError(
-                f"image_shape must be (height, width) or (channels, height, width), but is {image}"
-            )
         if any(p > size for p, size in zip(patch, image[-2:], strict=True)):
             raise ValueError(f"patch_size {patch} does not fit in {image}; channels come first")
         super().__init__(math.prod(image[:-2] + patch), count, lengthscale, True, seed)

@@ -1,0 +1,44 @@
+"""Checking the arguments and the inputs of the package's own feature maps."""
+
+import math
+
+from torch import Tensor, nn
+
+from .._support.arrays import Shape, ShapeLike, as_shape, plain_shape
+from .._support.limits import require_memory
+
+
+def as_image_shape(value: ShapeLike) -> Shape:
+    image = as_shape(value, "image_shape")
+    if len(image) not in (2, 3):
+        raise ValueError(
+            f"image_shape must be (height, width) or (channels, height, width), but is {image}"
+        )
+    return image
+
+
+def flat_inputs(x: Tensor, shape: Shape, exact: bool, owner: nn.Module, features: Shape) -> Tensor:
+    """x as `(..., prod(shape))`. Trailing dimensions that make up one input are flattened.
+
+    If `exact`, they must be flat or have this shape; otherwise only their size must match.
+    `owner` makes a tensor of shape `features` from each input, and those must fit in memory.
+    """
+    found, size = plain_shape(x), math.prod(shape)
+    # Where one input may start: flat inputs first, then batches, and a lone input last.
+    starts = [x.ndim - 1, *range(1, x.ndim - 1), 0] if x.ndim else []
+    for start in starts:
+        tail = found[start:]
+        fits = len(tail) == 1 or not exact or _squeezed(tail) == _squeezed(shape)
+        if fits and math.prod(tail) == size:
+            require_memory(
+                math.prod(found[:start]) * math.prod(features),
+                f"the feature tensor of {found} inputs",
+                "pass fewer at a time, as StructuredClassifier does",
+                x.dtype.itemsize,
+            )
+            return x.flatten(start)
+    raise ValueError(f"x has shape {found}, but {owner} takes inputs of shape {shape}")
+
+
+def _squeezed(shape: Shape) -> list[int]:
+    return [size for size in shape if size != 1]
