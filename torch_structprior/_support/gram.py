@@ -15,7 +15,7 @@ _SAMPLED_ROWS = 64  # of a block: enough to find a point near its mean
 _SHIFTS_AT_ONCE = 64  # a rank-one update for each block would be bound by memory traffic
 
 
-def _add_upper_gram(total: Tensor, rows: Tensor, sign: int = 1) -> Tensor:
+def add_upper_gram(total: Tensor, rows: Tensor, sign: int = 1) -> Tensor:
     """Add `FᵀF` to the blocks of `total` on and above the diagonal, which is half the work.
 
     F is the first `len(total)` columns of `rows`. Returns Fᵀ times the remaining columns.
@@ -29,7 +29,7 @@ def _add_upper_gram(total: Tensor, rows: Tensor, sign: int = 1) -> Tensor:
     return torch.cat(others)
 
 
-def _mirror(total: Tensor) -> Tensor:
+def mirrored(total: Tensor) -> Tensor:
     for band in column_bands(total):
         total[band.stop :, band] = total[band, band.stop :].mT
     return total
@@ -60,7 +60,7 @@ class GramAccumulator:
                 cross = self._add_single(rows, targets)
                 if cross is not None:
                     return cross
-            return _add_upper_gram(self._scatter, torch.cat([rows, targets.double()], 1))
+            return add_upper_gram(self._scatter, torch.cat([rows, targets.double()], 1))
 
     def _add_single(self, rows: Tensor, targets: Tensor) -> Tensor | None:
         if len(rows) <= rows.shape[1] and not self._tested.any():
@@ -73,9 +73,9 @@ class GramAccumulator:
         torch.sub(rows, shift, out=block[:, :width])
         block[:, width:-1] = targets
         block[:, -1] = 1
-        sums = _add_upper_gram(self._scatter, block)
+        sums = add_upper_gram(self._scatter, block)
         if not self._well_conditioned():
-            _add_upper_gram(self._scatter, block, sign=-1)
+            add_upper_gram(self._scatter, block, sign=-1)
             self.single = False
             return None
         # With r the mean of the centred rows, FᵀF = scatter + N (r + shift)² - N r².
@@ -99,11 +99,11 @@ class GramAccumulator:
     def _fold_shifts(self) -> None:
         if self._waiting:
             means, rests = self._shifts[:, : self._waiting]
-            _add_upper_gram(self._scatter, means)
-            _add_upper_gram(self._scatter, rests, sign=-1)
+            add_upper_gram(self._scatter, means)
+            add_upper_gram(self._scatter, rests, sign=-1)
             self._waiting = 0
 
     def gram(self) -> Tensor:
         """`FᵀF` `(m, m)`. Call it once, after the last block."""
         self._fold_shifts()
-        return _mirror(self._scatter)
+        return mirrored(self._scatter)
