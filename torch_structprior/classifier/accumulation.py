@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._support.arrays import anywhere
+from .._support.deflated_gram import MIN_WIDTH, DeflatedGram
 from .._support.gram import GramAccumulator
 from .._support.limits import require_memory
 from .batches import Chunk, Label, sorted_classes, to_device
@@ -41,16 +42,18 @@ class _Accumulator:
         self.row_map, self.device = row_map, device
         self.inputs = InputSummary()
         self.class_numbers: dict[Label, int] = {}  # in order of appearance
-        self.gram = GramAccumulator(row_map.width, device)
+        kind = GramAccumulator if row_map.width < MIN_WIDTH else DeflatedGram
+        self.gram = kind(row_map.width, device)
         # A column for each class: the sum of its rows, and then their count.
         self.totals = torch.zeros(row_map.width + 1, 0, dtype=torch.float64, device=device)
         self.reservoir = Reservoir(row_map.width, device)
+        self.spoiled = torch.full((), -1, device=device)  # the first sample with bad features
 
     def add(self, x: Tensor, labels: np.ndarray) -> None:
         start = self.inputs.samples
         # The inputs are checked too, because a feature map may hide a NaN. The sum is cheapest.
         if anywhere(~x.sum().isfinite()) and anywhere(~x.isfinite()):
-            sample = start + _first_not_finite(x)
+            sample = start + int(_first_not_finite(x))
             raise ValueError(f"x holds NaN or inf in sample {sample}; every value must be finite")
         seen = InputSummary.of(x)  # before the move, so as not to wait for the device
         x = to_device(x, self.device)
@@ -60,13 +63,25 @@ class _Accumulator:
         present, local_targets = self._number(labels)
         indicators = one_hot(local_targets, len(present))
         totals = torch.cat([self.gram.add(rows, indicators), indicators.sum(0, keepdim=True)])
-        if anywhere(~totals.isfinite()):
-            sample = start + _first_not_finite(rows)
-            raise ValueError(f"the features hold NaN or inf in sample {sample}")
+        self._check_features(rows, totals, start)
         new_classes = len(self.class_numbers) - self.totals.shape[1]
         self.totals = functional.pad(self.totals, (0, new_classes))
         self.totals.index_add_(1, present, totals)
         self.reservoir.add(x, rows, present[local_targets])
+
+    def _check_features(self, rows: Tensor, totals: Tensor, start: int) -> None:
+        """Refuse NaN and inf: at once on a CPU, and at the end on a GPU, to spare the waits."""
+        is_spoiled, on_host = ~totals.isfinite().all(), self.device.type == "cpu"
+        if on_host and not anywhere(is_spoiled):
+            return
+        is_first = is_spoiled & (self.spoiled < 0)
+        self.spoiled = torch.where(is_first, start + _first_not_finite(rows), self.spoiled)
+        if on_host:
+            self._refuse_spoiled()
+
+    def _refuse_spoiled(self) -> None:
+        if anywhere(self.spoiled >= 0):
+            raise ValueError(f"the features hold NaN or inf in sample {int(self.spoiled)}")
 
     def _number(self, labels: np.ndarray) -> tuple[Tensor, Tensor]:
         """The numbers of the classes in this chunk, and each sample's position among those."""
@@ -74,11 +89,12 @@ class _Accumulator:
         known = self.class_numbers
         numbers = [known.setdefault(label, len(known)) for label in present.tolist()]
         return (
-            torch.as_tensor(numbers, device=self.device),
-            torch.as_tensor(positions, device=self.device),
+            to_device(torch.tensor(numbers, device="cpu"), self.device),
+            to_device(torch.from_numpy(positions), self.device),
         )
 
     def result(self) -> SufficientStatistics:
+        self._refuse_spoiled()
         classes = list(self.class_numbers)
         subsample = self.reservoir.result(self.inputs.samples)
         sums, counts = self.totals[:-1], self.totals[-1]
@@ -88,5 +104,5 @@ class _Accumulator:
         return found.with_classes(sorted_classes(classes))
 
 
-def _first_not_finite(samples: Tensor) -> int:
-    return int((~samples.isfinite()).flatten(1).any(1).int().argmax())
+def _first_not_finite(samples: Tensor) -> Tensor:
+    return (~samples.isfinite()).flatten(1).any(1).int().argmax()

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-from .._support.limits import chunks, joined
+from .._support.pieces import in_pieces
 from .._support.products import no_autocast
 from ..features.maps import FeatureMap, flat_features
 from ..inference.parameters import snapshot
@@ -35,9 +35,8 @@ class RowMap:
     def __call__(self, x: Tensor) -> Tensor:
         x = x.to(torch.promote_types(x.dtype, self._dtype))
         # In small pieces, because the features can be far wider than the rows.
-        parts = chunks(len(x), self._prior.structure.size)
         with no_autocast(x.device):
-            return joined((self._rows(x[part]) for part in parts), len(x))
+            return in_pieces(self._rows, x, self._prior.structure.size)
 
     def _rows(self, x: Tensor) -> Tensor:
         prior = self._prior

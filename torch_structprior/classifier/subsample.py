@@ -44,6 +44,16 @@ class Reservoir:
         self._rows = torch.zeros(SUBSAMPLE_SIZE, width, dtype=torch.float32, device=device)
 
     def add(self, x: Tensor, rows: Tensor, targets: Tensor) -> None:
+        if x.device.type == "cpu":
+            self._add_winners(x, rows, targets)
+            return
+        # Picking out the winners would make the host wait, and a GPU copies all the rows quickly.
+        bits = _bits(x)
+        held = Subsample(self._keys, self._rows, self._targets)
+        new = Subsample(_high_keys(bits) | _hash(bits), rows, targets)
+        self._keys, self._rows, self._targets = held.plus(new)
+
+    def _add_winners(self, x: Tensor, rows: Tensor, targets: Tensor) -> None:
         # Only the rows that win a slot are copied, and later chunks win few.
         candidates, keys = _content_keys(x, self._keys.max())
         wins = torch.zeros(SUBSAMPLE_SIZE + len(keys), dtype=torch.bool, device=keys.device)
@@ -68,11 +78,19 @@ def _content_keys(x: Tensor, bound: Tensor) -> tuple[Tensor, Tensor]:
 
     The high bits come from a few partial sums, which rule most samples out in one cheap pass.
     """
-    bits = x.flatten(1).float().contiguous().view(torch.int32)
-    length = max(1, bits.shape[1] // _PARTIAL_SUMS)
-    high = _hash(bits.unfold(1, length, length).sum(2, dtype=torch.int32)) << _HASH_BITS
+    bits = _bits(x)
+    high = _high_keys(bits)
     candidates = (high <= bound).nonzero()[:, 0]
     return candidates, high[candidates] | _hash(bits.index_select(0, candidates))
+
+
+def _bits(x: Tensor) -> Tensor:
+    return x.flatten(1).float().contiguous().view(torch.int32)
+
+
+def _high_keys(bits: Tensor) -> Tensor:
+    length = max(1, bits.shape[1] // _PARTIAL_SUMS)
+    return _hash(bits.unfold(1, length, length).sum(2, dtype=torch.int32)) << _HASH_BITS
 
 
 def _hash(numbers: Tensor) -> Tensor:

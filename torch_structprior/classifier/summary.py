@@ -25,9 +25,8 @@ class InputSummary(NamedTuple):
     @classmethod
     def of(cls, x: Tensor) -> "InputSummary":
         few = x[:: max(1, len(x) // _SAMPLED)]
-        minimum, maximum = map(float, few.aminmax())
-        sum_of_means = float(few.mean()) * len(x)
-        return cls(tuple(x.shape[1:]), minimum, maximum, sum_of_means, len(x))
+        minimum, maximum, mean = torch.stack([*few.aminmax(), few.mean()]).tolist()
+        return cls(tuple(x.shape[1:]), minimum, maximum, mean * len(x), len(x))
 
     @classmethod
     def from_json(cls, fields: list[Any]) -> "InputSummary":
