@@ -11,12 +11,25 @@ import torch_structprior as sp
 from tests.classifier.test_classifier import blobs, small
 from tests.oracle import close
 from torch_structprior._support.products import CHUNK_ROWS
+from torch_structprior.classifier.rows import RowMap
+from torch_structprior.cli.train import cell_labels
 
 PREDICTIONS = ("predict", "predict_proba", "predict_variance")
 
 
 def linear_model():
     return sp.StructuredClassifier(sp.StructuredPrior(sp.unstructured((3,))))
+
+
+def image_model(kind, count):
+    """As `structprior train` builds it, with `count` features in the last layer."""
+    if kind == "patch":
+        features = sp.PatchFourierFeatures((28, 28), count, 9)
+        structure = sp.kron(sp.tied(cell_labels(20, 20, 3)), sp.unstructured((count,)))
+    else:
+        features = sp.LayeredFourierFeatures((28, 28), (24, count), deskew=True)
+        structure = sp.unstructured(features.shape)
+    return sp.StructuredClassifier(sp.StructuredPrior(structure, 0.01), features)
 
 
 @pytest.mark.parametrize("make", [small, linear_model])
@@ -48,6 +61,60 @@ def test_waits_do_not_grow_with_the_chunks(where, cuda):
         assert usage.waits.total() == waits + copies_back, usage.waits
 
 
+def test_predict_all_waits_only_after_the_last_batch(cuda):
+    model, x = small().to(cuda.device).fit(*blobs(30)), blobs(40)[0]
+    model.predict_all(x)
+    with cuda.measure() as usage:
+        model.predict_all(iter(x.split(4)))
+    assert usage.waits.total() == 4  # one look for NaN, and three results to bring back
+
+
+def test_a_fit_waits_once_for_each_chunk(cuda):
+    def waits(chunks):
+        x, labels = blobs(chunks * CHUNK_ROWS, torch.float32)
+        model = linear_model().to(cuda.device)
+        with cuda.measure() as usage:
+            model.fit(x, labels)
+        return usage.waits.total()
+
+    assert waits(3) - waits(1) == 2  # to see whether float32 products are still safe
+
+
+def test_spoiled_features_are_found_without_waiting(cuda):
+    x, labels = blobs(2 * CHUNK_ROWS + 9)
+    x = x.abs()
+    x[[CHUNK_ROWS + 5, -1]] = -1
+    model = sp.StructuredClassifier(linear_model().prior, torch.sqrt).to(cuda.device)
+    with pytest.raises(ValueError, match=f"features hold NaN or inf in sample {CHUNK_ROWS + 5}"):
+        model.fit(x, labels)
+
+
+def test_a_gpu_keeps_the_same_calibration_rows(cuda):
+    x, labels = blobs(2 * CHUNK_ROWS)
+    one, other = (linear_model().to(home).fit(x, labels) for home in ("cpu", cuda.device))
+    for name in ("keys", "rows", "targets"):
+        assert torch.equal(getattr(one, name), getattr(other, name).cpu())
+
+
+def test_the_patch_model_takes_large_pieces(cuda):
+    rows = RowMap(*image_model("patch", 896).to(cuda.device).children(), torch.float32, cuda.device)
+    x = torch.rand(190, 28, 28, device=cuda.device)
+    with cuda.measure() as usage:
+        rows(x)
+    assert usage.launches["cos"] == 2 and usage.launches.total() < 30 and not usage.waits
+
+
+@pytest.mark.parametrize("kind", ["patch", "layered"])
+def test_image_models_fit_in_float32_with_few_launches(kind, cuda):
+    x, labels, _, _ = sp.datasets.load()
+    model = image_model(kind, 120).to(cuda.device)
+    with cuda.measure() as usage:
+        model.fit(x[:2000], labels[:2000])
+    float64_gram = 2000 * model.prior.structure.rank**2  # one triangle of it
+    assert usage.flops[torch.float64] < 0.2 * float64_gram
+    assert usage.launches.total() < 600 and usage.waits.total() < 20
+
+
 @pytest.mark.parametrize(
     "view",
     [lambda x: x[:1].expand_as(x), lambda x: x.T.contiguous().T],
@@ -58,7 +125,8 @@ def test_only_the_values_of_a_view_are_pinned(view, cuda):
     x, model = view(x), small().to(cuda.device)
     with cuda.measure() as usage:
         scores = model.fit(x, labels)(x)
-    assert usage.pinned_bytes == 2 * x.numel() * x.itemsize
+    label_bytes = (len(x) + 3 * 3) * labels.itemsize  # and each chunk's three classes
+    assert 0 <= usage.pinned_bytes - 2 * x.numel() * x.itemsize <= label_bytes
     close(scores, small().fit(x, labels)(x), 1e-8)
 
 

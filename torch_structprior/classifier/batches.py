@@ -14,12 +14,13 @@ from .._support.products import CHUNK_ROWS
 Label = int | float | bool | str
 Chunk = tuple[Tensor, np.ndarray]  # inputs and their labels
 TrainingData = Array | Iterable[Sequence[Array]]  # inputs, or batches of (inputs, labels)
+TestData = Array | Iterator[Array | Sequence[Array]]  # inputs, or batches that start with them
 
 
 def as_inputs(x: Array, like: Tensor) -> Tensor:
     """A batch of inputs `(N, ...)` in float32 or float64, left on its device."""
     if isinstance(x, (DataLoader, Dataset)):
-        raise TypeError("x must be an array here; call this on each batch of the loader")
+        raise TypeError("x must be an array here; pass a DataLoader to predict_all")
     tensor = as_tensor(x, "x")
     if tensor.ndim < 2:
         if tensor.shape != (0,):

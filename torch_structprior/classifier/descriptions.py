@@ -12,8 +12,13 @@ from .. import structures
 from ..covariances.precision import Precision
 from ..covariances.smooth import Smooth
 from ..covariances.sources import CovarianceSource, Stored
-from ..features import PatchFourierFeatures, RandomFourierFeatures
-from ..features.fourier import constructor_arguments
+from ..features import (
+    LayeredFourierFeatures,
+    PatchFourierFeatures,
+    RandomFourierFeatures,
+    fourier,
+    layered,
+)
 from ..features.maps import FeatureMap
 from ..structures import Structure
 
@@ -35,9 +40,10 @@ def _savable_structures() -> dict[str, type[Structure]]:
 
 # Saved files hold these keys and the classes' argument names, so neither may change.
 STRUCTURES = _savable_structures()
-FEATURES: dict[str, type[RandomFourierFeatures | PatchFourierFeatures]] = {
+FEATURES: dict[str, type[nn.Module]] = {
     "rff": RandomFourierFeatures,
     "patch": PatchFourierFeatures,
+    "layered": LayeredFourierFeatures,
 }
 COVARIANCES: dict[str, type[CovarianceSource]] = {
     "smooth": Smooth,
@@ -97,19 +103,36 @@ def rebuild(value: Json, tensors: dict[str, Tensor], entries: int) -> Any:
 
 def describe_features(feature_map: FeatureMap | None) -> Json:
     for kind, known in FEATURES.items():
-        if isinstance(feature_map, known) and type(feature_map) is known:  # a subclass is code
-            return {"kind": kind, "arguments": constructor_arguments(feature_map)}
+        if type(feature_map) is known:  # a subclass is code
+            return {"kind": kind, "arguments": _feature_arguments(feature_map)}
     return None if feature_map is None else {"kind": OWN_FEATURES}
 
 
-def rebuild_features(description: Json, frequencies: Tensor) -> nn.Module:
+def _feature_arguments(feature_map: object) -> dict[str, object]:
+    if isinstance(feature_map, (RandomFourierFeatures, PatchFourierFeatures)):
+        return fourier.constructor_arguments(feature_map)
+    return {name: getattr(feature_map, name) for name in layered.ARGUMENTS}
+
+
+def rebuild_features(description: Json, tensors: dict[str, Tensor]) -> nn.Module:
     """The inverse of `describe_features`. It may claim no more frequencies than the file holds."""
-    arguments = description["arguments"]
-    if description["kind"] == "rff":
-        claimed = arguments["in_features"], math.prod(arguments["shape"])
-    else:
-        patch = math.prod(arguments["image_shape"][:-2]) * math.prod(arguments["patch_size"])
-        claimed = patch, arguments["features"]
-    if claimed != frequencies.shape:
-        raise ValueError(f"it claims {claimed} frequencies, but holds {tuple(frequencies.shape)}")
-    return FEATURES[description["kind"]](**arguments)
+    kind, arguments = description["kind"], description["arguments"]
+    for owner, claimed in _claimed_frequencies(kind, arguments).items():
+        held = tuple(tensors[f"{owner}.frequencies"].shape)
+        if claimed != held:
+            raise ValueError(f"it claims {claimed} frequencies, but holds {held}")
+    return FEATURES[kind](**arguments)
+
+
+def _claimed_frequencies(kind: str, arguments: Json) -> dict[str, tuple[int, int]]:
+    """The shape of each matrix of frequencies, by the name of the module that holds it."""
+    if kind == "rff":
+        return {"feature_map": (arguments["in_features"], math.prod(arguments["shape"]))}
+    channels, features = math.prod(arguments["image_shape"][:-2]), arguments["features"]
+    if kind == "patch":
+        return {"feature_map": (channels * math.prod(arguments["patch_size"]), features)}
+    layers = zip([channels, *features[:-1]], arguments["patch_size"], features, strict=True)
+    return {
+        f"feature_map.layers.{number}": (inputs * patch**2, outputs)
+        for number, (inputs, patch, outputs) in enumerate(layers)
+    }

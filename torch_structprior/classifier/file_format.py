@@ -92,6 +92,6 @@ def read_file(path: Path) -> tuple[Header, dict[str, Tensor]]:
 
 def _migrated(header: Header, version: int) -> Header:
     """The header as the current version has it. Tensors have kept their names and meanings."""
-    if version < 2:  # which added the covariances that are not dense matrices
+    if version < 2:  # which added covariances that are not dense, layers, and prediction-only files
         header |= {"base_covariance": None, "latent_covariance": None, "mean_precision": EPS}
     return header

@@ -17,12 +17,19 @@ from ..inference.parameters import require_proper
 from ..inference.posterior import Posterior
 from ..inference.prior import StructuredPrior, checked_prior
 from .accumulation import accumulate
-from .batches import Chunk, TrainingData, as_inputs, training_chunks
+from .batches import Chunk, TestData, TrainingData, as_inputs, training_chunks
 from .distributed import has_peers, pooled
 from .fingerprint import Probe, checksum, probe
 from .fitted import Fitted
 from .learning import learn_hyperparameters, trainable_parameters
-from .prediction import as_test_inputs, checked_on_host, map_features, refuse_samples
+from .prediction import (
+    Predictions,
+    as_test_inputs,
+    checked_on_host,
+    input_batches,
+    map_features,
+    refuse_samples,
+)
 from .rows import RowMap, evaluating
 from .statistics import TENSOR_NAMES, SufficientStatistics
 from .summary import InputSummary, TrainingSummary
@@ -46,6 +53,8 @@ class StructuredClassifier(ExactModule):
     summary: Tensor  # an encoded `TrainingSummary`
     noise_variance: Tensor
     _class_values: Tensor | None
+    # The calibration factor `()` of a model that has no sums to fit it from; otherwise None.
+    _sharpness: Tensor | None
 
     def __init__(
         self, prior: StructuredPrior, feature_map: FeatureMap | None = None, noise: float = 1.0
@@ -56,11 +65,13 @@ class StructuredClassifier(ExactModule):
         for name in _FITTED:
             self.register_buffer(name, self._like.new_empty(0))
         self.register_buffer("_class_values", None, persistent=False)
+        self.register_buffer("_sharpness", None)
         self._training = TrainingSummary([], InputSummary())
 
     def extra_repr(self) -> str:
         classes, inputs = self._training
         state = f"classes={len(classes)}, samples={inputs.samples}" if classes else "not fitted"
+        state += "" if self._sharpness is None else ", for prediction only"
         return f"noise={self.noise_variance.item():.4g}, {state}"
 
     @property
@@ -79,7 +90,7 @@ class StructuredClassifier(ExactModule):
     @property
     def posterior(self) -> Posterior:
         """The posterior over the weights `(C, *shape)`."""
-        return self._fitted().posterior(self.dtype)
+        return self._fitted("posterior").posterior(self.dtype)
 
     def fit(
         self,
@@ -113,7 +124,7 @@ class StructuredClassifier(ExactModule):
         The feature map stays as it is. Each call solves for the weights, so pass many batches at
         once where you can.
         """
-        earlier = self._fitted().statistics if self._training.classes else None
+        earlier = self._fitted("partial_fit").statistics if self._training.classes else None
         return self._fit(x, labels, learn, distributed, earlier)
 
     def _fit(
@@ -156,7 +167,8 @@ class StructuredClassifier(ExactModule):
         read = functools.partial(accumulate, chunks, _row_map(self), self.device)
         if not across_ranks:
             return read()
-        settings = {name: t for name, t in self.state_dict().items() if name not in _FITTED}
+        fitted = (*_FITTED, "_sharpness")
+        settings = {name: t for name, t in self.state_dict().items() if name not in fitted}
         identity = checksum(settings, repr(self.prior.structure))
         return pooled(read, identity, functools.partial(probe_features, self), self.device)
 
@@ -169,7 +181,7 @@ class StructuredClassifier(ExactModule):
         summary = statistics.summary.encode()
         for name, tensor in (tensors | {"weights": weights, "summary": summary}).items():
             setattr(self, name, tensor.to(weights.device).contiguous())
-        self.noise_variance = noise
+        self.noise_variance, self._sharpness = noise, None
         self._set_training(TrainingSummary.decode(summary))
         self._cache = {"fitted": fitted}
 
@@ -189,11 +201,19 @@ class StructuredClassifier(ExactModule):
             )
         for name, tensor in found.items():  # their sizes depend on the data
             setattr(self, name, torch.empty_like(tensor, device=self.device))
+        if "weights" in found:
+            has_factor = prefix + "_sharpness" in state
+            self._sharpness = self.weights.new_empty(()) if has_factor else None
         super()._load_from_state_dict(state, prefix, *args)
         self._set_training(TrainingSummary.decode(self.summary))
 
-    def _fitted(self) -> Fitted:
+    def _fitted(self, purpose: str) -> Fitted:
         self._require_fitted()
+        if self._sharpness is not None:
+            raise RuntimeError(
+                f"{purpose} needs the training sums, but this model was saved for prediction only; "
+                "load a file that was saved without that option, or call fit"
+            )
         if "fitted" not in self._cache:
             tensors = {name: getattr(self, name) for name in TENSOR_NAMES}
             statistics = SufficientStatistics.from_tensors(self._training, tensors)
@@ -227,9 +247,17 @@ class StructuredClassifier(ExactModule):
         with evaluating(self), torch.no_grad():
             scores = self(x)
         refuse_samples(~scores.isfinite().all(1))
+        return self._labels(scores, x.device)
+
+    def _labels(self, scores: Tensor, device: torch.device) -> Tensor | np.ndarray:
         if self._class_values is None:
             return np.array(self._training.classes)[scores.argmax(1).cpu().numpy()]
-        return self._class_values.to(scores.device)[scores.argmax(1)].to(x.device)
+        return self._class_values.to(scores.device)[scores.argmax(1)].to(device)
+
+    def _probabilities(self, scores: Tensor) -> Tensor:
+        if self._sharpness is None:
+            return (scores * self._fitted("predict_proba").sharpness).softmax(1)
+        return (scores * self._sharpness.to(scores.device)).softmax(1)
 
     def predict_proba(self, x: Array) -> Tensor:
         """Calibrated probabilities `(N, C)`: a softmax of the scores times one factor.
@@ -238,13 +266,12 @@ class StructuredClassifier(ExactModule):
         """
         x = as_test_inputs(x, self._like, self._training.inputs)
         with evaluating(self), torch.no_grad():
-            scores = checked_on_host(self(x).to(x.device))
-            return (scores * self._fitted().sharpness).softmax(1)
+            return checked_on_host(self._probabilities(self(x)).to(x.device))
 
     def predict_variance(self, x: Array) -> Tensor:
         """The posterior variance `(N,)` of each sample's scores, which the classes share."""
         x = as_test_inputs(x, self._like, self._training.inputs)
-        fitted, device = self._fitted(), self._device_for(x)
+        fitted, device = self._fitted("predict_variance"), self._device_for(x)
         variances = functools.partial(fitted.variances, fitted.root(x.dtype, device))
         with evaluating(self), torch.no_grad(), no_autocast(device):
             result = self._map_features(variances, x).to(x.device)
@@ -252,13 +279,73 @@ class StructuredClassifier(ExactModule):
             refuse_samples(result.isnan())
         return result
 
+    def predict_all(self, x: TestData) -> Predictions:
+        """`(labels, probabilities, variances)`, also by those names, from one pass over x.
+
+        They are what the three other `predict` methods give. `variances` is None for a model that
+        was saved for prediction only.
+
+        Args:
+            x: `(N, ...)`; or a DataLoader or an iterator of batches, each either inputs or a tuple
+                that starts with them.
+        """
+        self._require_fitted()
+        tables, home = [], self.weights.device
+        with evaluating(self), torch.no_grad():
+            for batch in input_batches(x):
+                inputs = as_test_inputs(batch, self._like, self._training.inputs)
+                tables.append(self._scores_and_variances(inputs))
+                home = inputs.device
+            classes = len(self.weights)
+            table = torch.cat(tables) if tables else self._like.new_empty(0, classes + 1)
+            scores, variances = table[:, :classes], table[:, classes:]
+            refuse_samples(~scores.isfinite().all(1) | variances.isnan().any(1))
+            return Predictions(
+                self._labels(scores, home),
+                self._probabilities(scores).to(home),
+                variances[:, 0].to(home, copy=True) if self._sharpness is None else None,
+            )
+
+    def _scores_and_variances(self, x: Tensor) -> Tensor:
+        """`(N, C + 1)`, or the scores alone if the model is for prediction only."""
+        device = self._device_for(x)
+        weights = self.weights.to(device, x.dtype)
+
+        def work(features: Tensor) -> Tensor:
+            scores = nn.functional.linear(features, weights)
+            if self._sharpness is not None:
+                return scores
+            fitted = self._fitted("predict_all")
+            variances = fitted.variances(fitted.root(x.dtype, device), features)
+            return torch.cat([scores, variances[:, None]], 1)
+
+        with no_autocast(device):
+            return self._map_features(work, x)
+
 
 # For the rest of the package. As methods, these would be public for good.
 
 
 def fitted_state(model: StructuredClassifier) -> Fitted:
-    """The model's statistics, posterior and calibration. It raises if the model is not fitted."""
-    return model._fitted()
+    """The model's statistics, posterior and calibration. It raises if the model has none."""
+    return model._fitted("this")
+
+
+def training_summary(model: StructuredClassifier) -> TrainingSummary:
+    """What the model was trained on. It raises if the model is not fitted."""
+    model._require_fitted()
+    return model._training
+
+
+def is_prediction_only(model: StructuredClassifier) -> bool:
+    return model._sharpness is not None
+
+
+def sharpness(model: StructuredClassifier) -> float:
+    """The factor on the scores before their softmax."""
+    if model._sharpness is None:
+        return fitted_state(model).sharpness
+    return float(model._sharpness)
 
 
 def probe_features(model: StructuredClassifier, shape: tuple[int, ...]) -> Probe:

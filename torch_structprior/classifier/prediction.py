@@ -1,18 +1,30 @@
 """Running over new inputs a chunk at a time, and refusing those that cannot be right."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from .._support.arrays import Array, anywhere
-from .._support.limits import chunks, joined
+from .._support.limits import joined
+from .._support.pieces import in_pieces
 from .._support.products import CHUNK_ROWS
 from ..features.maps import FeatureMap, flat_features
 from ..structures import Structure
-from .batches import as_inputs, to_device
+from .batches import TestData, as_inputs, to_device
 from .summary import InputSummary
+
+
+class Predictions(NamedTuple):
+    """What `StructuredClassifier.predict_all` returns."""
+
+    labels: Tensor | np.ndarray  # (N,)
+    probabilities: Tensor  # (N, C)
+    variances: Tensor | None  # (N,); None from a file that was saved for prediction only
 
 
 def map_features(
@@ -23,15 +35,26 @@ def map_features(
     device: torch.device,
 ) -> Tensor:
     """`work` on the features of x, a chunk at a time, with no wait for the device."""
+
+    def of_piece(piece: Tensor) -> Tensor:
+        return work(flat_features(feature_map, piece, structure, 1))
+
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
-        # A loop would fix the batch size in the graph.
-        return work(flat_features(feature_map, x.to(device), structure, 1))
-    results = (
-        work(flat_features(feature_map, batch[part], structure, 1))
-        for batch in (to_device(batch, device) for batch in x.split(CHUNK_ROWS))
-        for part in chunks(len(batch), structure.size)
-    )
-    return joined(results, len(x))
+        return of_piece(x.to(device))  # a loop would fix the batch size in the graph
+    batches = (to_device(batch, device) for batch in x.split(CHUNK_ROWS))
+    return joined((in_pieces(of_piece, batch, structure.size) for batch in batches), len(x))
+
+
+def input_batches(x: TestData) -> Iterator[Array]:
+    """The inputs of each batch of a loader or an iterator. Anything else is one batch."""
+    if not isinstance(x, (DataLoader, IterableDataset, Iterator)):
+        if isinstance(x, Dataset):
+            raise TypeError("x is a Dataset, which has no batches; pass DataLoader(x, batch_size=)")
+        yield x
+        return
+    for batch in x:
+        has_parts = isinstance(batch, (tuple, list)) and batch and hasattr(batch[0], "shape")
+        yield batch[0] if has_parts else batch
 
 
 def as_test_inputs(x: Array, like: Tensor, trained: InputSummary) -> Tensor:

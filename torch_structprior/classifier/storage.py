@@ -14,8 +14,16 @@ from ..features.maps import FeatureMap
 from ..inference.prior import StructuredPrior
 from .descriptions import OWN_FEATURES, describe, describe_features, rebuild, rebuild_features
 from .file_format import Header, read_file, writable, write_file
-from .fingerprint import Probe, checksum, same_probe
-from .model import StructuredClassifier, fitted_state, probe_features
+from .fingerprint import checksum, same_probe
+from .model import (
+    StructuredClassifier,
+    fitted_state,
+    is_prediction_only,
+    probe_features,
+    sharpness,
+    training_summary,
+)
+from .statistics import TENSOR_NAMES
 
 _DTYPES = {str(d): d for d in (torch.float16, torch.bfloat16, torch.float32, torch.float64)}
 
@@ -28,22 +36,30 @@ def _state(model: StructuredClassifier) -> dict[str, Tensor]:
         for name, tensor in model.state_dict().items()
         if not name.startswith("prior.") or name.count(".") == 1 or name.startswith("prior.kernel.")
     }
+    state.pop("_sharpness", None)  # the header holds it
     scales = unconstrained_state(model.prior)
     return state | {f"prior.{name}": tensor for name, tensor in scales.items() if "." not in name}
 
 
-def save(model: StructuredClassifier, path: str | os.PathLike[str]) -> None:
+def save(
+    model: StructuredClassifier, path: str | os.PathLike[str], *, prediction_only: bool = False
+) -> None:
     """Write a fitted classifier to one file, with all that `predict` and `partial_fit` need.
 
     The file is replaced atomically, so a failure leaves the old one whole. It holds no code: of
     your own feature map or kernel only the tensors are stored.
+
+    With `prediction_only`, the file is small and holds no training rows and no Gram matrix. It
+    gives the same labels and probabilities, but no variances, posterior or `partial_fit`. A model
+    that came from such a file is always saved so.
     """
     if not isinstance(model, StructuredClassifier):
         raise TypeError(
             f"save takes a StructuredClassifier, but got {type(model).__name__}; "
             "for other modules use torch.save(module.state_dict(), path)"
         )
-    fitted, prior = fitted_state(model), model.prior
+    prior, inputs = model.prior, training_summary(model).inputs
+    prediction_only = bool(prediction_only) or is_prediction_only(model)
     writable(path)  # before the calibration, which takes time
     tensors: dict[str, Tensor] = {}
     header = {
@@ -53,17 +69,17 @@ def save(model: StructuredClassifier, path: str | os.PathLike[str]) -> None:
         "mean_precision": prior.mean_eps,
         "features": describe_features(model.feature_map),
         "kernel": prior.kernel is not None,
-        "probe": _probe(model),
-        "sharpness": fitted.sharpness,
+        "probe": probe_features(model, inputs.shape or ()),
+        "sharpness": sharpness(model),
+        "prediction_only": prediction_only,
         "covariance_precision": prior.covariance_eps,
         "dtype": str(model.dtype),
         "frozen": [name for name, p in model.named_parameters() if not p.requires_grad],
     }
-    write_file(path, header, tensors | _state(model))
-
-
-def _probe(model: StructuredClassifier) -> Probe:
-    return probe_features(model, fitted_state(model).statistics.inputs.shape or ())
+    state = _state(model)
+    if prediction_only:
+        state |= {name: state[name].new_empty(0) for name in TENSOR_NAMES}
+    write_file(path, header, tensors | state)
 
 
 def load(
@@ -94,8 +110,10 @@ def load(
         blame = "does not match what was passed" if any(own.values()) else "is damaged"
         raise ValueError(f"{path} {blame}: {error}") from error
     model.to("cpu" if device is None else device)
-    fitted_state(model).sharpness = float(header["sharpness"])
-    if own["feature_map"] and not same_probe(header["probe"], _probe(model)):
+    if not is_prediction_only(model):
+        fitted_state(model).sharpness = float(header["sharpness"])
+    shape = training_summary(model).inputs.shape or ()
+    if own["feature_map"] and not same_probe(header["probe"], probe_features(model, shape)):
         raise ValueError(
             f"feature_map gives other features than the one that {path} was saved with"
         )
@@ -117,7 +135,7 @@ def _build(
     else:
         kernel = copy.deepcopy(kernel)
     if feature_map is None and header["features"]:
-        feature_map = rebuild_features(header["features"], tensors["feature_map.frequencies"])
+        feature_map = rebuild_features(header["features"], tensors)
     cholesky = tensors.get("prior.raw_cholesky")
     if cholesky is not None and len(cholesky) != structure.rank:
         raise ValueError(f"its latent covariance does not have the rank of {structure}")
@@ -136,6 +154,8 @@ def _build(
     if different := state.keys() ^ _state(model).keys():
         raise ValueError(f"the tensors {sorted(different)} are missing from one of them")
     state = _tied_like(model, state)
+    if header.get("prediction_only"):
+        state["_sharpness"] = torch.tensor(header["sharpness"], dtype=torch.float64, device="cpu")
     model.to(_DTYPES[header["dtype"]]).load_state_dict(state, strict=False, assign=True)
     for name, parameter in model.named_parameters():
         parameter.requires_grad_(name not in header["frozen"])

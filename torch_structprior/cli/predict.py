@@ -11,7 +11,7 @@ import numpy as np
 
 from ..classifier import load
 from ..classifier.batches import Label
-from ..classifier.model import fitted_state
+from ..classifier.model import training_summary
 from .common import chosen_device, note, progress
 from .inputs import Reader, list_files
 
@@ -44,7 +44,7 @@ def _as_text(name: str, label: Label, probability: float) -> tuple[str, Label, s
 def run(arguments: argparse.Namespace) -> None:
     device, files = chosen_device(arguments.device), list_files(arguments.inputs)
     model = load(arguments.model, device)
-    classes, trained = fitted_state(model).statistics.summary
+    classes, trained = training_summary(model)
     reader = Reader(trained, getattr(model.feature_map, "image_shape", None))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a file name need not be valid text
