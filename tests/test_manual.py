@@ -27,7 +27,7 @@ SMALL = {
     "survey_table.py": ("", r"cover (8|9|10)\d%"),
     "tomography.py": ("--side 32 --views 12", r"noise 0\.[2-4]"),
     "gallery.py": ("", "Wrote"),
-    "mnist.py": ("--train-size 1000 --steps 2", r"test accuracy 0\.[89]"),
+    "mnist.py": ("--train-size 500", r"test accuracy 0\.9"),
     "mnist_spectra.py": ("--train-size 50", "Wrote"),
     "volterra.py": ("--sizes 30 --seeds 1", r"30 +0\.[5-9]\d+ +0\.[0-3]\d+"),
 }

@@ -77,6 +77,23 @@ def test_train_with_patches(run, monkeypatch, tmp_path, digits):
     assert len(json.loads(run("predict", tmp_path / "m", tmp_path / "x.npy", "--json")[1])) == 6
 
 
+def test_train_with_layers(run, tmp_path, digits):
+    options = ["--features", "layered", "--deskew", "--train-size", 1000, "--json"]
+    assert json.loads(run("train", *options, "--output", tmp_path / "m")[1])["accuracy"] > 0.96
+    model = sp.load(tmp_path / "m")
+    assert repr(model.feature_map) == repr(sp.LayeredFourierFeatures((28, 28), deskew=True))
+    sp.save(model, tmp_path / "m", prediction_only=True)
+    np.save(tmp_path / "x.npy", digits)
+    rows = json.loads(run("predict", tmp_path / "m", tmp_path / "x.npy", "--json")[1])
+    assert [row["label"] for row in rows] == model.predict(digits / 255).tolist()
+
+
+@pytest.mark.parametrize("options", [["--deskew"], ["--features", "patch", "--size", "large"]])
+def test_options_of_layered_features_are_not_ignored(run, options):
+    status, out, err = run("train", *options)
+    assert (status, out) == (1, "") and "add --features layered" in err
+
+
 @pytest.mark.parametrize("name", train.STRUCTURES)
 def test_train_with_each_structure(run, name):
     status, out, _ = run(

@@ -52,12 +52,19 @@ def _parser() -> argparse.ArgumentParser:
 
     command(compare, data, common)
     add = command(train, data, common)
-    add("--features", choices=["rff", "patch"], default="rff", help="of whole images or patches")
+    add(
+        "--features",
+        choices=["rff", "patch", "layered"],
+        default="rff",
+        help="of whole images (default), of patches, or of patches in two layers (most accurate)",
+    )
+    add("--size", choices=list(train.LAYERED), help="of layered features (default: small)")
+    add("--deskew", action="store_true", help="set handwriting upright first; for layered features")
     add(
         "--structure",
         choices=train.STRUCTURES,
         metavar="NAME",
-        help=f"{', '.join(train.STRUCTURES)} (default: unstructured for rff, tied for patch)",
+        help=f"{', '.join(train.STRUCTURES)} (default: tied for patch, and otherwise unstructured)",
     )
     add("--outputscale", type=float, metavar="X", help="the prior variance along the structure")
     add("--slack", type=float, default=0.0, metavar="X", help="off it: 0 (default) to inf")

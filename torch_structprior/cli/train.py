@@ -7,6 +7,7 @@ import json
 import os
 import time
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -18,7 +19,7 @@ from ..classifier import StructuredClassifier, save
 from ..classifier.calibration import calibration_error
 from ..classifier.file_format import writable
 from ..datasets import Images
-from ..features import PatchFourierFeatures, RandomFourierFeatures
+from ..features import LayeredFourierFeatures, PatchFourierFeatures, RandomFourierFeatures
 from ..inference.prior import StructuredPrior
 from .common import announce_sample, chosen_data, chosen_device, note, progress
 from .compare import SHAPE
@@ -41,6 +42,34 @@ PATCH_FEATURES = 896
 CELLS = 3  # along each side: the positions in a cell share their weights
 PATCH_OUTPUTSCALE = 1e-2
 
+
+class Layered(NamedTuple):
+    """A size of `--features layered`. The tuples have a value for each layer."""
+
+    features: tuple[int, ...]
+    windows: tuple[int, ...]
+    lengthscale: tuple[float, ...]
+    outputscale: float
+
+    def feature_map(
+        self, image: tuple[int, ...], deskew: bool, seed: int
+    ) -> LayeredFourierFeatures:
+        return LayeredFourierFeatures(
+            image,
+            self.features,
+            windows=self.windows,
+            lengthscale=self.lengthscale,
+            deskew=deskew,
+            seed=seed,
+        )
+
+
+# Chosen on a validation split: see benchmarks/layered_search.py.
+LAYERED = {
+    "small": Layered((24, 160), (7, 3), (0.5, 0.9), 0.01),
+    "large": Layered((64, 640), (8, 3), (0.5, 0.9), 0.01),
+}
+
 _RANK_TIMEOUT = datetime.timedelta(minutes=10)  # long enough for one rank to download the data
 
 
@@ -56,11 +85,26 @@ def _model(arguments: argparse.Namespace, image: torch.Size) -> StructuredClassi
             return structures.tied(cell_labels(grid[0], grid[1], CELLS))
         return getattr(structures, name)(grid)
 
-    features: PatchFourierFeatures | RandomFourierFeatures
-    if arguments.features == "patch":
+    def over_positions(name: str, shape: tuple[int, ...]) -> structures.Structure:
+        return structures.kron(named(name, shape[:2]), structures.unstructured(shape[2:]))
+
+    if arguments.features != "layered" and (arguments.size or arguments.deskew):
+        option = "--size" if arguments.size else "--deskew"
+        raise ValueError(
+            f"{option} is for layered features, but --features is {arguments.features}; "
+            "add --features layered"
+        )
+    features: LayeredFourierFeatures | PatchFourierFeatures | RandomFourierFeatures
+    if arguments.features == "layered":
+        size = LAYERED[arguments.size or "small"]
+        features = size.feature_map(image, arguments.deskew, arguments.seed)
+        structure: structures.Structure = structures.unstructured(features.shape)
+        default = size.outputscale
+        if arguments.structure not in (None, "unstructured"):
+            structure = over_positions(arguments.structure, features.shape)
+    elif arguments.features == "patch":
         features = PatchFourierFeatures(image, PATCH_FEATURES, PATCH_SIZE, seed=arguments.seed)
-        positions = named(arguments.structure or "tied", features.shape[:2])
-        structure = structures.kron(positions, structures.unstructured(features.shape[2:]))
+        structure = over_positions(arguments.structure or "tied", features.shape)
         default = PATCH_OUTPUTSCALE
     else:
         features = RandomFourierFeatures(image.numel(), SHAPE, seed=arguments.seed)
