@@ -7,15 +7,18 @@ import os
 import subprocess
 import sys
 
+from torch_structprior.cli.common import chosen_device
+
 from . import (  # noqa: F401  # they register
     bounds,
     classification,
+    digits,
     imaging,
     inverse_problems,
     structures,
     tables,
 )
-from .measure import BENCHMARKS, Result
+from .measure import BENCHMARKS, DEVICE_VARIABLE, Result
 
 
 def duration(seconds: float) -> str:
@@ -43,29 +46,37 @@ def main() -> int:
     parser.add_argument(
         "--root", default=os.environ.get("STRUCTPRIOR_DATA", "data"), help="of MNIST"
     )
+    parser.add_argument("--device", default="cpu", help="for classification: cpu, cuda or cuda:N")
     parser.add_argument("--inside", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(BENCHMARKS):
         parser.error(f"unknown benchmarks {sorted(unknown)}")
     if arguments.inside:
-        print(json.dumps(BENCHMARKS[arguments.names[0]](arguments.root)))
+        found = BENCHMARKS[arguments.names[0]](arguments.root)
+        print(json.dumps([found] if isinstance(found, Result) else found))
         return 0
+    try:
+        chosen_device(arguments.device)
+    except ValueError as error:
+        parser.error(str(error))
 
     # These two, where a machine sets them, slow NumPy and so the peers.
     environment = {
         k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
     }
+    environment[DEVICE_VARIABLE] = arguments.device
     print("| work | ours | peer | speed-up (target) | of the machine's limit | notes |")
     print("| --- " * 6 + "|")
     status = 0
     for name in arguments.names or BENCHMARKS:
         command = [sys.executable, "-m", "benchmarks", name, "--inside", "--root", arguments.root]
         done = subprocess.run(command, stdout=subprocess.PIPE, text=True, env=environment)
-        line, met = f"| `{name}` | **failed** | | | | |", False
+        rows = [(f"| `{name}` | **failed** | | | | |", False)]
         if done.returncode == 0:
-            line, met = row(name, Result(*json.loads(done.stdout.splitlines()[-1])))
-        print(line, flush=True)
-        status |= not met
+            rows = [row(name, Result(*found)) for found in json.loads(done.stdout.splitlines()[-1])]
+        for line, met in rows:
+            print(line, flush=True)
+            status |= not met
     return status
 
 

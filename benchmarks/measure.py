@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 import resource
 import sys
 import time
@@ -11,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-BENCHMARKS: dict[str, Callable[[str], "Result"]] = {}
+BENCHMARKS: dict[str, Callable[[str], "Rows"]] = {}
+DEVICE_VARIABLE = "STRUCTPRIOR_BENCHMARK_DEVICE"  # how each row's process learns of --device
 
 
 class Result(NamedTuple):
@@ -27,10 +29,18 @@ class Result(NamedTuple):
     met: bool = True  # any other target
 
 
-def benchmark(**variants: Any) -> Callable[[Callable[..., Result]], None]:
+Rows = Result | list[Result]  # several, where they share a slow run
+
+
+def chosen_device() -> torch.device:
+    """Where the classification benchmarks put our models and the torch peers."""
+    return torch.device(os.environ.get(DEVICE_VARIABLE, "cpu"))
+
+
+def benchmark(**variants: Any) -> Callable[[Callable[..., Rows]], None]:
     """Register a function of the data folder and one argument, under a name for each value."""
 
-    def register(function: Callable[..., Result]) -> None:
+    def register(function: Callable[..., Rows]) -> None:
         for name, value in variants.items():
             BENCHMARKS[name] = lambda root, value=value: function(root, value)
 
@@ -47,6 +57,8 @@ def race(*contenders: Callable[[], Any], rounds: int = 5) -> list[tuple[float, A
             while True:  # short work repeats, because waking the threads costs as much as it does
                 start = time.perf_counter()
                 answer = contender()
+                if chosen_device().type == "cuda":
+                    torch.cuda.synchronize(chosen_device())
                 best[number] = min(best[number][0], time.perf_counter() - start), answer
                 if time.perf_counter() - turn > 0.2:
                     break
@@ -69,8 +81,11 @@ def best_flops() -> float:
 
 def peak_gigabytes() -> float:
     """Of the whole process, imports included."""
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    return gigabytes_of(resource.getrusage(resource.RUSAGE_SELF))
+
+
+def gigabytes_of(usage: resource.struct_rusage) -> float:
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def require_close(ours: Any, theirs: Any, tolerance: float) -> None:
