@@ -13,19 +13,19 @@ from .imaging import differences, normaliser, tomography_problem
 from .measure import Result, benchmark, peak_gigabytes, race
 
 ACCURACY = 1e-6  # the peer stops once it is this near to our mode, relative to the largest entry
+Timed = tuple[float, np.ndarray]
 
 
 def error(found: np.ndarray, mode: np.ndarray) -> float:
     return float(np.abs(found - mode).max() / np.abs(mode).max())
 
 
-def against(work: str, ours: Callable, name: str, peer: Callable, note: str, rounds: int) -> Result:
-    """We run to our full accuracy, and from the raw arrays."""
-    (seconds, mode), (peer_seconds, found) = race(ours, peer, rounds=rounds)
-    note += f"; the answers differ by {error(found, mode):.0e}"
+def compared(work: str, ours: Timed, name: str, peer: Timed, note: str = "") -> Result:
+    (seconds, mode), (peer_seconds, found) = ours, peer
+    gap = error(found, mode)
+    note = f"{np.mean(mode == 0):.0%} of the bounds hold; the answers differ by {gap:.0e}{note}"
     memory = {"gigabytes": peak_gigabytes(), "most_gigabytes": 2}
-    met = error(found, mode) <= ACCURACY
-    return Result(work, seconds, name, peer_seconds, 1, note=note, met=met, **memory)
+    return Result(work, seconds, name, peer_seconds, 1, note=note, met=gap <= ACCURACY, **memory)
 
 
 @benchmark(table_mode=1000)
@@ -57,13 +57,13 @@ def table_mode(root: str, side: int) -> Result:
         solver.setup(*objective, rows, lower, upper, verbose=False, polishing=True, **tolerances)
         return solver.solve(raise_error=False).x
 
-    mode = ours()
+    (mine,) = race(ours, rounds=3)
     for tolerance in 10.0 ** -np.arange(3, 11):  # the loosest that is accurate enough
-        if error(peer(tolerance), mode) <= ACCURACY:
+        (theirs,) = race(functools.partial(peer, tolerance), rounds=1)
+        if error(theirs[1], mine[1]) <= ACCURACY:
             break
     work = f"the non-negative mode of a {side}×{side} table, 70% zeros"
-    note = f"{np.mean(mode == 0):.0%} of the bounds hold"
-    return against(work, ours, "OSQP", functools.partial(peer, tolerance), note, rounds=1)
+    return compared(work, mine, "OSQP", theirs, f"; OSQP's tolerance is {tolerance:.0e}")
 
 
 @benchmark(ct_mode_white=None, ct_mode_smooth=10.0)
@@ -71,12 +71,15 @@ def tomography_mode(root: str, lengthscale: float | None) -> Result:
     (truth, design), outputscale, noise = tomography_problem(128, 30), 0.05, 0.3**2
     y = design @ truth.ravel() + np.random.default_rng(0).normal(0, noise**0.5, design.shape[0])
 
-    def ours() -> np.ndarray:
+    def ours(tolerance: float = 1e-10) -> np.ndarray:
+        """`tolerance` is that of the unbounded mean, which the mode does not depend on."""
         smooth = None if lengthscale is None else sp.Smooth(lengthscale)
         prior = sp.StructuredPrior(
             sp.unstructured(truth.shape), outputscale, base_covariance=smooth
         )
-        return prior.condition(design, y, noise).bounded(0).mode.numpy().ravel()
+        return (
+            prior.condition(design, y, noise, tolerance=tolerance).bounded(0).mode.numpy().ravel()
+        )
 
     precision, back = scipy.sparse.eye_array(truth.size) / outputscale, design.T.tocsr()
     if lengthscale is not None:
@@ -97,5 +100,7 @@ def tomography_mode(root: str, lengthscale: float | None) -> Result:
     peer(5000, lambda w: errors.append(error(w, mode)))
     steps = 1 + next((k for k, e in enumerate(errors) if e <= ACCURACY), len(errors))
     work = f"the non-negative mode of CT at 128², {'smooth' if lengthscale else 'white'} prior"
-    note = f"{np.mean(mode == 0):.0%} of the bounds hold"
-    return against(work, ours, "L-BFGS-B", functools.partial(peer, steps), note, rounds=3)
+    rough = functools.partial(ours, 1e-2)
+    mine, theirs, (both, _) = race(rough, functools.partial(peer, steps), ours, rounds=3)
+    note = f"; `condition` at `tolerance=1e-2`, and {theirs[0] / both:.1f}× with the exact mean too"
+    return compared(work, mine, "L-BFGS-B", theirs, note)
