@@ -130,6 +130,13 @@ def test_the_methods_agree_on_a_table(monkeypatch):
     assert prior.structure.contains(large) and prior.structure.contains(dense)
 
 
+def test_the_mode_of_an_image_needs_no_exact_mean():
+    prior = sp.StructuredPrior(sp.unstructured((24, 24)), base_covariance=sp.Smooth(3.0))
+    design, y = randn(200, 576), 30 * randn(200, 2)
+    rough = prior.condition(design, y, 9.0, "iterative", tolerance=1e-2)
+    close(rough.bounded(0).mode, prior.condition(design, y, 9.0, "dual").bounded(0).mode, 1e-6)
+
+
 def test_iteration_falls_back_on_the_dense_method(monkeypatch):
     prior, _, mean, C = prior_with("smooth", "fixed", 0.0)
     monkeypatch.setattr(mode, "SMALL", 0)

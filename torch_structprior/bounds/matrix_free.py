@@ -10,7 +10,7 @@ from .box import Box, ConflictError
 from .projected_newton import BoxProblem
 from .spread import Spread
 
-_PRIMAL_TOLERANCE = 1e-10  # of the distance from the mean, as for solver="iterative"
+_PRIMAL_TOLERANCE = 1e-9  # of the distance from the mean, which leaves about eight digits
 _DUAL_TOLERANCE = 1e-13  # of the entries: what is clipped afterwards leaves the structure
 # The weight of the proximal term, over the mean variance. It changes the steps but not their limit.
 _FIRST_WEIGHT, _LEAST_WEIGHT = 1e-2, 1e-9
@@ -19,14 +19,14 @@ _NO_VARIANCE = 1e-14  # of the mean variance: a direction with less is outside t
 MOST_ROUNDS = 60
 
 
-def primal_mode(spread: Spread, box: Box) -> np.ndarray:
-    """`min xᵀ K⁻¹ x / 2` over the box, for a regular K."""
+def primal_mode(spread: Spread, box: Box, output: int) -> np.ndarray:
+    """`min xᵀ K⁻¹ x / 2 + bᵀ x` over the box, for a regular K. b makes up for a rough mean."""
     lower, upper = (torch.as_tensor(side, device=spread.device)[None] for side in box[:2])
     start = torch.zeros_like(lower).clamp(lower, upper)
-    gradient = spread.solve(start)
-    tolerance = _PRIMAL_TOLERANCE * float((start * gradient).sum()) ** 0.5
+    pull, linear = spread.solve(start), spread.gradient_at_mean(output)
+    distance = float((start * pull + linear * spread.approximate(linear)).sum()) ** 0.5
     problem = BoxProblem(spread.solve, spread.approximate, lower, upper)
-    return problem.minimise(start, gradient, tolerance)[0].cpu().numpy()
+    return problem.minimise(start, pull + linear, _PRIMAL_TOLERANCE * distance)[0].cpu().numpy()
 
 
 def dual_mode(spread: Spread, box: Box) -> np.ndarray:

@@ -24,24 +24,24 @@ _GAP_DIGITS = 1e-4  # to which a conflict is measured
 _MOST_PROOFS = 12  # each of which shows a larger conflict than the last
 
 
-def mode(spread: Spread, box: Box) -> np.ndarray:
+def mode(spread: Spread, output: int, box: Box) -> np.ndarray:
     """The x in the box, and in the range of K, with the least `xᵀ K⁻¹ x`."""
     if not (box.violations(0.0) > 0).any():
         return np.zeros(len(box.unit))
     small = spread.prior.space.rank <= SMALL and spread.has_root
     if not small:
         try:
-            return _large_mode(spread, box)
+            return _large_mode(spread, output, box)
         except NotConvergedError:
             if not spread.has_root:
                 raise
     return spread.root @ nearest_point(walls_of(spread.root, box), box.scale)
 
 
-def _large_mode(spread: Spread, box: Box) -> np.ndarray:
+def _large_mode(spread: Spread, output: int, box: Box) -> np.ndarray:
     if spread.independent is not None:
         return balanced_mode(spread.independent, box)
-    return (primal_mode if spread.has_precision else dual_mode)(spread, box)
+    return primal_mode(spread, box, output) if spread.has_precision else dual_mode(spread, box)
 
 
 def within_rounding(method: Callable[[Box], T], box: Box, gap: float, allowance: float) -> T:

@@ -96,6 +96,16 @@ class Spread:
             return self.solution.system.precondition(x)
         return self.multiply(x)
 
+    def gradient_at_mean(self, output: int) -> Tensor:
+        """Of the negative log-density, `(1, m)`: zero, but for what an iterative solver left."""
+        solution = self.solution
+        if not isinstance(solution, Iterative):
+            return torch.zeros(1, self.frame.rank, dtype=torch.float64, device=self.device)
+        residuals = [block.residual.mT[output, None] for block in solution.data.blocks]
+        return self.solve(solution.deviation[output, None]) - solution.system.data.weighted(
+            residuals
+        )
+
     @functools.cached_property
     def independent(self) -> Independent | None:
         """K as variances and sparse equations, if it has that form."""

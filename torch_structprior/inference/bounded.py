@@ -115,8 +115,10 @@ class Bounded:
 
     @functools.cached_property
     def _modes(self) -> np.ndarray:
-        method = functools.partial(mode, self._spread)
-        return np.stack([self._solved(method, output) for output in range(len(self._means))])
+        outputs = range(len(self._means))
+        return np.stack(
+            [self._solved(functools.partial(mode, self._spread, c), c) for c in outputs]
+        )
 
     def _polytope(self, box: Box) -> Polytope:
         walls = walls_of(self._spread.root, box)
