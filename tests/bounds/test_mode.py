@@ -137,6 +137,20 @@ def test_the_mode_of_an_image_needs_no_exact_mean():
     close(rough.bounded(0).mode, prior.condition(design, y, 9.0, "dual").bounded(0).mode, 1e-6)
 
 
+@pytest.mark.parametrize("covariance", ["zeros", "smooth", None])
+def test_iteration_with_equations_nests_no_solves(covariance, monkeypatch):
+    prior, design, y = sp.StructuredPrior(GALLERY["margins"].structure), randn(7, 12), randn(7)
+    prior = prior_with(covariance, "margins", 0.0)[0] if covariance else prior
+    dense, post = (prior.condition(design, y, 0.3, solver) for solver in ("qr", "iterative"))
+    lower = dense.sample() - 0.05
+    expected = dense.bounded(lower).mode
+    monkeypatch.setattr(spread, "LARGEST_ROOT", -1)
+    monkeypatch.delattr(mode, "dual_mode")
+    close(post.bounded(lower).mode, expected, 1e-7)
+    with pytest.raises(ValueError, match="by 0.25 or more"):
+        _ = post.bounded(dense.mean + 0.25).mode
+
+
 def test_iteration_falls_back_on_the_dense_method(monkeypatch):
     prior, _, mean, C = prior_with("smooth", "fixed", 0.0)
     monkeypatch.setattr(mode, "SMALL", 0)
@@ -167,6 +181,14 @@ def test_bounds_that_leave_one_point(dtype, covariance, method):
     found = prior.bounded(0.1).mode
     assert found.dtype == dtype and found.double().min() >= 0.1
     close(found, np.full((3, 7), 0.1), 1e-6)
+
+
+@pytest.mark.parametrize("seed", [7, 8])
+def test_more_bounds_hold_than_there_are_free_values(seed, method):
+    prior, _, mean, C = prior_with("smoother", "many_rows", 0.0)
+    random = np.random.default_rng(seed)
+    lower = mean + C @ random.normal(size=12) - random.choice([0, 0.3], 12, p=[0.8, 0.2])
+    check(prior, mean, C, lower, lower + np.inf)
 
 
 def test_bounds_that_hold_already_change_nothing():

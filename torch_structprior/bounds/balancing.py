@@ -20,8 +20,6 @@ _ROUNDING = 16 * EPS  # of an equation's terms, below which it is met
 # limit. The least is what a Cholesky factor can still resolve.
 _FIRST_WEIGHT, _LEAST_WEIGHT = 1e-4, 1e-12
 _INNER_REDUCTION = 0.01  # of the residual, at which a round ends
-# Parts of a direction this far below its largest may be left over from earlier rounds.
-_LEFT_OVER = 1e-9
 _FLAT = 1e-3  # of the first slope, up to which a whole step has not overshot
 
 
@@ -52,7 +50,7 @@ def balanced_mode(form: Independent, box: Box) -> np.ndarray:
             return x
         left = np.abs((residual + weights * change) / tolerance).max()
         if left <= max(_INNER_REDUCTION * error, 1):
-            _require_no_conflict(columns @ -change, box)
+            box.require_meets(columns @ -change)
             weights, change = np.maximum(weights / 100, _LEAST_WEIGHT * diagonal), 0 * change
 
         (free,) = np.nonzero(x == target)
@@ -69,15 +67,6 @@ def balanced_mode(form: Independent, box: Box) -> np.ndarray:
 def _solve(matrix: scipy.sparse.csr_array, right: np.ndarray) -> np.ndarray:
     factor = factorise(Sparse.from_scipy(matrix, torch.device("cpu")))
     return factor.solve(torch.from_numpy(right)).numpy()
-
-
-def _require_no_conflict(normal: np.ndarray, box: Box) -> None:
-    """Every x that meets the equations has `normal · x = 0`."""
-    sizes = np.abs(normal) * box.unit
-    kept = sizes > _LEFT_OVER * sizes.max()
-    gap = box.separation(normal * kept)
-    if gap > 0 and gap * sizes.sum() > 16 * box.scale * sizes[~kept].sum():
-        raise ConflictError(gap)
 
 
 class _Line(NamedTuple):

@@ -6,6 +6,9 @@ import numpy as np
 
 from ..structures.labelled import Labelled
 
+# Parts of a direction this far below its largest may be left over from an iteration.
+_LEFT_OVER = 1e-9
+
 
 class ConflictError(Exception):
     """Proof that every tensor of a Gaussian misses the bounds by `gap` or more, in some entry."""
@@ -37,19 +40,17 @@ class Box(NamedTuple):
         """How far each coordinate's entries lie outside. Negative inside."""
         return np.maximum(self.lower - x, x - self.upper) / self.unit
 
-    def separation(self, normal: np.ndarray) -> float:
-        """The least margin by which the box must widen to meet the plane `normal · x = 0`:
+    def require_meets(self, normal: np.ndarray) -> None:
+        """For a Gaussian in the plane `normal · x = 0`. By Farkas's lemma it misses the box by
 
-            min over the box of (normal · x) / Σ |normal| unit
-
-        If the Gaussian lies in that plane, a positive result proves a conflict (Farkas's lemma).
+        min over the box of (normal · x) / Σ |normal| unit
         """
-        (used,) = np.nonzero(normal)
-        if not len(used):
-            return 0.0
-        normal = normal[used]
-        corner = np.where(normal > 0, self.lower[used], self.upper[used])
-        return float(normal @ corner / (np.abs(normal) @ self.unit[used]))
+        sizes = np.abs(normal) * self.unit
+        kept = sizes > _LEFT_OVER * sizes.max()
+        corner = np.where(normal > 0, self.lower, self.upper)
+        least = float(normal[kept] @ corner[kept])
+        if least > 16 * self.scale * sizes[~kept].sum():  # more than those parts could explain
+            raise ConflictError(least / sizes.sum())
 
 
 def box_in(frame: Labelled, lower: np.ndarray, upper: np.ndarray, scale: float) -> Box:

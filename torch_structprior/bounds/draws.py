@@ -41,15 +41,10 @@ def draw(polytope: Polytope, count: int, normal: Normal) -> Draws:
 
 def _warm_up(chains: Chains) -> tuple[int, float | None]:
     """The moves that make a draw independent of the last; failing that, the correlation left."""
-    for _ in range(SHORTEST_TRIAL):
-        chains.move()
     length = SHORTEST_TRIAL
+    _trial(chains, length)  # which forgets the common start
     while True:
-        history = []
-        for _ in range(length):
-            chains.move()
-            history.append(chains.watched())
-        trial = np.stack(history)
+        trial = _trial(chains, length)
         lags = np.unique(np.geomspace(1, length // 2, 12).round().astype(int))
         for lag in lags:
             correlation, error = _worst_correlation(trial, lag)
@@ -59,6 +54,17 @@ def _warm_up(chains: Chains) -> tuple[int, float | None]:
         if length >= LONGEST_TRIAL:
             return int(lags[-1]), correlation
         length *= 2
+
+
+def _trial(chains: Chains, length: int) -> np.ndarray:
+    """What is watched after each of so many moves."""
+    history = []
+    with progress_bar("warming up", length) as bar:
+        for _ in range(length):
+            chains.move()
+            history.append(chains.watched())
+            bar.update(1)
+    return np.stack(history)
 
 
 def _worst_correlation(trial: np.ndarray, lag: int) -> tuple[float, float]:

@@ -1,5 +1,7 @@
 """The mode from products alone: with the precision where there is one, else with the covariance."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,11 +13,13 @@ from .projected_newton import BoxProblem
 from .spread import Spread
 
 _PRIMAL_TOLERANCE = 1e-9  # of the distance from the mean, which leaves about eight digits
-_DUAL_TOLERANCE = 1e-13  # of the entries: what is clipped afterwards leaves the structure
+_SUPPORT_TOLERANCE = 1e-13  # of the entries: how far a result may lie off the structure
+_STALLED = 100  # times that tolerance: rounding may leave as much where the bounds leave one point
 # The weight of the proximal term, over the mean variance. It changes the steps but not their limit.
 _FIRST_WEIGHT, _LEAST_WEIGHT = 1e-2, 1e-9
-_INNER_REDUCTION = 1e-3  # of the violation, in one proximal step
+_INNER_REDUCTION = 1e-3  # of the violation, in one round
 _NO_VARIANCE = 1e-14  # of the mean variance: a direction with less is outside the support
+_MOST_GROWTH = 1e8  # of the penalty, which magnifies rounding error as much
 MOST_ROUNDS = 60
 
 
@@ -27,6 +31,47 @@ def primal_mode(spread: Spread, box: Box, output: int) -> np.ndarray:
     distance = float((start * pull + linear * spread.approximate(linear)).sum()) ** 0.5
     problem = BoxProblem(spread.solve, spread.approximate, lower, upper)
     return problem.minimise(start, pull + linear, _PRIMAL_TOLERANCE * distance)[0].cpu().numpy()
+
+
+def augmented_mode(spread: Spread, box: Box, output: int) -> np.ndarray:
+    """The same for a singular K, by the method of multipliers. With Q the projector off its range,
+    each round minimises over the box
+
+        xᵀ K⁺ x / 2 + (b + y)ᵀ x + penalty · |Q x|² / 2        and then adds penalty · Q x to y
+    """
+
+    def multiply(x: Tensor) -> Tensor:
+        inside = spread.project(x)
+        return spread.project(spread.solve(inside)) + penalty * (x - inside)
+
+    def precondition(x: Tensor) -> Tensor:
+        inside = spread.project(x)
+        return spread.project(spread.approximate(inside)) + (x - inside) / penalty
+
+    lower, upper = (torch.as_tensor(side, device=spread.device)[None] for side in box[:2])
+    x, linear = torch.zeros_like(lower).clamp(lower, upper), spread.gradient_at_mean(output)
+    probe = spread.project(fixed_probes(1, len(box.unit), spread.device))
+    if not spread.free_values:
+        raise ConflictError(float(box.violations(0.0).max()))
+    penalty = float((probe * spread.solve(probe)).sum() / probe.square().sum())
+    linear = spread.project(linear)
+    distance = float((x * multiply(x) + linear * precondition(linear)).sum()) ** 0.5
+    problem = BoxProblem(multiply, precondition, lower, upper)
+    tolerance, previous, most = _INNER_REDUCTION * distance, math.inf, _MOST_GROWTH * penalty
+    for _ in range(MOST_ROUNDS):
+        x = problem.minimise(x, multiply(x) + linear, tolerance)
+        off = x - spread.project(x)
+        size, rounding = float(off.norm()), _SUPPORT_TOLERANCE * box.scale
+        if size <= rounding * len(box.unit) ** 0.5 and tolerance <= _PRIMAL_TOLERANCE * distance:
+            return x[0].cpu().numpy()
+        linear = linear + penalty * off
+        if size > previous / 10:
+            if size > rounding * len(box.unit) ** 0.5:
+                box.require_meets((off - spread.project(off))[0].cpu().numpy())
+            penalty = min(10 * penalty, most)
+        needed = _INNER_REDUCTION * penalty**0.5 * max(size, rounding)
+        tolerance, previous = min(tolerance / 10, needed), size
+    raise NotConvergedError(f"the structure is not met after {MOST_ROUNDS} rounds")
 
 
 def dual_mode(spread: Spread, box: Box) -> np.ndarray:
@@ -57,22 +102,21 @@ def dual_mode(spread: Spread, box: Box) -> np.ndarray:
     variance = float((probes * spread.multiply(probes)).mean())
     if not variance > 0:
         raise ConflictError(float(box.violations(0.0).max()))
-    weight, tolerance = _FIRST_WEIGHT * variance, _DUAL_TOLERANCE * box.scale
+    weight, tolerance = _FIRST_WEIGHT * variance, _SUPPORT_TOLERANCE * box.scale
     y, x = torch.zeros_like(offsets)[None], torch.zeros_like(probes[:1])
-    problem = BoxProblem(multiply, torch.clone, y, torch.full_like(y, torch.inf))
+    problem = BoxProblem(multiply, torch.clone, y, torch.full_like(y, math.inf))
+    error = math.inf
     for _ in range(MOST_ROUNDS):
         room = x[:, index] * signs - offsets
-        error = room.where(y > 0, room.clamp_max(0)).abs()
-        if float(error.max()) <= tolerance:
+        previous, error = error, float(room.where(y > 0, room.clamp_max(0)).abs().max())
+        if error <= tolerance or previous / 2 < error <= _STALLED * tolerance:
             return x[0].cpu().numpy()
         # Solving for the change in y keeps its digits when y is large.
         problem.lower = -y
-        change = problem.minimise(torch.zeros_like(y), room, _INNER_REDUCTION * float(error.max()))
-        normal = pulled(change)
-        move = spread.multiply(normal)
-        if float((normal * move).sum()) <= _NO_VARIANCE * variance * float(normal.square().sum()):
-            gap = box.separation(pulled(change.clamp_min(0))[0].cpu().numpy())
-            if gap > 0:
-                raise ConflictError(gap)
+        change = problem.minimise(torch.zeros_like(y), room, _INNER_REDUCTION * error)
+        normal = pulled(change.clamp_min(0))
+        move, reach = spread.multiply(torch.cat([pulled(change), normal]))
+        if float((normal * reach).sum()) <= _NO_VARIANCE * variance * float(normal.square().sum()):
+            box.require_meets(normal[0].cpu().numpy())
         y, x, weight = y + change, x + move, max(weight / 10, _LEAST_WEIGHT * variance)
     raise NotConvergedError(f"the bounds are not met after {MOST_ROUNDS} rounds")

@@ -11,7 +11,7 @@ from .._support.rounding import EPS
 from .balancing import balanced_mode
 from .box import Box, ConflictError
 from .least_distance import nearest_point, walls_of
-from .matrix_free import dual_mode, primal_mode
+from .matrix_free import augmented_mode, dual_mode, primal_mode
 from .spread import Spread
 
 T = TypeVar("T")
@@ -41,7 +41,12 @@ def mode(spread: Spread, output: int, box: Box) -> np.ndarray:
 def _large_mode(spread: Spread, output: int, box: Box) -> np.ndarray:
     if spread.independent is not None:
         return balanced_mode(spread.independent, box)
-    return primal_mode(spread, box, output) if spread.has_precision else dual_mode(spread, box)
+    if spread.has_precision:
+        return primal_mode(spread, box, output)
+    if spread.iterates:  # so a product with K would be a whole solve
+        with contextlib.suppress(NotConvergedError):
+            return augmented_mode(spread, box, output)
+    return dual_mode(spread, box)
 
 
 def within_rounding(method: Callable[[Box], T], box: Box, gap: float, allowance: float) -> T:

@@ -46,10 +46,12 @@ class Spread:
 
     def multiply(self, x: Tensor) -> Tensor:
         """`K x`."""
-        space, source = self.prior.space, self.solution or self.prior.covariance
-        if space is not self.frame:
-            x = space.reduce_flat(self.frame.expand_flat(x))
-        return self._from_space(source.multiply(x))
+        source = self.solution or self.prior.covariance
+        return self._from_space(source.multiply(self._to_space(x)))
+
+    def _to_space(self, x: Tensor) -> Tensor:
+        space = self.prior.space
+        return x if space is self.frame else space.reduce_flat(self.frame.expand_flat(x))
 
     def _from_space(self, x: Tensor) -> Tensor:
         space = self.prior.space
@@ -80,10 +82,21 @@ class Spread:
         exact = self.solution is not None and self.solution.data.has_exact
         return self.prior.space is self.frame and not (exact or self.prior.covariance.singular)
 
+    @property
+    def iterates(self) -> bool:
+        """Whether `multiply` takes an iteration."""
+        return isinstance(self.solution, Iterative)
+
+    def project(self, x: Tensor) -> Tensor:
+        """The orthogonal projection on the range of K, for one that `iterates`."""
+        assert isinstance(self.solution, Iterative)
+        return self._from_space(self.solution.system.covariance.project(self._to_space(x)))
+
     def solve(self, x: Tensor) -> Tensor:
-        """`K⁻¹ x`, which is `C⁻¹ x + Φᵀ Σ⁻¹ Φ x`."""
-        of_prior = self.prior.covariance.solve(x)
-        return of_prior if self._data is None else of_prior + self._data.multiply(x)
+        """`K⁻¹ x`, which is `C⁻¹ x + Φᵀ Σ⁻¹ Φ x`. It holds on the range of a singular C."""
+        x = self._to_space(x)
+        of_data = 0.0 if self._data is None else self._data.multiply(x)
+        return self._from_space(self.prior.covariance.solve(x) + of_data)
 
     @functools.cached_property
     def _data(self) -> DataTerm | None:
@@ -91,9 +104,9 @@ class Spread:
         return None if solution is None else DataTerm(self.prior, as_blocks(solution.data))
 
     def approximate(self, x: Tensor) -> Tensor:
-        """`M x`, for a cheap positive definite M near a regular K."""
+        """`M x`, for a cheap M near K that is positive definite on its range."""
         if isinstance(self.solution, Iterative):
-            return self.solution.system.precondition(x)
+            return self._from_space(self.solution.system.precondition(self._to_space(x)))
         return self.multiply(x)
 
     def gradient_at_mean(self, output: int) -> Tensor:
@@ -102,9 +115,8 @@ class Spread:
         if not isinstance(solution, Iterative):
             return torch.zeros(1, self.frame.rank, dtype=torch.float64, device=self.device)
         residuals = [block.residual.mT[output, None] for block in solution.data.blocks]
-        return self.solve(solution.deviation[output, None]) - solution.system.data.weighted(
-            residuals
-        )
+        right = self._from_space(solution.system.data.weighted(residuals))
+        return self.solve(self._from_space(solution.deviation[output, None])) - right
 
     @functools.cached_property
     def independent(self) -> Independent | None:
