@@ -183,7 +183,7 @@ def test_bounds_that_leave_one_point(dtype, covariance, method):
     close(found, np.full((3, 7), 0.1), 1e-6)
 
 
-@pytest.mark.parametrize("seed", [7, 8])
+@pytest.mark.parametrize("seed", [7, 8, 199])
 def test_more_bounds_hold_than_there_are_free_values(seed, method):
     prior, _, mean, C = prior_with("smoother", "many_rows", 0.0)
     random = np.random.default_rng(seed)

@@ -33,6 +33,10 @@ class Box(NamedTuple):
             self.lower - step, self.upper + step, self.unit, self.scale, self.margin + margin
         )
 
+    def seen_from(self, x: np.ndarray) -> "Box":
+        """With its origin at x."""
+        return self._replace(lower=self.lower - x, upper=self.upper - x)
+
     def clip(self, x: np.ndarray) -> np.ndarray:
         return np.minimum(np.maximum(x, self.lower), self.upper)
 

@@ -1,12 +1,12 @@
 """The mode from a dense root, as Lawson and Hanson's least-distance problem."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from .._support.conjugate_gradients import NotConvergedError
 from .._support.rounding import EPS, membership_bound
 from .box import Box, ConflictError
 
@@ -52,8 +52,8 @@ def nearest_point(walls: Walls, scale: float) -> np.ndarray:
         (new,) = np.nonzero(crossed & ~working)
         if not crossed.any():
             return u
-        if not len(new):
-            raise NotConvergedError("rounding error hides which bounds the mode lies on")
+        if not len(new):  # rounding hides which walls u lies on; a wider margin parts them
+            raise ConflictError(0.0)
         working[new[np.argsort(-beyond[new])[: 2 * len(u)]]] = True
         u = _least_distance(normals[working], offsets[working], reach[working])
 
@@ -67,11 +67,18 @@ def _least_distance(normals: np.ndarray, offsets: np.ndarray, reach: np.ndarray)
     """
     matrix = np.vstack([normals.T, offsets / offsets.max()])
     target = np.append(np.zeros(normals.shape[1]), 1.0)
-    try:
-        y, _ = scipy.optimize.nnls(matrix, target, maxiter=30 * len(offsets) + 100)
-    except RuntimeError as error:
-        raise NotConvergedError("the search for the bounds that the mode lies on cycles") from error
+    y = _non_negative(matrix, target)
     if np.linalg.norm(y @ normals) <= _CANCELLED * y.sum():
         raise ConflictError(max(float(y @ offsets / (y / reach).sum()), 0.0))
     # The residual gives u too, but with fewer digits.
     return scipy.linalg.lstsq(normals[y > 0], offsets[y > 0], lapack_driver="gelsy")[0]
+
+
+def _non_negative(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """`min |A y - b|` over `y ≥ 0`. SciPy 1.15's `nnls` can miss it where columns are dependent."""
+    with contextlib.suppress(RuntimeError):  # it ran out of steps
+        y, _ = scipy.optimize.nnls(matrix, target, maxiter=30 * matrix.shape[1] + 100)
+        descent = (target - matrix @ y) @ matrix
+        if np.where(y > 0, np.abs(descent), descent).max() <= _CANCELLED * (1 + y.sum()):
+            return y
+    return scipy.optimize.lsq_linear(matrix, target, (0, np.inf), "bvls", _ROUNDING).x.clip(0)

@@ -117,6 +117,7 @@ def dual_mode(spread: Spread, box: Box) -> np.ndarray:
         normal = pulled(change.clamp_min(0))
         move, reach = spread.multiply(torch.cat([pulled(change), normal]))
         if float((normal * reach).sum()) <= _NO_VARIANCE * variance * float(normal.square().sum()):
-            box.require_meets(normal[0].cpu().numpy())
+            # The normal is known to half its digits, so measure from x, which is near the box.
+            box.seen_from(x[0].cpu().numpy()).require_meets(normal[0].cpu().numpy())
         y, x, weight = y + change, x + move, max(weight / 10, _LEAST_WEIGHT * variance)
     raise NotConvergedError(f"the bounds are not met after {MOST_ROUNDS} rounds")
