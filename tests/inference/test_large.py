@@ -15,7 +15,7 @@ from linear_operator import operators
 import torch_structprior as sp
 from tests.memory import Watch
 from tests.oracle import close, randn
-from torch_structprior._support import limits, progress
+from torch_structprior._support import limits, memory, progress
 
 
 def blur(image):
@@ -140,7 +140,7 @@ def test_the_choice_goes_by_cost():
 @pytest.mark.parametrize("noise", [0.0, 0.1])
 @torch.no_grad()
 def test_every_cure_works(solver, noise, monkeypatch):
-    monkeypatch.setattr(limits, "memory_limit", lambda: 10**8)
+    monkeypatch.setattr(limits, "tightest_budget", lambda: memory.Budget(2 * 10**8, 0))
     prior, y = prior_on(sp.unstructured((70, 70)), sp.Smooth(2.0)), randn(70, 70)
     if (solver, noise) == ("auto", 0.1):
         with pytest.raises(MemoryError, match="use sp.maximize_evidence"):

@@ -1,31 +1,17 @@
 """Refusing at once what cannot fit in memory, and cutting work into pieces that do."""
 
-import contextlib
 import itertools
-import os
-import sys
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from .compat import is_differentiated
+from .memory import tightest_budget
 
 CHUNK = 1 << 21  # numbers in one piece of work: large for the BLAS, small for the cache
-
-
-def memory_limit() -> int:
-    """Bytes that this process may use: the machine's, or a container's or ulimit's if less."""
-    if sys.platform == "win32":
-        return 1 << 40
-    import resource
-
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    with contextlib.suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limit for limit in limits if limit > 0)
+_UNCHECKED = 1 << 25  # bytes below which looking up the limits would cost as much as the work
+_RESERVE = 1 << 26  # bytes kept back for a few pieces of work, which no request counts
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -33,13 +19,21 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def fits(numbers: int, itemsize: int = 8) -> bool:
-    return numbers * itemsize < 1 << 27 or numbers * itemsize <= memory_limit()
+    """Whether this many more numbers can be held, beside what is held already."""
+    needed = numbers * itemsize
+    return needed < _UNCHECKED or needed + _RESERVE <= tightest_budget().free
 
 
 def memory_shortfall(numbers: int, what: str, itemsize: int = 8) -> str:
+    needed, budget = numbers * itemsize, tightest_budget()
+    taken = (
+        f", of which {(budget.used + _RESERVE) / 1e9:.3g} GB is taken"
+        if needed <= budget.limit
+        else ""
+    )
     return (
-        f"{what} is too large: it needs {numbers * itemsize / 1e9:.3g} GB of memory, "
-        f"and the limit here is {memory_limit() / 1e9:.3g} GB"
+        f"{what} is too large: it needs {needed / 1e9:.3g} GB of memory, "
+        f"and the limit here is {budget.limit / 1e9:.3g} GB{taken}"
     )
 
 

@@ -26,7 +26,7 @@ from ..structures.checks import as_entries, require_entries, require_labels
 from .bounded import Bounded, require_bound_labels
 from .leave_one_out import held_out_errors
 from .prediction import predict, undetermined_entries
-from .sampling import Sampler, as_sample_shape
+from .sampling import Sampler, as_sample_shape, require_draws
 
 
 class Posterior(Sampler):
@@ -145,6 +145,7 @@ class Posterior(Sampler):
         self._require_determined("samples")
         outputs = self._solution.data.outputs
         shape = as_sample_shape(sample_shape, self.structure, outputs)
+        require_draws(math.prod(shape) * outputs, self._prior.space.rank)
         draws = self._solution.draw(math.prod(shape) * outputs, generator)
         draws = draws.reshape(*shape, outputs, draws.shape[-1]) + self._solution.deviation
         return self._prior.tensors(draws if self._multi_output else draws[..., 0, :], self._dtype)

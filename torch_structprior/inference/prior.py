@@ -1,5 +1,7 @@
 """The prior, and the questions that it answers."""
 
+import math
+
 import gpytorch
 import torch
 from linear_operator import LinearOperator
@@ -24,7 +26,7 @@ from .covariance_operator import covariance_operator
 from .frozen import FrozenPrior
 from .parameters import PriorParameters, flat_mean, require_proper, snapshot
 from .posterior import Posterior
-from .sampling import Sampler, as_sample_shape
+from .sampling import Sampler, as_sample_shape, require_draws
 
 
 class StructuredPrior(PriorParameters, Sampler):
@@ -90,7 +92,9 @@ class StructuredPrior(PriorParameters, Sampler):
     ) -> Tensor:
         """Draws `(*sample_shape, *shape)` that gradients flow through."""
         shape = as_sample_shape(sample_shape, self.structure)
-        return snapshot(self).gaussian().sample(shape, generator, self.dtype)
+        gaussian = snapshot(self).gaussian()
+        require_draws(math.prod(shape), gaussian.space.rank)
+        return gaussian.sample(shape, generator, self.dtype)
 
     def log_prob(self, W: Array) -> Tensor:
         """The log-density `(...)` of W `(..., *shape)`.

@@ -8,8 +8,11 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import Shape, ShapeLike, as_count
+from .._support.limits import require_memory
 from ..structures import Structure
 from ..structures.checks import require_entries
+
+_DRAW_COPIES = 5  # measured: the noise, its parts on and off the structure, and their sum
 
 
 class Sampler(ABC):
@@ -25,6 +28,12 @@ class Sampler(ABC):
         """Draws `(*sample_shape, *mean.shape)`, through an exact root and with no jitter."""
         with torch.no_grad():
             return self.rsample(sample_shape, generator)
+
+
+def require_draws(count: int, unknowns: int) -> None:
+    """Refuse at once draws whose coordinates, and the steps to them, cannot be held."""
+    what = f"drawing {count} samples of {unknowns:.3g} unknowns"
+    require_memory(_DRAW_COPIES * count * unknowns, what, "draw fewer at a time")
 
 
 def as_sample_shape(sample_shape: ShapeLike, structure: Structure, outputs: int = 1) -> Shape:

@@ -9,11 +9,14 @@ from linear_operator.operators import MatmulLinearOperator
 from torch import Tensor
 
 from .._support.arrays import Array, as_tensor
-from .._support.limits import chunks, require_memory
+from .._support.limits import chunks, fits, joined, require_memory
 
 Index = Tensor | slice
 Operand: TypeAlias = LinearOperator | Tensor | float
 Batched: TypeAlias = Tensor | LinearOperator  # an argument that may carry batch dimensions
+
+_PRODUCT_COPIES = 6  # float64 matrices that a product with the identity was measured to hold
+_COPIES_FOR_GRADIENTS = 8  # in its own dtype: autograd keeps each piece's temporaries
 
 
 class MatrixFreeOperator(LinearOperator):
@@ -106,8 +109,9 @@ class MatrixFreeOperator(LinearOperator):
 
     def _require_dense(self) -> None:
         rows, columns = self.matrix_shape
+        copies = _COPIES_FOR_GRADIENTS if self.requires_grad and torch.is_grad_enabled() else 2
         require_memory(
-            2 * self.batch_shape.numel() * rows * columns,
+            copies * self.batch_shape.numel() * rows * columns,
             f"a dense {rows}×{columns} matrix",
             "multiply by the operator, index it, or take its diagonal",
             self.dtype.itemsize,
@@ -118,8 +122,15 @@ class MatrixFreeOperator(LinearOperator):
         rows, columns = self.matrix_shape
         if rows < columns:
             return self.mT.to_dense().mT.contiguous()
+        if not torch.compiler.is_compiling() and not fits(_PRODUCT_COPIES * rows * columns):
+            pieces = (self._columns(part).movedim(-1, 0) for part in chunks(columns, rows))
+            return joined(pieces, columns).movedim(0, -1).expand(self.shape).contiguous()
         identity = torch.eye(columns, dtype=self.dtype, device=self.device)
         return self._matmul(identity).expand(self.shape).contiguous()
+
+    def _columns(self, part: slice) -> Tensor:
+        index = torch.arange(self.size(-1), device=self.device)
+        return self._matmul((index[:, None] == index[part]).to(self.dtype))
 
     def diagonalization(self, method: str | None = None) -> tuple[Tensor, LinearOperator]:
         """Exact by default: Lanczos iteration misses repeated eigenvalues, which abound here."""

@@ -7,6 +7,8 @@ enough, since the solvers differ by orders of magnitude. Nothing is timed, so ch
 import functools
 from typing import NamedTuple
 
+import torch
+
 from .._support.limits import fits, memory_shortfall
 from .._support.sparse.fill import Forecast
 from ..measurements.observations import Observations
@@ -71,7 +73,8 @@ class Costs:
         """What takes the most memory, and how many float64s."""
         unknowns = f"{self.unknowns:.3g} unknowns"
         if name in ("cholesky", "qr"):
-            copies = 8 if name == "qr" else 3 if self.diagonal_prior else 6
+            lean = 5 if torch.is_grad_enabled() else 3  # autograd keeps each step's matrix
+            copies = 8 if name == "qr" else lean if self.diagonal_prior else 6
             return f"a dense solve for {unknowns}", copies * self.unknowns**2
         if name == "dual":
             return f"the kernel matrix of {self.rows} rows", 4 * self.rows**2

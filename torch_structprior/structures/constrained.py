@@ -18,9 +18,10 @@ from .._support.arrays import (
     float_dtype,
     is_sparse,
     require_finite,
+    sparse_matrix,
 )
 from .._support.labels import ROWS, Labels, agreeing, entries, labels_of, matrix_labels, without
-from .._support.limits import chunks
+from .._support.limits import chunks, require_memory
 from .._support.rounding import EPS, precision
 from .._support.sparse.equations import NearlyDependentError
 from .._support.sparse.matrix import Sparse
@@ -30,6 +31,11 @@ from .nullspace import Elimination
 from .numerical import BLOCK_ROWS, Constrained
 from .sparse_constrained import SPARSE_SHARE, WORTH_SPARSE, SparseConstrained
 from .ties import Unstructured
+
+_IF_REDUNDANT = (
+    "use the named structures or a sparse A; or if most rows are redundant, pass A and b as "
+    "iterables of smaller blocks"
+)
 
 
 def constrained(shape: ShapeLike, A: Array, b: Array = None) -> Structure:
@@ -56,6 +62,7 @@ def constrained(shape: ShapeLike, A: Array, b: Array = None) -> Structure:
         dtype, matrix = float_dtype(matrix), _as_rows(matrix, "A", parent)
         eps = max(eps, _precision(matrix, dtype))
         right = _as_right_side(right, len(matrix)).to(elimination.solution)
+        _require_null_space(len(matrix), parent, _IF_REDUNDANT)
         for part, rows in _dense_blocks(matrix, elimination.solution):
             # Scaled by the largest entry first, so that squaring cannot overflow.
             top = rows.abs().amax(1, keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny)
@@ -122,6 +129,11 @@ def eigenvector(shape: ShapeLike, matrix: Array, eigenvalue: float) -> Structure
         raise ValueError(f"eigenvalue must be one number, but has shape {tuple(value.shape)}")
     require_finite(value, "eigenvalue")
     labels = agreeing(matrix_labels(matrix, "matrix", entries(parent.shape)))
+    _require_null_space(
+        _equations_of(square, value.item()),
+        parent,
+        "use sp.invariant for a permutation, or give sp.constrained a sparse matrix - λ I",
+    )
     elimination = Elimination(parent.size, square.device)
     eps = max(_precision(square, dtype), _precision(value, float_dtype(eigenvalue)), 8 * EPS)
     # Rows are measured against the matrix: in `matrix - λI` some may be nothing but rounding.
@@ -138,6 +150,24 @@ def eigenvector(shape: ShapeLike, matrix: Array, eigenvalue: float) -> Structure
     )
     structure.axis_labels = labels
     return structure
+
+
+def _require_null_space(rows: int, parent: Structure, cure: str) -> None:
+    """Refuse now what elimination would refuse only after most of its work."""
+    held = min(rows, parent.size // 2)  # beyond half, it holds the null space instead
+    what = f"a numerical null space of up to {rows} constraints on {parent.size} values"
+    require_memory(4 * parent.size * held, what, cure)
+
+
+def _equations_of(square: Tensor, eigenvalue: float) -> int:
+    """How many rows of `square - eigenvalue · I` are not zero."""
+    if not square.is_sparse:
+        is_diagonal = square.count_nonzero(1) == int(eigenvalue != 0)
+        return int((~is_diagonal | (square.diagonal() != eigenvalue)).sum())
+    index = torch.arange(len(square), device=square.device).expand(2, -1)
+    shift = sparse_matrix(index, square.values().new_full((len(square),), eigenvalue), square.shape)
+    shifted = (square - shift).coalesce()
+    return len(shifted.indices()[0, shifted.values() != 0].unique())
 
 
 def _blocks(A: Array, b: Array) -> Iterator[tuple[Array, Array]]:
