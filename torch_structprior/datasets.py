@@ -1,4 +1,4 @@
-"""MNIST and its look-alikes, through torchvision or from the sample in the package."""
+"""MNIST and its look-alikes, from their IDX files or from the sample in the package."""
 
 import contextlib
 import importlib.resources
@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+
+from ._support import idx
 
 __all__ = ["Images", "load"]
 
@@ -31,8 +33,9 @@ class Images(NamedTuple):
 def load(
     name: str = "mnist", root: str | os.PathLike[str] | None = None, download: bool = False
 ) -> Images:
-    """The data set "mnist", "fashion-mnist" or "kmnist" from the torchvision folder `root`.
+    """The data set "mnist", "fashion-mnist" or "kmnist" from the folder `root`.
 
+    That is torchvision's root, or any folder with the four IDX files, which may be gzipped.
     Nothing is fetched unless `download` is set; `root` is then "data" by default. With neither,
     this is a sample of 4,000 training and 1,000 test digits from MNIST (LeCun, Cortes and Burges).
     """
@@ -51,37 +54,34 @@ def load(
 
 
 def _split(name: str, root: Path, train: bool, download: bool) -> tuple[Tensor, Tensor]:
+    home, prefix = root / CLASSES[name] / "raw", "train" if train else "t10k"
+    # The look-alikes share their file names, so a download trusts only a folder with its name.
+    named = [home, home.parent, root / name / "raw", root / name]
+    folders = named if download else [*named, root / "raw", root]
+    found = []
+    for stem, order in ((f"{prefix}-images-idx3-ubyte", 3), (f"{prefix}-labels-idx1-ubyte", 1)):
+        file = idx.find(stem, folders)
+        if file is None and not download:
+            raise FileNotFoundError(
+                f"{stem} is missing from {home} and from {root}; check the root, fetch it with "
+                "--download, or for a folder of pictures pass --dataset folder"
+            )
+        if file is None:
+            _download(name, root)
+        found.append(torch.from_numpy(idx.read(file or home / stem, order)))
+    images, labels = found
+    if len(images) != len(labels):
+        raise ValueError(
+            f"the {prefix} files in {root} have {len(images)} images for {len(labels)} labels"
+        )
+    return images, labels
+
+
+def _download(name: str, root: Path) -> None:
     import torchvision
 
-    folder = root / CLASSES[name] / "raw"
-    prefix = "train" if train else "t10k"
-    files = [folder / f"{prefix}-images-idx3-ubyte", folder / f"{prefix}-labels-idx1-ubyte"]
-    for file in files:
-        if file.exists():
-            _require_whole(file)
-        elif not download:
-            raise FileNotFoundError(
-                f"{file} is missing; check the root, or fetch it with --download"
-            )
     try:
         with contextlib.redirect_stdout(sys.stderr):
-            found = getattr(torchvision.datasets, CLASSES[name])(root, train, download=download)
+            getattr(torchvision.datasets, CLASSES[name])(root, download=True)
     except RuntimeError as error:
         raise OSError(f"could not get {name} in {root}: {error}") from error
-    if len(found.data) != len(found.targets):
-        raise ValueError(f"{files[0]} has {len(found.data)} images for {len(found.targets)} labels")
-    return found.data, found.targets
-
-
-def _require_whole(file: Path) -> None:
-    """torchvision meets a cut-off file with a bare assertion or a failed reshape."""
-    order = 3 if "images" in file.name else 1
-    with file.open("rb") as stream:
-        header = stream.read(4 + 4 * order)
-    sizes = [int.from_bytes(header[i : i + 4], "big") for i in range(4, 4 + 4 * order, 4)]
-    expected, found = 4 + 4 * order + int(np.prod(sizes, dtype=object)), file.stat().st_size
-    if header[:4] != bytes([0, 0, 8, order]) or found != expected:
-        raise ValueError(
-            f"{file} is cut off or damaged: it has {found} bytes, which its header does not "
-            "describe; delete it and fetch it again with --download"
-        )
