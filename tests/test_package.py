@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -61,7 +62,7 @@ def test_reprs_say_what_things_are():
 def test_imports_point_one_way():
     for file in PACKAGE.rglob("*.py"):
         parts = file.relative_to(PACKAGE).with_suffix("").parts
-        if parts[0] in ("__init__", "__main__"):
+        if parts[0] in ("__init__", "__main__", "_api"):
             continue
         for node in ast.walk(ast.parse(file.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
@@ -71,6 +72,20 @@ def test_imports_point_one_way():
 
 
 def test_importing_is_quiet_and_light():
-    code = "import sys, torch_structprior; print({'torchvision', 'matplotlib'} & set(sys.modules))"
+    code = """import sys
+from torch_structprior import *
+print({'torchvision', 'matplotlib'} & set(sys.modules))"""
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (result.stdout, result.stderr) == ("set()\n", "")
+
+
+def test_a_prior_that_arrives_by_pickle_brings_the_wrappers():
+    code = """import pickle, sys, torch_structprior as sp
+assert "torch" not in sys.modules
+prior = pickle.load(sys.stdin.buffer)
+assert "torch_structprior.gp.patches" in sys.modules
+import torch_structprior.classifier
+assert type(prior) is sp.StructuredPrior and set(sp.__all__) < set(dir(sp))"""
+    pickled = pickle.dumps(sp.StructuredPrior(sp.hankel((2, 2))))
+    result = subprocess.run([sys.executable, "-c", code], input=pickled, capture_output=True)
+    assert (result.returncode, result.stderr) == (0, b"")

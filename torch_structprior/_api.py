@@ -1,0 +1,86 @@
+"""The public names, which the package takes as its own."""
+
+from ._support import compat as _compat  # noqa: F401  # first, to import the dependencies quietly
+
+# isort: split
+from . import datasets, diagnostics, operators, plotting
+from .classifier import StructuredClassifier, load, save
+from .covariances import Precision, Smooth
+from .features import LayeredFourierFeatures, PatchFourierFeatures, RandomFourierFeatures
+from .gp import (
+    InvariantKernel,
+    StructuredGP,
+    StructuredKernel,
+    StructuredMean,
+    StructuredPolynomialKernel,
+)
+from .inference.completion import complete
+from .inference.estimation import maximize_evidence
+from .inference.posterior import Posterior
+from .inference.prior import StructuredPrior
+from .measurements.entries import Entries
+from .measurements.outer_products import OuterProducts
+from .structures import (
+    Structure,
+    banded,
+    centrosymmetric,
+    circulant,
+    constrained,
+    cyclic_symmetric,
+    eigenvector,
+    fixed_entries,
+    hankel,
+    invariant,
+    known_sums,
+    kron,
+    skew_symmetric,
+    symmetric,
+    tied,
+    toeplitz,
+    triangular,
+    unstructured,
+)
+
+__all__ = [
+    "Entries",
+    "InvariantKernel",
+    "LayeredFourierFeatures",
+    "OuterProducts",
+    "PatchFourierFeatures",
+    "Posterior",
+    "Precision",
+    "RandomFourierFeatures",
+    "Smooth",
+    "Structure",
+    "StructuredClassifier",
+    "StructuredGP",
+    "StructuredKernel",
+    "StructuredMean",
+    "StructuredPolynomialKernel",
+    "StructuredPrior",
+    "banded",
+    "centrosymmetric",
+    "circulant",
+    "complete",
+    "constrained",
+    "cyclic_symmetric",
+    "datasets",
+    "diagnostics",
+    "eigenvector",
+    "fixed_entries",
+    "hankel",
+    "invariant",
+    "known_sums",
+    "kron",
+    "load",
+    "maximize_evidence",
+    "operators",
+    "plotting",
+    "save",
+    "skew_symmetric",
+    "symmetric",
+    "tied",
+    "toeplitz",
+    "triangular",
+    "unstructured",
+]
