@@ -14,14 +14,18 @@ from .._support.rounding import EPS, rank_bound
 from .base import Covariance
 from .dense import Dense
 
-# Up to this order the matrix is quicker than its transforms, and shows its rank exactly.
-LARGEST_MATRIX = 512
+# Up to the first order, the matrix is quicker than its transforms. Up to the second it is formed if
+# it may be singular, since only the matrix shows its rank.
+LARGEST_MATRIX, LARGEST_SINGULAR = 512, 4096
 
 
 def toeplitz(column: Tensor, name: str, eps: float = EPS) -> Covariance:
     """The symmetric Toeplitz matrix with this first column. `name` is blamed for its faults."""
     if len(column) > LARGEST_MATRIX:
-        return Toeplitz(column, name, eps)
+        found = Toeplitz(column, name, eps)
+        least, largest = extremes(found.spectrum)  # which enclose the matrix's eigenvalues
+        if len(column) > LARGEST_SINGULAR or least > rank_bound(len(column), eps) * largest:
+            return found
     return Dense.from_matrix(_matrix(column), name, eps)
 
 
