@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._support.compat import is_transformed
 from .._support.conjugate_gradients import solve_symmetric
 from .._support.lazy import lazy
 from .._support.limits import TooLargeError, chunks, fits
@@ -19,6 +20,7 @@ from .precision import SparsePrecision
 
 # Coordinates up to which K is formed as a matrix at once, and up to which it is formed if need be.
 SMALL, LARGEST_MATRIX = 1024, 10_000
+_FEW = 8  # times fewer coordinates than entries
 
 
 class Restricted(Covariance):
@@ -29,18 +31,28 @@ class Restricted(Covariance):
         self.size, self.device = structure.rank, base.device
         self.grad_enabled = torch.is_grad_enabled()
 
+    @lazy
+    def _compact(self) -> SparsePrecision | None:
+        """The coordinates' own precision, where they are so few that it is the quicker way."""
+        return self._sparse if _FEW * self.size <= self.structure.size else None
+
     def solve(self, x: Tensor) -> Tensor:
+        if self._compact is not None:
+            return self._compact.solve(x)
         return self.structure.reduce_flat(self.base.solve(self.structure.expand_flat(x)))
 
     def whiten(self, x: Tensor) -> Tensor:
         return self.base.whiten(self.structure.expand_flat(x))
 
     def draw_precision(self, count: int, generator: torch.Generator | None) -> Tensor:
+        if self._compact is not None:
+            return self._compact.draw_precision(count, generator)
         return self.structure.reduce_flat(self.base.draw_precision(count, generator))
 
     @lazy
     def _sparse(self) -> SparsePrecision | None:
-        form = self.base.sparse_form() if isinstance(self.structure, Labelled) else None
+        ties = isinstance(self.structure, Labelled) and not is_transformed()
+        form = self.base.sparse_form() if ties else None
         if form is None:
             return None
         assert isinstance(self.structure, Labelled)
@@ -99,6 +111,8 @@ class Restricted(Covariance):
 
     def preconditioner(self, data: DataPrecision) -> Preconditioner:
         """`Vᵀ M V`, for the preconditioner M of the same problem without the structure."""
+        if self._compact is not None:
+            return self._compact.preconditioner(data)
         structure, diagonal = self.structure, None
         if isinstance(structure, Labelled) and data.diagonal is not None:
             counts = structure.counts(self.device)
