@@ -3,12 +3,14 @@
 import math
 
 import pytest
+import scipy.sparse
 import torch
 from torch import func
 from torch.autograd.functional import jacobian
 
 import torch_structprior as sp
 from tests import oracle
+from tests.beliefs import belief
 from tests.oracle import close, randn
 
 INDICES = [[0, 0], [0, 1], [1, 0], [1, 2], [2, 1], [0, 1]]
@@ -92,6 +94,20 @@ def test_a_singular_latent_covariance():
         return prior.log_prob(prior.structure.expand(B @ u)), post.mean, post.log_evidence
 
     assert torch.autograd.gradgradcheck(outputs, randn(3, 2).requires_grad_())
+
+
+@pytest.mark.parametrize("name", ["unstructured", "hankel", "margins"])
+@pytest.mark.parametrize("covariance", [None, "variances", "smooth", "low_rank"])
+def test_base_covariances_and_sparse_designs(name, covariance):
+    s = oracle.gallery()[name].structure
+    prior = sp.StructuredPrior(s, base_covariance=covariance and belief(covariance, s.shape)[0])
+    design, y = scipy.sparse.random_array((15, s.size), density=0.4, random_state=0), randn(2, 15)
+
+    def mean(y):
+        return prior.condition(design, y).mean
+
+    close(func.jacrev(mean)(y[0]), jacobian(mean, y[0]))
+    close(func.vmap(mean)(y), mean(y.T))
 
 
 def test_vmap_still_checks_its_input():

@@ -54,6 +54,14 @@ def is_transformed(*tensors: Tensor) -> bool:
     return any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
 
 
+@contextlib.contextmanager
+def as_constants() -> Iterator[None]:
+    """Make plain tensors, fit to keep for later calls, even under inference mode or
+    `torch.func`."""
+    with torch.inference_mode(False), torch._C._DisableFuncTorch():
+        yield
+
+
 def refuse_transforms(what: str, cure: str, *tensors: Tensor) -> None:
     """For work whose steps depend on the data, which a transform would silently get wrong."""
     if is_transformed(*tensors):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .arrays import DeviceLike, require_float64
+from .compat import as_constants
 
 T = TypeVar("T")
 
@@ -67,6 +68,6 @@ class ExactModule(nn.Module):
 def cached(module: ExactModule, key: Hashable, build: Callable[[], T]) -> T:
     """What `build` derives from the module's constants, kept until they change."""
     if key not in module._cache:
-        with torch.inference_mode(False):  # so that it can serve in training later
+        with as_constants():
             module._cache[key] = build()
     return module._cache[key]

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._support.compat import is_transformed
 from .._support.lazy import lazy
 from .._support.limits import chunks
 from .._support.linalg import identity
@@ -40,7 +41,7 @@ class Conditioned(Covariance):
     @lazy
     def _gram(self) -> Factor:
         variances = self.base.as_diagonal()
-        if variances is not None:
+        if variances is not None and not is_transformed():
             return factorise(self.rows @ self.rows.T.scaled(variances))
         parts = chunks(self.equations.count, self.size)
         spread = (self.base.multiply(self.rows.select(part).dense()) for part in parts)
@@ -53,7 +54,7 @@ class Conditioned(Covariance):
         short = np.diff(self.rows.starts).max(initial=0) <= _SHORT_ROW
         if not short or self.equations.count < _MANY or self.base.as_diagonal() is not None:
             return None
-        form = self.base.sparse_form()
+        form = None if is_transformed() else self.base.sparse_form()
         if form is None or forecast(form.precision, [self.rows]).seconds > _QUICK_FACTOR:
             return None
         return SaddlePoint(form.precision, self.rows)

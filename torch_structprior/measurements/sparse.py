@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .._support.compat import is_differentiated
+from .._support.compat import is_differentiated, is_transformed
 from .._support.sparse.matrix import Sparse
 from ..structures import Structure
 from ..structures.labelled import Labelled
@@ -37,7 +37,7 @@ class SparseDesign(TensorDesign):
     def reduced(self, space: Structure) -> Design:
         if isinstance(space, Unstructured):
             return ReducedSparseDesign(self.matrix)
-        if not isinstance(space, Labelled):
+        if not isinstance(space, Labelled) or is_transformed():
             return self
         if is_differentiated(self.matrix.values):
             return ReducedSparseDesign(
@@ -47,12 +47,12 @@ class SparseDesign(TensorDesign):
         return ReducedSparseDesign(Sparse.from_scipy(product, self.device))
 
     def sparse_in(self, space: Structure) -> Sparse | None:
-        return self.reduced(space).sparse_in(space) if isinstance(space, Labelled) else None
+        reduced = self.reduced(space)
+        return None if reduced is self else reduced.sparse_in(space)
 
     def dense_in(self, space: Structure) -> Tensor:
-        if isinstance(space, Labelled):
-            return self.reduced(space).dense_in(space)
-        return super().dense_in(space)
+        reduced = self.reduced(space)
+        return super().dense_in(space) if reduced is self else reduced.dense_in(space)
 
     def product_seconds(self, space: Structure) -> float:
         return SPARSE_SECONDS * (self.matrix.nnz + 4 * self.size)

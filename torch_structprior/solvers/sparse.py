@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._support.compat import is_transformed
 from .._support.lazy import lazy
 from .._support.sparse.fill import Forecast, forecast
 from .._support.sparse.matrix import Sparse
@@ -48,6 +49,8 @@ class SparseProblem(NamedTuple):
 
 def sparse_problem(prior: Gaussian, data: Observations) -> SparseProblem | str:
     """The problem in sparse matrices, or what this solver needs and does not find."""
+    if is_transformed():
+        return "backward(), and not torch.func or a trace"
     if data.normal is not None:
         return "rows, but this posterior has kept only their normal equations"
     designs = [block.design.sparse_in(prior.space) for block in data.blocks]

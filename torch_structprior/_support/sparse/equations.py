@@ -9,7 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..compat import readable
+from ..compat import as_constants, readable
 from ..limits import chunks
 from ..random import fixed_probes
 from ..rounding import EPS, GRAM_SHIFT, membership_bound, redundant_pivots
@@ -72,7 +72,7 @@ class SparseEquations:
     @functools.cached_property
     def gram(self) -> Factor:
         """The factor of `B Bᵀ`."""
-        with torch.inference_mode(False):
+        with as_constants():
             if self._lower is None:
                 return factorise(self.rows @ self.rows.T)
             return FullFactor(torch.as_tensor(self._lower, device=self.rows.device).tril())

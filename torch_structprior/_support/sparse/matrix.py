@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..arrays import Array, anywhere, as_coo, as_tensor, require_finite, sparse_matrix
-from ..compat import is_differentiated, is_transformed
+from ..compat import is_differentiated, is_transformed, refuse_transforms
 from ..lazy import lazy
 
 _SHORT_ROW, _FEW_PAIRS = 32, 1 << 22  # up to which all pairs of a row's entries are listed
@@ -140,6 +140,7 @@ class Sparse:
 
     def __matmul__(self, other: "Sparse") -> "Sparse":
         """The product. It keeps entries that cancel, since their derivatives need not."""
+        refuse_transforms("a product of sparse matrices", "use backward(), or dense matrices")
         if not any(is_differentiated(m.values) or anywhere(m.values <= 0) for m in (self, other)):
             return Sparse.from_scipy(self.host() @ other.host(), self.device)  # nothing can cancel
         pattern = self._ones() @ other._ones()
