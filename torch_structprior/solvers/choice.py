@@ -1,5 +1,6 @@
 """The rule that chooses a solver."""
 
+import contextlib
 import math
 import warnings
 from collections.abc import Callable
@@ -55,6 +56,8 @@ def solve(
                     raise
         if solver == "auto" and name in ("cholesky", "dual"):
             return _checked(name, prior, costs.data)
+        if name == "sparse":
+            return _checked_sparse(costs, solver, stopping or Stopping())
         return DIRECT_SOLVERS[name](prior, costs.data)
 
 
@@ -83,13 +86,17 @@ def direct_solver(costs: Costs) -> str:
     """The exact solver that takes the least time."""
     if closed_form(costs.prior, costs.data):
         return "entries"
-    dense = (
-        "qr" if not costs.prior.proper else "dual" if costs.rows < costs.unknowns else "cholesky"
-    )
+    dense = _dense_solver(costs)
     if costs.seconds(dense) < INSTANT or costs.obstacle("sparse"):
         return dense
     quicker = costs.seconds("sparse") < costs.seconds(dense)
     return "sparse" if quicker or not _is_affordable(costs, dense) else dense
+
+
+def _dense_solver(costs: Costs) -> str:
+    if not costs.prior.proper:
+        return "qr"
+    return "dual" if costs.rows < costs.unknowns else "cholesky"
 
 
 def _automatic(costs: Costs) -> str:
@@ -131,10 +138,36 @@ def _checked(name: str, prior: Gaussian, data: Observations) -> Solution:
         return QR(prior, data)
     if HOPELESS_CONDITION < condition < math.inf:
         cure = "solver='qr' would keep them" if fits(8 * unknowns**2) else "more noise would help"
-        warnings.warn(
-            f"solver={name!r} met a condition number of {condition:.0e} and lost that many "
-            f"digits; {cure}",
-            NumericalWarning,
-            stacklevel=2,
-        )
+        _warn_of_lost_digits(name, condition, cure)
     return solution
+
+
+def _checked_sparse(costs: Costs, asked: str, stopping: Stopping) -> Solution:
+    """The sparse solver, or another if the precision is so stiff that its entries drown the data.
+
+    The others apply such a prior by transforms or differences, which lose nothing.
+    """
+    solution = SparseCholesky(costs.prior, costs.data)
+    condition = solution.condition_number()
+    if not condition > HOPELESS_CONDITION:
+        return solution
+    dense = _dense_solver(costs)
+    others = [dense] if _is_affordable(costs, dense) else []
+    others = [name for name in (*others, "iterative") if not costs.obstacle(name)]
+    if asked == "auto" and others:
+        with contextlib.suppress(NotConvergedError, torch.linalg.LinAlgError):
+            return solve(costs.prior, costs.data, others[0], stopping)
+    cure = "use a shorter lengthscale or a lower order"
+    if asked != "auto" and others:
+        cure = f"solver={others[0]!r} would keep them"
+    _warn_of_lost_digits("sparse", condition, cure)
+    return solution
+
+
+def _warn_of_lost_digits(name: str, condition: float, cure: str) -> None:
+    warnings.warn(
+        f"solver={name!r} met a condition number of {condition:.0e} and lost that many digits; "
+        f"{cure}",
+        NumericalWarning,
+        stacklevel=3,
+    )

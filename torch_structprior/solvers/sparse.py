@@ -116,10 +116,11 @@ class SparseCholesky(Solution):
         if self.free is not None:
             right = right - precision.times(known)
             precision = self.free @ precision @ self.free.T
+        self._precision: SparsePrecision | None = None
         if precision.is_diagonal():
             self.covariance: Covariance = Diagonal(1 / precision.diagonal(), precision.shape[0])
         else:
-            self.covariance = SparsePrecision(precision, always_factorise=True)
+            self.covariance = self._precision = SparsePrecision(precision, always_factorise=True)
         if problem.prior.equations is not None:
             self.covariance = Conditioned(self.covariance, problem.prior.equations)
         self.deviation = known + self.multiply(right)
@@ -136,6 +137,17 @@ class SparseCholesky(Solution):
         free = np.setdiff1d(np.arange(self.space.rank), design.index[exact].cpu().numpy())
         shape = len(free), self.space.rank
         return Sparse(np.arange(len(free) + 1), free, like.new_ones(len(free)), shape), known
+
+    @torch.no_grad()
+    def condition_number(self) -> float:
+        """That of H scaled to a unit diagonal, from one step of inverse iteration.
+
+        The step starts from a constant, since it is smooth vectors that a stiff prior leaves free.
+        """
+        if self._precision is None:
+            return 1.0
+        scale = self._precision.matrix.diagonal().sqrt()
+        return float((scale * self._precision.multiply(scale)).abs().max())
 
     def _embedded(self, x: Tensor) -> Tensor:
         return x if self.free is None else self.free.T.times(x)
