@@ -6,15 +6,12 @@ import torch
 
 import torch_structprior as sp
 from tests.oracle import close, randn
-from torch_structprior._support import convolution as route
 from torch_structprior._support.cross_products import cross_products
 from torch_structprior._support.gram import GramAccumulator
 from torch_structprior._support.products import times_upper
 
 
-@pytest.mark.parametrize("convolution", [False, True])
-def test_both_routes_of_the_product(convolution, monkeypatch):
-    monkeypatch.setattr(route, "PREFER_CONVOLUTION", convolution)
+def test_float32_products():
     x, y, features = (
         torch.randn(5000, 200) + 3,
         torch.randn(5000, 2),
@@ -34,8 +31,7 @@ def test_both_routes_of_the_product(convolution, monkeypatch):
 
 @pytest.mark.parametrize("phase", [False, True])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_the_sparse_route_on_digits(phase, dtype, monkeypatch):
-    monkeypatch.setattr(route, "PREFER_CONVOLUTION", False)
+def test_the_sparse_route_on_digits(phase, dtype):
     features = sp.RandomFourierFeatures(784, (300,), phase=phase)
     digits = sp.datasets.load().test_x.flatten(1).to(dtype)
     digits[1, 0], digits[2] = 3.0, 0.0  # a pixel that the sampled rows miss, and a blank

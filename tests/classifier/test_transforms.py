@@ -8,7 +8,6 @@ from torch import func
 
 import torch_structprior as sp
 from tests.oracle import close, randn
-from torch_structprior._support import convolution as route
 from torch_structprior._support import limits
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:.*torch\.jit\..*deprecated")
@@ -54,9 +53,7 @@ def test_a_trace_takes_any_batch(module):
         close(traced(x), module(x))
 
 
-@pytest.mark.parametrize("convolution", [False, True])
-def test_a_trace_does_not_remember_which_pixels_were_blank(convolution, monkeypatch):
-    monkeypatch.setattr(route, "PREFER_CONVOLUTION", convolution)
+def test_a_trace_does_not_remember_which_pixels_were_blank():
     x, prior = torch.rand(600, 256), sp.StructuredPrior(sp.unstructured((256,)))
     sparse = x * (torch.arange(256) < 50)
     model = sp.StructuredClassifier(prior, sp.RandomFourierFeatures(256, (256,)))

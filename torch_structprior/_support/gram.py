@@ -4,9 +4,8 @@ import torch
 from torch import Tensor
 
 from .compat import readable, rounds_float32
-from .convolution import prefers_convolution
 from .linalg import try_cholesky
-from .products import column_bands, linear, no_autocast
+from .products import column_bands, no_autocast
 
 # A float32 Gram matrix is trusted while its correlation matrix has no eigenvalue below this.
 SAFE_EIGENVALUE = 1e-2
@@ -20,10 +19,9 @@ def add_upper_gram(total: Tensor, rows: Tensor, sign: int = 1) -> Tensor:
 
     F is the first `len(total)` columns of `rows`. Returns Fᵀ times the remaining columns.
     """
-    columns = rows.mT.contiguous() if prefers_convolution(rows) else rows.mT
     others = []
     for band in column_bands(total):
-        block = linear(columns[band], columns[band.start :]).double()
+        block = (rows[:, band].mT @ rows[:, band.start :]).double()
         total[band, band.start :].add_(block[:, : len(total) - band.start], alpha=sign)
         others.append(block[:, len(total) - band.start :].clone())
     return torch.cat(others)

@@ -1,12 +1,9 @@
-"""Large dense matrix products, by the fastest route on this machine."""
+"""Large dense matrix products, in pieces that keep BLAS busy and skip known zeros."""
 
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
-from torch.nn import functional
-
-from .convolution import linear_by_convolution, prefers_convolution
 
 CHUNK_ROWS = 3072  # rows multiplied at once: enough for BLAS to run at full speed
 # Narrow bands skip more of a triangle, and wide ones multiply faster.
@@ -18,17 +15,10 @@ def no_autocast(device: torch.device) -> torch.autocast:
     return torch.autocast(device.type, enabled=False)
 
 
-def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    """`x @ weight.T + bias`, for x `(..., d)` and weight `(m, d)`."""
-    if prefers_convolution(x):
-        return linear_by_convolution(x, weight, bias)
-    return functional.linear(x, weight, bias)
-
-
 def times_upper(x: Tensor, upper: Tensor) -> Iterator[Tensor]:
     """`x @ upper` in bands of columns, skipping most zeros of the upper triangular matrix."""
     for band in column_bands(upper):
-        yield linear(x[..., : band.stop], upper[: band.stop, band].mT)
+        yield x[..., : band.stop] @ upper[: band.stop, band]
 
 
 def column_bands(matrix: Tensor) -> list[slice]:

@@ -6,8 +6,6 @@ from torch import Tensor
 from torch.nn import functional
 
 from .compat import is_differentiated, readable
-from .convolution import prefers_convolution
-from .products import linear
 
 _MIN_ROWS, _MIN_SIDE = 512, 256  # of x and of the matrix: below these, the search costs too much
 _SAMPLED_ROWS = 128  # enough to tell which columns are dense
@@ -22,7 +20,7 @@ def affine(x: Tensor, matrix: Tensor, bias: Tensor | None) -> Tensor:
         is_dense = sample.bool().sum(0) > _MAX_NONZEROS
         if is_dense.sum() <= _MAX_DENSE_SHARE * len(is_dense):
             return _split_product(x, matrix, bias, is_dense)
-    return linear(x, matrix.mT, bias)
+    return functional.linear(x, matrix.mT, bias)
 
 
 def _may_split(x: Tensor, matrix: Tensor, bias: Tensor | None) -> bool:
@@ -30,7 +28,7 @@ def _may_split(x: Tensor, matrix: Tensor, bias: Tensor | None) -> bool:
         return False
     if any(is_differentiated(t) for t in (x, matrix, bias) if t is not None):
         return False
-    return not prefers_convolution(x) and len(x) >= _MIN_ROWS and min(matrix.shape) >= _MIN_SIDE
+    return len(x) >= _MIN_ROWS and min(matrix.shape) >= _MIN_SIDE
 
 
 def _split_product(x: Tensor, matrix: Tensor, bias: Tensor | None, is_dense: Tensor) -> Tensor:

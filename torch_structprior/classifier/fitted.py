@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._support.products import linear, no_autocast, times_upper
+from .._support.products import no_autocast, times_upper
 from ..covariances.diagonal import Diagonal
 from ..inference.parameters import snapshot
 from ..inference.posterior import Posterior
@@ -71,7 +71,7 @@ class Fitted:
         solution = self.solution
         rows = solution.space.reduce_flat(features)
         is_triangular = solution.transform.ndim == 0
-        bands = times_upper(rows, root) if is_triangular else [linear(rows, root.mT)]
+        bands = times_upper(rows, root) if is_triangular else [rows @ root]
         norms = [torch.linalg.vector_norm(band, dim=1) for band in bands]
         result = torch.stack(norms).square().sum(0)
         result = result.where(result.isfinite(), torch.nan)
