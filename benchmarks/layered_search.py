@@ -3,7 +3,7 @@
     python -m benchmarks.layered_search --root data small
 
 Trains on the first 50,000 training images, and scores the other 10,000. Each candidate changes one
-thing about the chosen size.
+thing about the base of its size.
 """
 
 import argparse
@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn import functional
 
 import torch_structprior as sp
-from torch_structprior.cli.train import LAYERED, Layered
+from torch_structprior.cli.train import Layered
 from torch_structprior.features.deskew import deskewed
 
 TRAIN_SIZE = 50_000
@@ -33,10 +33,11 @@ class Candidate(NamedTuple):
     learn: bool = False
 
 
-SMALL, LARGE = LAYERED["small"], LAYERED["large"]
+SMALL = Layered((24, 160), (7, 3), (0.5, 0.9), 0.01)
+LARGE = Layered((64, 640), (8, 3), (0.5, 0.9), 0.01)
 CANDIDATES = {
     "small": {
-        "chosen": Candidate(SMALL),
+        "base": Candidate(SMALL),
         "no deskewing": Candidate(SMALL, deskew=False),
         "features 16, 128": Candidate(SMALL._replace(features=(16, 128))),
         "features 32, 224": Candidate(SMALL._replace(features=(32, 224))),
@@ -48,7 +49,7 @@ CANDIDATES = {
         "scales by the evidence": Candidate(SMALL, learn=True),
     },
     "large": {
-        "chosen": Candidate(LARGE),
+        "base": Candidate(LARGE),
         "windows 10, 3": Candidate(LARGE._replace(windows=(10, 3))),
         "lengthscales 0.5, 0.65": Candidate(LARGE._replace(lengthscale=(0.5, 0.65))),
     },

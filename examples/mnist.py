@@ -29,7 +29,7 @@ else:
 images, labels, test_images, test_labels = data
 
 features = sp.LayeredFourierFeatures((28, 28), deskew=True)
-prior = sp.StructuredPrior(sp.unstructured(features.shape), outputscale=0.01)
+prior = sp.StructuredPrior(sp.unstructured(features.shape), outputscale=0.1)
 model = sp.StructuredClassifier(prior, features).to(args.device)
 model.fit(images[: args.train_size], labels[: args.train_size])
 

@@ -66,8 +66,8 @@ class Layered(NamedTuple):
 
 # Chosen on a validation split: see benchmarks/layered_search.py.
 LAYERED = {
-    "small": Layered((24, 160), (7, 3), (0.5, 0.9), 0.01),
-    "large": Layered((64, 640), (8, 3), (0.5, 0.9), 0.01),
+    "small": Layered((16, 128), (7, 3), (0.5, 0.9), 0.1),
+    "large": Layered((64, 640), (8, 3), (0.5, 0.65), 0.01),
 }
 
 _RANK_TIMEOUT = datetime.timedelta(minutes=10)  # long enough for one rank to download the data

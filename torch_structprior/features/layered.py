@@ -48,7 +48,7 @@ class LayeredFourierFeatures(ExactModule):
     def __init__(
         self,
         image_shape: ShapeLike,
-        features: Sequence[int] = (24, 160),
+        features: Sequence[int] = (16, 128),
         patch_size: Sequence[int] = (5, 3),
         windows: Sequence[int | None] = (7, 3),
         lengthscale: Sequence[float] = (0.5, 0.9),
