@@ -7,7 +7,7 @@ DEVICE ?= cpu
 # starts a process compiles torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-pretend-cuda test-oldest lint benchmark
+.PHONY: demo test test-pretend-cuda test-oldest lint docs benchmark
 
 demo: .venv/.installed
 	$(BIN)/structprior compare
@@ -26,7 +26,11 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-benchmark: .venv/.installed-dev
+docs: .venv/.installed-dev
+	$(BIN)/python docs/gather.py
+	$(BIN)/zensical build --clean --strict
+
+benchmark: .venv/.installed-benchmark
 	$(BIN)/python -m benchmarks --device $(DEVICE) $(ARGS)
 
 $(BIN)/python:
@@ -39,6 +43,10 @@ $(BIN)/python:
 .venv/.installed-dev: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --no-compile -e ".[dev]"
 	touch $@ .venv/.installed
+
+.venv/.installed-benchmark: .venv/.installed-dev
+	$(BIN)/python -m pip install --no-compile -e ".[benchmark]"
+	touch $@
 
 $(OLDEST)/.installed: setup.cfg tests/oldest.txt
 	$(PYTHON) -m venv $(OLDEST)
