@@ -28,7 +28,7 @@ def deskewed(images: Tensor) -> Tensor:
     dy, dx = ys - mean_y, xs - mean_x
     variance_y = (of_rows * dy.square()).sum(1, keepdim=True) + _PIXEL_VARIANCE
     variance_x = (of_columns * dx.square()).sum(1, keepdim=True) + _PIXEL_VARIANCE
-    covariance = ((ink * dx[:, None]).sum(2) * dy).sum(1, keepdim=True)
+    covariance = ((ink * dx.unsqueeze(1)).sum(2) * dy).sum(1, keepdim=True)
 
     slant = covariance / variance_y
     step_y = (variance_y.sqrt() / (_TYPICAL_HEIGHT * height)).sqrt()
@@ -37,6 +37,6 @@ def deskewed(images: Tensor) -> Tensor:
     # that `grid_sample` wants to run from -1 to 1.
     down = (mean_y + step_y * ys) * (2 / height)
     row_starts = (mean_x + slant * step_y * ys) * (2 / width)
-    across = row_starts[:, :, None] + (step_x * xs * (2 / width))[:, None]
-    grid = torch.stack([across, down[:, :, None].expand_as(across)], 1).permute(0, 2, 3, 1)
+    across = row_starts.unsqueeze(2) + (step_x * xs * (2 / width)).unsqueeze(1)
+    grid = torch.stack([across, down.unsqueeze(2).expand_as(across)], 1).permute(0, 2, 3, 1)
     return functional.grid_sample(images, grid, align_corners=False)

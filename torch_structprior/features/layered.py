@@ -8,7 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._support.arrays import Array, Shape, ShapeLike, as_count, as_float, as_scale, as_shape
+from .._support.arrays import (
+    Array,
+    Shape,
+    ShapeLike,
+    as_count,
+    as_float,
+    as_scale,
+    as_shape,
+    plain_shape,
+)
 from .._support.module import ExactModule
 from .._support.pieces import in_pieces
 from .deskew import deskewed
@@ -90,6 +99,8 @@ class LayeredFourierFeatures(ExactModule):
     def forward(self, x: Array) -> Tensor:
         """The features `(..., rows, columns, features)` of images `(..., *image_shape)`."""
         flat = flat_inputs(as_float(x, "x", self._like), self.image_shape, True, self, self.shape)
+        if 0 in plain_shape(flat):  # torch 2.6 cannot pad an empty batch
+            return flat.new_empty(*flat.shape[:-1], *self.shape)
         # Squared pixels would overflow or vanish in half precision.
         images = flat.reshape(-1, *self._image).to(torch.promote_types(flat.dtype, torch.float32))
         if self.deskew:
