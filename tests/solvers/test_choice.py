@@ -1,4 +1,4 @@
-"""The rule behind solver="auto", where a solver's rounding would spoil the result."""
+"""The rule behind solver="auto", where its first choice fails."""
 
 import pytest
 import torch
@@ -21,3 +21,17 @@ def test_a_precision_too_stiff_for_a_sparse_factor_goes_elsewhere(size, taken):
     seen = observed.isfinite()  # the mean is where `x = C Φᵀ Σ⁻¹ (y - Φ x)`
     weighted = (observed - posterior.mean).where(seen, 0.0) / 0.01
     assert torch.allclose(prior.covariance @ weighted, posterior.mean, atol=1e-3)
+
+
+def test_learning_leaves_probes_that_do_not_converge(monkeypatch):
+    monkeypatch.setattr("torch_structprior.inference.learning._QUICK", 0.0)
+    monkeypatch.setattr("torch_structprior.inference.learning._ITERATIVE_SOLVES", 0)
+    priors = [
+        sp.StructuredPrior(sp.unstructured((3000,)), base_covariance=sp.Smooth(20.0, 2)).double()
+        for _ in range(2)
+    ]
+    observed = priors[0].sample() + 0.1 * torch.randn(3000)
+    observed[torch.rand(3000) < 0.3] = observed[1000:1200] = torch.nan
+    exact = sp.complete(observed, priors[0], learn=True, solver="sparse")
+    fallen_back = sp.complete(observed, priors[1], learn=True, max_iterations=1)
+    assert abs(fallen_back.log_evidence - exact.log_evidence) < 0.01

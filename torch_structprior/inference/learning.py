@@ -8,18 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._support.conjugate_gradients import NotConvergedError
 from .._support.optimise import UNBOUNDED, Bounds, attempt, in_float64, minimise
 from .._support.products import no_autocast
 from .._support.scales import Scale, scales_in
 from ..measurements.observations import Observations
-from ..solvers.choice import chosen_solver, direct_solver
+from ..solvers.choice import EXACTNESS, chosen_solver, direct_solver
 from .objective import NOISE_FLOOR, Objective, Unknowns
 from .parameters import PriorParameters
 from .probe_learning import MOST_PARAMETERS, maximise_by_probes
 
 _RANGE = 40.0  # how far the log of a scale may move from the data's own
-# Seconds from which a sparse factorisation in each of some thirty steps loses to probes.
-_SLOW_FACTOR = 1.5
+# Exact learning costs about this many sparse solves, and probes this many iterative ones.
+_SPARSE_SOLVES, _ITERATIVE_SOLVES = 60, 4
+_QUICK = 5.0  # seconds below which exact learning is preferred, however fast probes are
 _SLOPE_IN_NATS = 5e-3  # for the log of a scale: far inside the uncertainty that the data leave
 _SHARES = (0.5, 0.05, 1e-3)  # of the data's mean square, tried as noise and as slack to start from
 
@@ -51,14 +53,27 @@ def maximize(
             for scale, limits in scales.items():
                 assert scale.raw is not None
                 bounds[scale.raw] = _log_bounds(limits, float(scale.base))
+            if solver == "iterative" and bounds:
+                solver = _try_probes(objective, bounds)
             if solver == "sparse":  # whose steps are dear, and whose data are many
                 slope = _SLOPE_IN_NATS / (objective.sizes.rows * data.outputs)
                 minimise(objective.loss, bounds, unknowns.steps, slope)
             elif solver != "iterative":
                 minimise(objective.loss, bounds, unknowns.steps)
-            elif bounds:
-                maximise_by_probes(objective, bounds, unknowns.stopping.checked())
         return objective.noise_factor().detach()
+
+
+def _try_probes(objective: Objective, bounds: dict[Tensor, Bounds]) -> str:
+    """Learn from probes and return "iterative"; or "sparse", if that must go on from here."""
+    try:
+        maximise_by_probes(objective, bounds, objective.unknowns.stopping.checked())
+    except NotConvergedError:
+        if objective.unknowns.solver != "auto" or objective.costs.obstacle("sparse"):
+            raise
+        with torch.no_grad():
+            objective.use_solver("sparse")
+        return "sparse"
+    return "iterative"
 
 
 def _learning_solver(objective: Objective, parameters: int) -> str:
@@ -68,7 +83,8 @@ def _learning_solver(objective: Objective, parameters: int) -> str:
         return "cholesky"
     name = chosen_solver(costs, asked)
     if asked == "auto" and name == "sparse" and not costs.obstacle("iterative"):
-        name = "iterative" if costs.seconds(name) > _SLOW_FACTOR else name
+        allowed = max(_QUICK, EXACTNESS * _ITERATIVE_SOLVES * costs.seconds("iterative"))
+        name = "iterative" if _SPARSE_SOLVES * costs.seconds(name) > allowed else name
     if name != "iterative" or parameters <= MOST_PARAMETERS:
         return name
     if asked == "auto" and not costs.obstacle(direct_solver(costs)):
