@@ -25,15 +25,22 @@ def duration(seconds: float) -> str:
     return f"{seconds:.3g} s" if seconds >= 0.1 else f"{seconds * 1000:.3g} ms"
 
 
+def factor(speed_up: float) -> str:
+    """Such as "3.4×", or "1/12" for work that takes twelve times as long as the peer's."""
+    if speed_up < 0.95:
+        return f"1/{1 / speed_up:.3g}"
+    return f"{speed_up:,.0f}×" if speed_up >= 100 else f"{speed_up:.3g}×"
+
+
 def row(name: str, r: Result) -> tuple[str, bool]:
     ratio = r.peer_seconds / r.seconds
     met = r.met and not ratio < r.target and not r.gigabytes > r.most_gigabytes
-    target = "" if math.isnan(r.target) else f" ({r.target:g}×)"
+    target = "" if math.isnan(r.target) else f" ({factor(r.target)})"
     cells = [
         f"`{name}`: {r.work}",
         duration(r.seconds) + ("" if math.isnan(r.gigabytes) else f", {r.gigabytes:.2f} GB"),
         f"{r.peer}: {duration(r.peer_seconds)}" if r.peer else "",
-        f"{ratio:,.{int(ratio < 100)}f}×{target}" if r.peer else "",
+        factor(ratio) + target if r.peer else "",
         "" if math.isnan(r.share) else f"{r.share:.0%}",
         r.note + ("" if met else " **missed**"),
     ]
