@@ -18,7 +18,8 @@ def elimination_tree(size: int, early: np.ndarray, late: np.ndarray) -> np.ndarr
     """
     # The tree depends only on which columns are connected among the first j, for each j. So does a
     # spanning tree that prefers early columns, and that has fewer edges.
-    graph = scipy.sparse.csr_array((late + 1.0, (early, late)), shape=(size, size))
+    edges = early.astype(np.intc), late.astype(np.intc)  # SciPy 1.15 takes no longer index here
+    graph = scipy.sparse.csr_array((late + 1.0, edges), shape=(size, size))
     early, late = minimum_spanning_tree(graph, overwrite=True).nonzero()
     parent, columns = np.full(size, size), np.arange(size)
     for bit in reversed(range(size.bit_length())):
