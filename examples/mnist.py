@@ -14,6 +14,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--root", help="torchvision's data folder")
 parser.add_argument("--download", action="store_true")
 parser.add_argument("--train-size", type=int, default=60_000)
+parser.add_argument("--steps", type=int, help="has no effect here; mnist_gp.py trains in steps")
 parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
 args = parser.parse_args()
 

@@ -28,6 +28,7 @@ SMALL = {
     "tomography.py": ("--side 32 --views 12", r"noise 0\.[2-4]"),
     "gallery.py": ("", "Wrote"),
     "mnist.py": ("--train-size 500", r"test accuracy 0\.9"),
+    "mnist_gp.py": ("--train-size 500 --steps 3", r"test accuracy 0\.[7-9]"),
     "mnist_spectra.py": ("--train-size 50", "Wrote"),
     "volterra.py": ("--sizes 30 --seeds 1", r"30 +0\.[5-9]\d+ +0\.[0-3]\d+"),
 }
