@@ -44,10 +44,17 @@ def write_file(path: str | os.PathLike[str], header: Header, state: Mapping[str,
 def writable(path: str | os.PathLike[str]) -> Path:
     """The file that `path` names, if it can be written."""
     target = Path(path).resolve()
+    if os.path.basename(path) in ("", os.curdir):  # `resolve` drops the slash
+        raise IsADirectoryError(
+            f"cannot write the model to {path}: that names a folder; give a file name, as in "
+            f"{os.path.join(path, 'model.safetensors')}"
+        )
     if target.exists() and not target.is_file():
         raise IsADirectoryError(f"cannot write the model to {path}: it is not a regular file")
     if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")
+        raise FileNotFoundError(
+            f"cannot write {path}: the folder {target.parent} does not exist; make it first"
+        )
     if not os.access(target.parent, os.W_OK):
         raise PermissionError(f"cannot write {path}: the folder {target.parent} is read-only")
     return target
