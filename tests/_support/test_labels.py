@@ -5,13 +5,14 @@ import copy
 import gpytorch
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 import torch
 
 import torch_structprior as sp
 from tests.oracle import close
 from torch_structprior._support.arrays import as_numpy, float_dtype
+
+pl = pytest.importorskip("polars")
 
 RANDOM = np.random.default_rng(0)
 X = pd.DataFrame(RANDOM.normal(size=(6, 3)), index=[9, 4, 7, 1, 3, 8], columns=["b", "c", "a"])

@@ -11,6 +11,7 @@ from .._support.arrays import anywhere
 from .._support.deflated_gram import MIN_WIDTH, DeflatedGram
 from .._support.gram import GramAccumulator
 from .._support.limits import require_memory
+from .._support.products import CHUNK_ROWS
 from .batches import Chunk, Label, sorted_classes, to_device
 from .rows import RowMap
 from .statistics import SufficientStatistics, one_hot
@@ -18,14 +19,19 @@ from .subsample import Reservoir
 from .summary import InputSummary
 
 _GRAM_COPIES = 4  # matrices of its size that a fit holds at once
+_CHUNK_COPIES = 3  # measured, in float64: a chunk's rows, their centred copy and the subsample
 
 
 def accumulate(
-    chunks: Iterable[Chunk], row_map: RowMap, home: torch.device
+    chunks: Iterable[Chunk], row_map: RowMap, home: torch.device, later_copies: int
 ) -> SufficientStatistics:
-    """Read the data once. The work is done on `home`, or on the data's device if that is no CPU."""
+    """Read the data once. The work is done on `home`, or on the data's device if that is no CPU.
+
+    `later_copies` more matrices will be needed for the solve, whose refusal must come now.
+    """
     require_memory(
-        _GRAM_COPIES * row_map.width**2,
+        ((_GRAM_COPIES + later_copies) * row_map.width + _CHUNK_COPIES * CHUNK_ROWS)
+        * row_map.width,
         f"the Gram matrix of {row_map.width} weights",
         "use fewer features, or a structure of lower rank with slack 0",
     )
@@ -55,7 +61,7 @@ class _Accumulator:
         if anywhere(~x.sum().isfinite()) and anywhere(~x.isfinite()):
             sample = start + int(_first_not_finite(x))
             raise ValueError(f"x holds NaN or inf in sample {sample}; every value must be finite")
-        seen = InputSummary.of(x)  # before the move, so as not to wait for the device
+        seen = InputSummary.of(x, framed=not start)  # before the move, so as not to wait for it
         x = to_device(x, self.device)
         rows = self.row_map(x)
         self.inputs = self.inputs.plus(seen._replace(is_float64=rows.dtype == torch.float64))

@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 from .._support.arrays import Array, as_tensor, float_dtype
 from .._support.compat import readable
 from .._support.products import CHUNK_ROWS
+from .columns import TrainingLabels
 
 Label = int | float | bool | str
 Chunk = tuple[Tensor, np.ndarray]  # inputs and their labels
@@ -60,9 +61,9 @@ def to_device(x: Tensor, device: torch.device) -> Tensor:
     return x.to(device)
 
 
-def _pairs(x: TrainingData, labels: Array | None) -> Iterator[tuple[Array, np.ndarray]]:
+def _pairs(x: TrainingData, labels: Array | None) -> Iterator[tuple[Array, Array]]:
     if labels is not None:
-        yield x, as_labels(labels)
+        yield x, labels
         return
     unbatched = isinstance(x, Dataset) and not isinstance(x, IterableDataset)
     if unbatched or hasattr(x, "shape") or not isinstance(x, Iterable):
@@ -70,14 +71,18 @@ def _pairs(x: TrainingData, labels: Array | None) -> Iterator[tuple[Array, np.nd
     for batch in x:
         if not isinstance(batch, (tuple, list)) or len(batch) != 2:
             raise TypeError("each batch must be a pair (inputs, labels)")
-        yield batch[0], as_labels(batch[1])
+        yield batch[0], batch[1]
 
 
-def training_chunks(x: TrainingData, labels: Array | None, like: Tensor) -> Iterator[Chunk]:
+def training_chunks(
+    x: TrainingData, labels: Array | None, like: Tensor, seen: TrainingLabels
+) -> Iterator[Chunk]:
     """Chunks of `CHUNK_ROWS` samples, whatever the size of the batches that they arrive in."""
     pending: list[Chunk] = []
     held, shape = 0, None
-    for inputs, targets in _pairs(x, labels):
+    for inputs, given in _pairs(x, labels):
+        seen.check(inputs, given)
+        targets = as_labels(given)
         if not isinstance(inputs, (Tensor, np.ndarray)) or inputs.ndim < 2:
             inputs = as_inputs(inputs, like)
         if len(inputs) != len(targets):

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._support.labels import Labels
 from .._support.products import no_autocast, times_upper
 from ..covariances.diagonal import Diagonal
 from ..inference.parameters import snapshot
@@ -52,12 +53,12 @@ class Fitted:
         """The posterior mean `(C, n)`, in float64."""
         return self.solution.prior.tensors(self.solution.deviation, torch.float64).flatten(1)
 
-    def posterior(self, dtype: torch.dtype) -> Posterior:
+    def posterior(self, dtype: torch.dtype, labels: Labels = ()) -> Posterior:
         """With results in `dtype`, or in float64 if the features were."""
         inputs = self.statistics.inputs
         dtype = torch.float64 if inputs.is_float64 else dtype
         noise = Diagonal(self.noise, inputs.samples)
-        measurements = Measurements(self.solution.data, dtype, True, noise, inputs.samples)
+        measurements = Measurements(self.solution.data, dtype, True, noise, inputs.samples, labels)
         return Posterior(self.solution, measurements)
 
     def root(self, dtype: torch.dtype, device: torch.device) -> Tensor:

@@ -1,5 +1,6 @@
 """One-vs-all classification with an exact posterior over the weights."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._support.arrays import Array, as_scale
+from .._support.labels import INPUTS, entries, held_labels
 from .._support.module import ExactModule
 from .._support.optimise import restored_on_failure
 from .._support.products import no_autocast
@@ -18,6 +20,7 @@ from ..inference.posterior import Posterior
 from ..inference.prior import StructuredPrior, checked_prior
 from .accumulation import accumulate
 from .batches import Chunk, TestData, TrainingData, as_inputs, training_chunks
+from .columns import TrainingLabels, as_labels_of_inputs, require_columns
 from .distributed import has_peers, pooled
 from .fingerprint import Probe, checksum, probe
 from .fitted import Fitted
@@ -35,6 +38,8 @@ from .statistics import TENSOR_NAMES, SufficientStatistics
 from .summary import InputSummary, TrainingSummary
 
 _FITTED = (*TENSOR_NAMES, "weights", "summary")  # the buffers that a fit fills
+# Matrices of the Gram's size that a solve needs beyond the usual, as measured.
+_TO_ADD, _FOR_DENSE_PRIOR, _TO_LEARN_DENSE_PRIOR = 1, 2, 6
 
 
 class StructuredClassifier(ExactModule):
@@ -90,7 +95,11 @@ class StructuredClassifier(ExactModule):
     @property
     def posterior(self) -> Posterior:
         """The posterior over the weights `(C, *shape)`."""
-        return self._fitted("posterior").posterior(self.dtype)
+        labels = held_labels(self.prior)
+        if self.feature_map is None:  # so each column is an entry of W
+            role, columns = entries(self.prior.structure.shape), self._training.inputs.columns
+            labels += tuple(axis._replace(role=role) for axis in as_labels_of_inputs(columns))
+        return self._fitted("posterior").posterior(self.dtype, labels)
 
     def fit(
         self,
@@ -143,10 +152,14 @@ class StructuredClassifier(ExactModule):
         if trained and across_ranks:
             raise ValueError("learn=True cannot train a feature map across ranks; freeze it")
         with evaluating(self), torch.inference_mode(False), torch.no_grad():
-            chunks: Iterable[Chunk] = training_chunks(x, labels, self._like)
+            seen = self._training_labels(earlier)
+            chunks: Iterable[Chunk] = training_chunks(x, labels, self._like, seen)
             if trained:
                 chunks = list(chunks)
-            statistics = self._read(chunks, across_ranks)
+            read = functools.partial(
+                self._read, chunks, seen, across_ranks, learn, earlier is not None
+            )
+            statistics = read()
             if earlier is not None:
                 statistics = statistics.plus(earlier)
             if not statistics.classes:
@@ -159,12 +172,31 @@ class StructuredClassifier(ExactModule):
                     self.prior, statistics, _row_map(self), trained, chunks
                 )
                 if trained:
-                    statistics = self._read(chunks, across_ranks)
+                    statistics = read()
                 self._store(statistics, noise)
         return self
 
-    def _read(self, chunks: Iterable[Chunk], across_ranks: bool) -> SufficientStatistics:
-        read = functools.partial(accumulate, chunks, _row_map(self), self.device)
+    def _training_labels(self, earlier: SufficientStatistics | None) -> TrainingLabels:
+        role = entries(self.prior.structure.shape) if self.feature_map is None else None
+        of_prior = tuple(a._replace(role=INPUTS) for a in held_labels(self.prior) if a.role == role)
+        return TrainingLabels(() if earlier is None else earlier.inputs.columns, of_prior)
+
+    def _read(
+        self,
+        chunks: Iterable[Chunk],
+        seen: TrainingLabels,
+        across_ranks: bool,
+        learn: bool,
+        adds: bool,
+    ) -> SufficientStatistics:
+        row_map, copies = _row_map(self), _TO_ADD if adds else 0
+        if not row_map.has_diagonal_prior:
+            copies += _TO_LEARN_DENSE_PRIOR if learn else _FOR_DENSE_PRIOR
+
+        def read() -> SufficientStatistics:
+            found = accumulate(chunks, row_map, self.device, copies)
+            return dataclasses.replace(found, inputs=found.inputs._replace(columns=seen.columns))
+
         if not across_ranks:
             return read()
         fitted = (*_FITTED, "_sharpness")
@@ -233,6 +265,8 @@ class StructuredClassifier(ExactModule):
 
     def forward(self, x: Array) -> Tensor:
         """The scores `(N, C)` of x `(N, ...)`, on the device where they were computed."""
+        if not isinstance(x, Tensor):
+            require_columns(x, self._training.inputs.columns)
         x = as_inputs(x, self._like)
         weights = self.weights.to(self._device_for(x), x.dtype)
         scores = self._map_features(lambda features: nn.functional.linear(features, weights), x)
@@ -335,6 +369,16 @@ def training_summary(model: StructuredClassifier) -> TrainingSummary:
     """What the model was trained on. It raises if the model is not fitted."""
     model._require_fitted()
     return model._training
+
+
+def mark_as_resized(model: StructuredClassifier) -> None:
+    """Record that the inputs were pictures of any size, so that `predict` resizes its own."""
+    classes, inputs = training_summary(model)
+    training = TrainingSummary(classes, inputs._replace(resized=True))
+    model.summary = training.encode().to(model.device)
+    model._set_training(training)
+    fitted = fitted_state(model)
+    fitted.statistics = dataclasses.replace(fitted.statistics, inputs=training.inputs)
 
 
 def is_prediction_only(model: StructuredClassifier) -> bool:

@@ -16,6 +16,7 @@ from .._support.products import CHUNK_ROWS
 from ..features.maps import FeatureMap, flat_features
 from ..structures import Structure
 from .batches import TestData, as_inputs, to_device
+from .columns import require_columns
 from .summary import InputSummary
 
 
@@ -59,6 +60,7 @@ def input_batches(x: TestData) -> Iterator[Array]:
 
 def as_test_inputs(x: Array, like: Tensor, trained: InputSummary) -> Tensor:
     """Inputs to predict from. Raw bytes for a model of scaled pixels are a common slip."""
+    require_columns(x, trained.columns)
     inputs = as_inputs(x, like)
     host_bytes = str(getattr(x, "dtype", "")).endswith("uint8") and inputs.device.type == "cpu"
     if host_bytes and 0 < trained.maximum <= 1 and anywhere(inputs > 1):

@@ -30,6 +30,7 @@ class RowMap:
         self._prior = snapshot(prior, device).gaussian()
         self._feature_map, self._dtype = feature_map, dtype
         self.coordinates = self._prior.space.rank
+        self.has_diagonal_prior = self._prior.covariance.as_diagonal() is not None
         self.width = self.coordinates + (self._prior.anchor is not None)
 
     def __call__(self, x: Tensor) -> Tensor:

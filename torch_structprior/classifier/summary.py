@@ -7,13 +7,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._support.labels import agreeing
 from .batches import Label
+from .columns import Columns, as_labels_of_inputs
+from .framing import Framing
 
 _SAMPLED = 128  # inputs of each chunk: enough to tell the scale and the background
+_FRAMED_NUMBERS = 1 << 17  # in the images whose ink is measured: a few milliseconds' work
 
 
 class InputSummary(NamedTuple):
-    """Model files hold these fields as a list, so their order may not change."""
+    """Model files hold these fields as a list, so their order may not change.
+
+    Version 1 has the first six.
+    """
 
     shape: tuple[int, ...] | None = None
     minimum: float = math.inf
@@ -21,17 +28,26 @@ class InputSummary(NamedTuple):
     sum_of_means: float = 0.0  # over the samples
     samples: int = 0
     is_float64: bool = False  # whether any features were
+    columns: Columns = ()
+    framing: Framing = Framing()
+    resized: bool = False  # whether the inputs were pictures of any size, brought to this shape
 
     @classmethod
-    def of(cls, x: Tensor) -> "InputSummary":
+    def of(cls, x: Tensor, framed: bool = False) -> "InputSummary":
+        """If `framed`, with the framing of any images."""
         few = x[:: max(1, len(x) // _SAMPLED)]
         minimum, maximum, mean = torch.stack([*few.aminmax(), few.mean()]).tolist()
-        return cls(tuple(x.shape[1:]), minimum, maximum, mean * len(x), len(x))
+        summary = cls(tuple(x.shape[1:]), minimum, maximum, mean * len(x), len(x))
+        if not (framed and Framing.applies(tuple(x.shape[1:]))):
+            return summary
+        few = few[:: math.ceil(few.numel() / _FRAMED_NUMBERS)]
+        return summary._replace(framing=Framing.of(few.cpu().double().numpy()))
 
     @classmethod
     def from_json(cls, fields: list[Any]) -> "InputSummary":
         shape, *others = fields
-        return cls(None if shape is None else tuple(shape), *others)
+        summary = cls(None if shape is None else tuple(shape), *others)
+        return summary._replace(columns=tuple(summary.columns), framing=Framing(*summary.framing))
 
     @property
     def feature_dtype(self) -> torch.dtype:
@@ -40,6 +56,9 @@ class InputSummary(NamedTuple):
     def plus(self, other: "InputSummary") -> "InputSummary":
         if self.shape and other.shape and math.prod(self.shape) != math.prod(other.shape):
             raise ValueError(f"samples have shape {other.shape}, but earlier ones had {self.shape}")
+        agreeing(
+            as_labels_of_inputs(self.columns), as_labels_of_inputs(other.columns, "another shard")
+        )
         return InputSummary(
             self.shape or other.shape,
             min(self.minimum, other.minimum),
@@ -47,6 +66,9 @@ class InputSummary(NamedTuple):
             self.sum_of_means + other.sum_of_means,
             self.samples + other.samples,
             self.is_float64 or other.is_float64,
+            self.columns or other.columns,
+            self.framing.plus(other.framing),
+            self.resized or other.resized,
         )
 
 

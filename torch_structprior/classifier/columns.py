@@ -1,0 +1,35 @@
+"""The labels of a classifier's inputs: rows against their classes, and columns across calls."""
+
+from .._support.arrays import Array
+from .._support.labels import INPUTS, ROWS, Axis, Labels, agreeing, labels_of
+
+Columns = tuple[str | int, ...]  # as JSON can hold them; empty if the inputs had none
+
+
+def as_labels_of_inputs(columns: Columns, source: str = "the training data") -> Labels:
+    return (Axis(INPUTS, f"the columns of {source}", list(columns)),) if columns else ()
+
+
+def columns_of(x: Array) -> Columns:
+    names = (name for axis in labels_of(x, "x", None, INPUTS) for name in list(axis.values))
+    return tuple(name if isinstance(name, int) else str(name) for name in names)
+
+
+def require_columns(x: Array, trained: Columns) -> None:
+    if trained and (found := columns_of(x)):
+        agreeing(as_labels_of_inputs(trained), as_labels_of_inputs(found, "x"))
+
+
+class TrainingLabels:
+    """Checks each batch of a fit, and keeps the first columns that it meets.
+
+    `of_prior` are the prior's labels, where each column is an entry of W.
+    """
+
+    def __init__(self, columns: Columns, of_prior: Labels) -> None:
+        self.columns, self._of_prior = columns, of_prior
+
+    def check(self, x: Array, labels: Array) -> None:
+        agreeing(self._of_prior, labels_of(x, "x", ROWS, INPUTS), labels_of(labels, "labels", ROWS))
+        require_columns(x, self.columns)
+        self.columns = self.columns or columns_of(x)
