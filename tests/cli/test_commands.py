@@ -12,7 +12,7 @@ import torch
 from PIL import Image
 
 import torch_structprior as sp
-from torch_structprior.cli import main, train
+from torch_structprior.cli import choices, train
 
 # Means of five seeds by dense float64 solves: unstructured, symmetric, Hankel and circulant.
 REFERENCE = {
@@ -21,30 +21,6 @@ REFERENCE = {
     (1e-3, "inf"): [0.915, 0.915, 0.916, 0.916],
     (1e-3, 0): [0.915, 0.876, 0.617, 0.471],
 }
-
-
-@pytest.fixture
-def run(capsys):
-    def call(*arguments):
-        try:
-            status = main([str(argument) for argument in arguments])
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return call
-
-
-@pytest.fixture(scope="module")
-def model(tmp_path_factory):
-    path = tmp_path_factory.mktemp("model") / "digits.safetensors"
-    assert main(["train", "--output", str(path)]) == 0
-    return path
-
-
-@pytest.fixture(scope="module")
-def digits():
-    return (sp.datasets.load().test_x[:6] * 255).round().byte().numpy()
 
 
 def test_compare_gives_the_reference_figures(run, mnist_root):
@@ -94,7 +70,7 @@ def test_options_of_layered_features_are_not_ignored(run, options):
     assert (status, out) == (1, "") and "add --features layered" in err
 
 
-@pytest.mark.parametrize("name", train.STRUCTURES)
+@pytest.mark.parametrize("name", choices.STRUCTURES)
 def test_train_with_each_structure(run, name):
     status, out, _ = run(
         "train", "--structure", name, "--slack", "0.5", "--train-size", 400, "--json"
@@ -156,11 +132,6 @@ def test_doubtful_input_gets_a_warning(run, model, digits, tmp_path, change, wor
     assert word in err and "x.npy[0] and 5 more" in err
 
 
-def test_black_ink_on_transparency_is_not_read_as_blank(run, model, digits, tmp_path):
-    Image.fromarray(np.stack([0 * digits[0], digits[0]], -1)).save(tmp_path / "x.png")
-    assert "inverted" in run("predict", model, tmp_path / "x.png")[2]
-
-
 def test_file_names_stay_text(run, model, digits, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = ["=1+1.png", 'a,"b".png', "é\n.png"]
@@ -187,6 +158,7 @@ def test_errors_are_one_line(run, model, digits, tmp_path, monkeypatch):
     raw.mkdir(parents=True)
     (raw / "train-images-idx3-ubyte").write_bytes(struct.pack(">IIII", 2051, 60000, 28, 28))
     Image.new("L", (30, 28)).save("wide.png")
+    np.savez("x.npz", digits)
     np.save("nan.npy", np.full((28, 28), np.nan))
     np.save("complex.npy", digits * 1j)
     np.save("shape.npy", digits[:, :27])
@@ -204,10 +176,16 @@ def test_errors_are_one_line(run, model, digits, tmp_path, monkeypatch):
         "train --noise nan": "noise must be positive",
         "train --output no/such/folder": "does not exist",
         "train --features patch --slack 1": "too large",
+        "train --output new/": "names a folder",
+        "train --dataset folder": "give --root",
+        "train --dataset folder --root cut": "at least two classes",
+        "predict M wide.png --scale 0": "positive number",
+        "predict M wide.png --fit": "wide.png shows no ink",
+        "predict M x.npz": "x.npz is of an unsupported kind",
         "predict wide.png wide.png": "wide.png is damaged",
         "predict M nothing.png": "no file or folder nothing.png",
         "predict M cut": "holds no images",
-        "predict M wide.png": "wide.png is 30×28 pixels",
+        "predict M wide.png": "wide.png is 30×28 pixels, but the model takes 28×28; pass --fit",
         "predict M huge.png": "huge.png is too large",
         "predict M large.png": "10000×10000",
         "predict M empty.png": "empty.png is damaged",
@@ -219,3 +197,22 @@ def test_errors_are_one_line(run, model, digits, tmp_path, monkeypatch):
     for command, message in cases.items():
         status, out, err = run(*(model if word == "M" else word for word in command.split()))
         assert status and not out and message in err and len(err.splitlines()) == 1, (command, err)
+
+
+def test_the_choices_are_those_that_the_commands_know():
+    assert (*sp.datasets.CLASSES, "folder") == choices.DATASETS
+    assert tuple(train.LAYERED) == choices.SIZES
+
+
+def test_help_needs_no_torch_and_an_interrupted_import_is_one_line():
+    code = """import contextlib, signal, sys
+from torch_structprior.cli import main
+for words in (["--help"], ["--version"], ["train", "--help"], ["predict"]):
+    with contextlib.suppress(SystemExit), contextlib.redirect_stderr(sys.stdout):
+        main(words)
+assert not {"torch", "numpy"} & set(sys.modules)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.addaudithook(lambda e, a: e == "import" and a[0] == "numpy" and signal.raise_signal(2))
+main(["train"])"""
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (result.returncode, result.stderr) == (130, "structprior: interrupted\n")

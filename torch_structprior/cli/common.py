@@ -1,7 +1,10 @@
 """What the commands share: the device, the data and the progress bar."""
 
 import argparse
+import math
 import sys
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -9,6 +12,12 @@ from torch import Tensor
 from tqdm import tqdm
 
 from .. import datasets
+from .._support.arrays import Shape
+from .._support.products import CHUNK_ROWS
+from . import folder
+from .files import Problems
+
+_MNIST_SPREAD = 0.26  # the root of the mean variance of its pixels
 
 
 def note(message: str) -> None:
@@ -32,22 +41,69 @@ def chosen_device(name: str | None) -> torch.device:
     return torch.device(name)
 
 
+class Split(Protocol):
+    """Labelled images of one shape."""
+
+    shape: Shape
+
+    def __len__(self) -> int: ...
+    def batches(self, indices: np.ndarray) -> Iterator[tuple[Tensor, np.ndarray]]: ...
+
+
+class _InMemory:
+    def __init__(self, images: Tensor, labels: Tensor) -> None:
+        self._images, self._labels, self.shape = images, labels.numpy(), tuple(images.shape[1:])
+
+    def __len__(self) -> int:
+        return len(self._labels)
+
+    def batches(self, indices: np.ndarray) -> Iterator[tuple[Tensor, np.ndarray]]:
+        for start in range(0, len(indices), CHUNK_ROWS):
+            batch = indices[start : start + CHUNK_ROWS]
+            yield self._images[torch.from_numpy(batch)], self._labels[batch]
+
+
+class Data(NamedTuple):
+    train: Split
+    test: Split
+    chosen: np.ndarray  # the indices of the images to train on
+    spread: float  # how much pixels vary, over MNIST's, for which the lengthscales were chosen
+
+
+def with_progress(
+    split: Split, indices: np.ndarray, shown: bool = True
+) -> Iterator[tuple[Tensor, np.ndarray]]:
+    with progress(len(indices), "images", shown) as bar:
+        for images, labels in split.batches(indices):
+            yield images, labels
+            bar.update(len(labels))
+
+
 def chosen_data(
-    arguments: argparse.Namespace, default_size: int | None
-) -> tuple[datasets.Images, Tensor]:
-    """The data set, and the indices of the images to train on."""
-    data = datasets.load(arguments.dataset, arguments.root, arguments.download)
-    available = len(data.train_y)
+    arguments: argparse.Namespace, default_size: int | None, problems: Problems, least_side: int = 1
+) -> Data:
+    """Pictures from a folder are enlarged to `least_side` if they are smaller."""
+    train: Split
+    test: Split
+    if arguments.dataset != "folder":
+        images = datasets.load(arguments.dataset, arguments.root, arguments.download)
+        train, test, spread = _InMemory(*images[:2]), _InMemory(*images[2:]), 1.0
+    elif arguments.root is None or arguments.download:
+        raise ValueError(
+            "--dataset folder reads your own pictures; give --root DIR, and no --download"
+        )
+    else:
+        pictures, test = folder.train_and_test(arguments.root, arguments.seed, problems)
+        sample = pictures.settle_shape(least_side)
+        train, test.shape = pictures, pictures.shape
+        spread = math.sqrt(sample.var(0).mean()) / _MNIST_SPREAD or 1.0
+    available = len(train)
     size = arguments.train_size or min(default_size or available, available)
     if size > available:
         cure = "; for the full set, add --root data --download" if _uses_sample(arguments) else ""
         raise ValueError(f"--train-size is {size}, but there are only {available} images{cure}")
-    return data, chosen_indices(available, size, arguments.seed)
-
-
-def chosen_indices(available: int, size: int, seed: int) -> Tensor:
-    order = np.random.default_rng([seed, 1]).permutation(available)
-    return torch.from_numpy(np.sort(order[:size]))
+    order = np.random.default_rng([arguments.seed, 1]).permutation(available)
+    return Data(train, test, np.sort(order[:size]), spread)
 
 
 def _uses_sample(arguments: argparse.Namespace) -> bool:

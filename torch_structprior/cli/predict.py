@@ -12,8 +12,10 @@ import numpy as np
 from ..classifier import load
 from ..classifier.batches import Label
 from ..classifier.model import training_summary
+from .appearance import Appearance
 from .common import chosen_device, note, progress
-from .inputs import Reader, list_files
+from .files import Problems
+from .inputs import Options, Reader, list_files
 
 FIELDS = ("input", "label", "probability")
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")  # how a cell starts that a spreadsheet would run
@@ -41,11 +43,12 @@ def _as_text(name: str, label: Label, probability: float) -> tuple[str, Label, s
     return name, f"'{label}" if risky else label, f"{probability:.4f}"
 
 
-def run(arguments: argparse.Namespace) -> None:
-    device, files = chosen_device(arguments.device), list_files(arguments.inputs)
+def run(arguments: argparse.Namespace, problems: Problems) -> None:
+    device, files = chosen_device(arguments.device), list_files(arguments.inputs, problems)
     model = load(arguments.model, device)
     classes, trained = training_summary(model)
-    reader = Reader(trained, getattr(model.feature_map, "image_shape", None))
+    appearance = Appearance.of(trained, getattr(model.feature_map, "image_shape", None))
+    reader = Reader(appearance, Options(arguments.fit, arguments.invert, arguments.scale), problems)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a file name need not be valid text
     writer = csv.writer(sys.stdout, lineterminator="\n")
@@ -63,10 +66,11 @@ def run(arguments: argparse.Namespace) -> None:
                     writer.writerows(_as_text(*row) for row in rows)
             done += len(names)
             bar.update(len(names))
+    if problems.failures and not done:
+        return
     if arguments.json:
         print(json.dumps(results, indent=1))
     elif not done:
         writer.writerow(FIELDS)
-    for what, (count, first) in reader.doubts.items():
-        others = "looks" if count == 1 else f"and {count - 1} more look"
-        note(f"structprior: warning: {first} {others} {what}")
+    for warning in reader.doubts.warnings():
+        note(f"structprior: warning: {warning}")

@@ -4,43 +4,42 @@ import argparse
 import contextlib
 import datetime
 import json
+import math
 import os
 import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from .. import structures
-from .._support.products import CHUNK_ROWS
+from .._support.arrays import Shape
 from ..classifier import StructuredClassifier, save
 from ..classifier.calibration import calibration_error
 from ..classifier.file_format import writable
-from ..datasets import Images
+from ..classifier.model import mark_as_resized, training_summary
 from ..features import LayeredFourierFeatures, PatchFourierFeatures, RandomFourierFeatures
 from ..inference.prior import StructuredPrior
-from .common import announce_sample, chosen_data, chosen_device, note, progress
-from .compare import SHAPE
-
-STRUCTURES = (
-    "unstructured",
-    "hankel",
-    "toeplitz",
-    "circulant",
-    "symmetric",
-    "skew_symmetric",
-    "cyclic_symmetric",
-    "centrosymmetric",
-    "triangular",
-    "tied",
+from .common import (
+    Split,
+    announce_sample,
+    chosen_data,
+    chosen_device,
+    note,
+    with_progress,
 )
+from .compare import whole_image_features
+from .files import Problems
+
 # Chosen on a validation split: see benchmarks/patch_search.py.
 PATCH_SIZE = 9
 PATCH_FEATURES = 896
 CELLS = 3  # along each side: the positions in a cell share their weights
 PATCH_OUTPUTSCALE = 1e-2
+PATCH_LENGTHSCALE = 2.0
 
 
 class Layered(NamedTuple):
@@ -70,6 +69,7 @@ LAYERED = {
     "large": Layered((64, 640), (8, 3), (0.5, 0.65), 0.01),
 }
 
+_LEAST_SIDE = 16  # pixels: smaller pictures are enlarged, to leave patches a grid of positions
 _RANK_TIMEOUT = datetime.timedelta(minutes=10)  # long enough for one rank to download the data
 
 
@@ -79,7 +79,11 @@ def cell_labels(rows: int, columns: int, cells: int) -> Tensor:
     return down[:, None] * cells + across
 
 
-def _model(arguments: argparse.Namespace, image: torch.Size) -> StructuredClassifier:
+def _model(
+    arguments: argparse.Namespace, image: Shape, spread: float = 1.0
+) -> StructuredClassifier:
+    """`spread` is that of `Data`. Layered features do not depend on it."""
+
     def named(name: str, grid: tuple[int, ...]) -> structures.Structure:
         if name == "tied":
             return structures.tied(cell_labels(grid[0], grid[1], CELLS))
@@ -103,11 +107,14 @@ def _model(arguments: argparse.Namespace, image: torch.Size) -> StructuredClassi
         if arguments.structure not in (None, "unstructured"):
             structure = over_positions(arguments.structure, features.shape)
     elif arguments.features == "patch":
-        features = PatchFourierFeatures(image, PATCH_FEATURES, PATCH_SIZE, seed=arguments.seed)
+        lengthscale = PATCH_LENGTHSCALE * spread * math.sqrt(math.prod(image[:-2]))
+        features = PatchFourierFeatures(
+            image, PATCH_FEATURES, PATCH_SIZE, lengthscale=lengthscale, seed=arguments.seed
+        )
         structure = over_positions(arguments.structure or "tied", features.shape)
         default = PATCH_OUTPUTSCALE
     else:
-        features = RandomFourierFeatures(image.numel(), SHAPE, seed=arguments.seed)
+        features = whole_image_features(arguments, image, spread)
         structure, default = named(arguments.structure or "unstructured", features.shape), 1.0
     outputscale = default if arguments.outputscale is None else arguments.outputscale
     prior = StructuredPrior(structure, outputscale, arguments.slack)
@@ -132,36 +139,44 @@ def _ranks(device: torch.device) -> Iterator[tuple[int, int, torch.device]]:
         dist.destroy_process_group()
 
 
-def _batches(data: Images, indices: Tensor, shown: bool) -> Iterator[tuple[Tensor, Tensor]]:
-    with progress(len(indices), "images", shown) as bar:
-        for batch in indices.split(CHUNK_ROWS):
-            yield data.train_x[batch], data.train_y[batch]
-            bar.update(len(batch))
+def _evaluated(model: StructuredClassifier, test: Split) -> tuple[Tensor, Tensor]:
+    """The top probability `(N, 1)` of each test image, and whether that class is the right one."""
+    classes, confidence, correct = np.array(training_summary(model).classes), [], []
+    for x, labels in with_progress(test, np.arange(len(test))):
+        best, numbers = model.predict_proba(x).max(1)
+        confidence += best.tolist()
+        correct += (classes[numbers.numpy()] == labels).tolist()
+    if not correct:
+        raise ValueError("there are no test images that can be read")
+    return torch.tensor(confidence)[:, None], torch.tensor(correct)
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run(arguments: argparse.Namespace, problems: Problems) -> None:
     if arguments.output is not None:
         writable(arguments.output)
-    _model(arguments, torch.Size((28, 28)))  # so that a bad option fails before the data load
+    _model(arguments, (28, 28))  # so that a bad option fails before the data load
     with _ranks(chosen_device(arguments.device)) as (rank, size, device):
         # One rank of each machine downloads, and the others wait for it.
         waits = size > 1 and arguments.download and int(os.environ.get("LOCAL_RANK", "0")) > 0
         if waits:
             dist.barrier()
-        data, chosen = chosen_data(arguments, None)
+        data = chosen_data(
+            arguments, None, problems, 1 if arguments.features == "rff" else _LEAST_SIDE
+        )
         if size > 1 and arguments.download and not waits:
             dist.barrier()
         start = time.perf_counter()
-        model = _model(arguments, data.train_x.shape[1:]).to(device)
-        model.fit(_batches(data, chosen[rank::size], rank == 0))
+        model = _model(arguments, data.train.shape, data.spread).to(device)
+        model.fit(with_progress(data.train, data.chosen[rank::size], rank == 0))
     if rank:
         return
-    probabilities = model.predict_proba(data.test_x)
-    correct = torch.as_tensor(model.classes).cpu()[probabilities.argmax(1)] == data.test_y
+    if arguments.dataset == "folder":
+        mark_as_resized(model)
+    confidence, correct = _evaluated(model, data.test)
     result = {
         "accuracy": int(correct.sum()) / len(correct),
-        "calibration_error": calibration_error(probabilities, correct),
-        "train_size": len(chosen),
+        "calibration_error": calibration_error(confidence, correct),
+        "train_size": training_summary(model).inputs.samples,
         "test_size": len(correct),
         "seconds": round(time.perf_counter() - start, 2),
     }

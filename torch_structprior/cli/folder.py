@@ -1,0 +1,146 @@
+"""`--dataset folder`: a subfolder of pictures for each class, read as they are needed."""
+
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import images
+from .files import Problems, visible, walk
+from .transparency import opaque
+
+PAPER = 1.0  # the shade behind transparent parts
+DECODED_SIDE = 128  # pixels to which a JPEG may be shrunk while it is decoded, which is quick
+_MOST_PIXELS = 32 * 32  # about the size that the features were chosen for
+_TEST_SHARE = 0.2  # of each class, where no pictures are set aside for testing
+_TEST_FOLDERS = ("test", "val", "valid", "validation")
+_SAMPLED = 256  # training pictures that settle the size, the colour and the spread
+_BATCH = 256  # pictures decoded at a time
+_TINT = 0.05  # channels that differ by less are grey, give or take compression
+
+Listing = dict[str, list[str]]  # the files of each class
+
+
+class Pictures:
+    """Labelled files, as inputs of one shape."""
+
+    def __init__(self, listing: Listing, seed: int, problems: Problems) -> None:
+        files = [file for files in listing.values() for file in files]
+        labels = np.repeat(list(listing), [len(files) for files in listing.values()])
+        # Shuffled, because the classifier learns how the images look from the first few.
+        order = np.random.default_rng([seed, 3]).permutation(len(files))
+        self._files, self._labels = np.array(files, object)[order], labels[order]
+        self._problems = problems
+        self.shape: tuple[int, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self._files)
+
+    def batches(self, indices: np.ndarray) -> Iterator[tuple[Tensor, np.ndarray]]:
+        """Without the files that cannot be read, which are reported."""
+        for start in range(0, len(indices), _BATCH):
+            kept, inputs = [], []
+            for index in indices[start : start + _BATCH]:
+                try:
+                    inputs.append(_shaped(_shades(self._files[index]), self.shape))
+                    kept.append(index)
+                except ValueError as error:
+                    self._problems.fail(error)
+            if kept:
+                yield torch.from_numpy(np.stack(inputs)), self._labels[kept]
+
+    def settle_shape(self, least_side: int) -> np.ndarray:
+        """Take the typical shape of some of the pictures, and return those in it."""
+        sizes, small, errors = [], [], []
+        for file in self._files[:_SAMPLED]:
+            try:
+                planes = _shades(file)
+            except ValueError as error:  # reported when its turn comes
+                errors.append(error)
+                continue
+            sizes.append(planes.shape[1:])
+            height, width = (min(side, DECODED_SIDE // 2) for side in sizes[-1])
+            small.append(images.resized(planes, (height, width)))
+        if not small:
+            raise ValueError(f"none of the first {len(errors)} pictures can be read: {errors[0]}")
+        typical: np.ndarray = np.median(sizes, axis=0)
+        typical *= min(1, math.sqrt(_MOST_PIXELS / typical.prod()))
+        size = tuple(max(round(side), least_side) for side in typical.tolist())
+        is_coloured = any(np.ptp(planes, axis=0).max() > _TINT for planes in small)
+        self.shape = (3, *size) if is_coloured else size
+        return np.stack([_shaped(planes, self.shape) for planes in small])
+
+
+def _shades(file: str) -> np.ndarray:
+    planes, white, alpha = images.read_any(file, DECODED_SIDE)
+    if not np.isfinite(planes).all():
+        raise ValueError(f"{file} holds NaN or inf")
+    return opaque(planes / np.float32(white), alpha, None, PAPER)
+
+
+def _shaped(planes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    small = images.resized(planes, (shape[-2], shape[-1]))
+    small = images.with_channels(small, 3 if len(shape) == 3 else 1)
+    return np.minimum(small, planes.max()).reshape(shape)  # rounding must not pass white
+
+
+def train_and_test(root: str, seed: int, problems: Problems) -> tuple[Pictures, Pictures]:
+    """From the root's train and test folders if it has them, and otherwise by a seeded split."""
+    root = str(Path(root).expanduser())
+    if not os.path.isdir(root):
+        raise FileNotFoundError(f"--root is {root}, but there is no such folder")
+    folders = {name.lower(): path for name, path in _subfolders(root).items()}
+    # A folder "train" of pictures alone is a class, as among vehicles.
+    has_splits = "train" in folders and bool(_subfolders(folders["train"]))
+    train = _classes(folders["train"] if has_splits else root, problems)
+    if len(train) < 2:
+        raise ValueError(
+            f"{folders['train'] if has_splits else root} has pictures in {len(train)} subfolders, "
+            "but needs one for each of at least two classes, as in cat/1.png and dog/1.png"
+        )
+    held_out = next((folders[name] for name in _TEST_FOLDERS if name in folders), None)
+    if not has_splits or held_out is None:
+        train, test = _split(train, seed)
+        if not any(test.values()):
+            raise ValueError(f"{root} has one picture of each class, so none to test on; add more")
+    else:
+        test = _classes(held_out, problems)
+        if not test:
+            raise ValueError(
+                f"{held_out} has no subfolders of pictures; sort them by class, or move it away"
+            )
+        if unknown := sorted(test.keys() - train.keys()):
+            raise ValueError(
+                f"{held_out} has the classes {unknown}, but {folders['train']} does not; give the "
+                "subfolders the same names in both"
+            )
+    return Pictures(train, seed, problems), Pictures(test, seed, problems)
+
+
+def _subfolders(folder: str) -> dict[str, str]:
+    return {entry.name: entry.path for entry in visible(folder) if entry.is_dir()}
+
+
+def _classes(folder: str, problems: Problems) -> Listing:
+    listing: Listing = {}
+    for file in walk(folder, images.is_image, problems):
+        name, separator, _ = file.removeprefix(os.path.join(folder, "")).partition(os.sep)
+        if separator:
+            listing.setdefault(name, []).append(file)
+        else:
+            problems.skip(file, "outside the classes' subfolders")
+    return listing
+
+
+def _split(listing: Listing, seed: int) -> tuple[Listing, Listing]:
+    """Every class keeps a picture for training, and gives one for testing if it has two."""
+    random, train, test = np.random.default_rng([seed, 2]), {}, {}
+    for name, files in listing.items():
+        count = min(math.ceil(_TEST_SHARE * len(files)), len(files) - 1)
+        shuffled = random.permutation(np.array(files, object)).tolist()
+        test[name], train[name] = shuffled[:count], shuffled[count:]
+    return train, test

@@ -1,0 +1,47 @@
+"""What a picture with transparent parts looks like on the paper that a model knows."""
+
+import numpy as np
+import scipy.ndimage
+
+from ..classifier.framing import border
+from .images import with_channels
+from .ink import Style
+
+_ONE_COLOUR = 0.05  # the standard deviation of ink that has one colour, give or take rounding
+_SOFT_SHARE = 0.25  # of visible pixels: with this many half clear, the strokes are in the alpha
+_VISIBLE = 0.25  # the contrast with the paper below which ink would be lost on it
+_BLENDED = 0.05  # by which a rim differs from its core if it was blended with some paper
+
+
+def opaque(
+    planes: np.ndarray, alpha: np.ndarray | None, style: Style | None, paper: float
+) -> np.ndarray:
+    """`planes`, from 0 to 1, laid on this shade of paper.
+
+    Where the model knows ink of some `style`, ink on a clear canvas becomes such ink.
+    """
+    if alpha is None or alpha.min() == 1:
+        return planes
+    laid = paper + alpha * (planes - paper)
+    visible = alpha > 0
+    if not visible.any():
+        return laid
+    colours, weights = planes[:, visible], alpha[visible]
+    mean = np.average(colours, 1, weights)
+    spread = np.sqrt(np.average(np.square(colours - mean[:, None]), 1, weights)).max()
+    is_canvas = np.median(border(alpha)) == 0
+    is_lost = (is_canvas or spread < _ONE_COLOUR) and np.abs(mean - paper).max() < _VISIBLE
+    if not (is_lost or (is_canvas and style is not None and not style.is_coloured)):
+        return laid
+    if spread < _ONE_COLOUR or (weights < weights.max()).mean() > _SOFT_SHARE:
+        coverage = alpha
+    else:
+        coverage = alpha * np.abs(planes - _former_paper(planes, visible)).max(0)
+    return (paper + coverage * (float(paper < 0.5) - paper))[None]
+
+
+def _former_paper(planes: np.ndarray, visible: np.ndarray) -> float:
+    """Black or white, for ink that was cut out with a hard edge. Its rim leans towards it."""
+    grey, core = with_channels(planes, 1)[0], scipy.ndimage.binary_erosion(visible)
+    lean = grey[visible & ~core].mean() - grey[core].mean() if core.any() else 0.0
+    return float(lean > 0 if abs(lean) > _BLENDED else grey[visible].mean() < 0.5)
