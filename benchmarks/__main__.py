@@ -13,6 +13,7 @@ from . import (  # noqa: F401  # they register
     bounds,
     classification,
     digits,
+    folders,
     imaging,
     inverse_problems,
     structures,
