@@ -102,8 +102,12 @@ def chosen_data(
     if size > available:
         cure = "; for the full set, add --root data --download" if _uses_sample(arguments) else ""
         raise ValueError(f"--train-size is {size}, but there are only {available} images{cure}")
-    order = np.random.default_rng([arguments.seed, 1]).permutation(available)
-    return Data(train, test, np.sort(order[:size]), spread)
+    return Data(train, test, chosen_indices(available, size, arguments.seed), spread)
+
+
+def chosen_indices(available: int, size: int, seed: int) -> np.ndarray:
+    order = np.random.default_rng([seed, 1]).permutation(available)
+    return np.sort(order[:size])
 
 
 def _uses_sample(arguments: argparse.Namespace) -> bool:
