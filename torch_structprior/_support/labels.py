@@ -124,7 +124,11 @@ def _sortable(*labels: Any) -> list[np.ndarray]:
 
 def _first_misplaced(new: Any, old: Any) -> tuple[int, int] | None:
     """Where each one holds its label at the first disagreement, if there is one."""
+    if len(new) != len(old) and not _are_names(new, old):
+        return None
     a, b = _sortable(new, old)
+    if a.dtype.kind == b.dtype.kind == "i" and a.sum() != b.sum():  # which spares the sorting
+        return None
     if len(a) == len(b) and np.array_equal(np.sort(a), np.sort(b), equal_nan=a.dtype.kind != "U"):
         in_new = in_old = np.arange(len(a))
     elif _are_names(new, old):
