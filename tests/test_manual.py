@@ -25,7 +25,7 @@ SMALL = {
     "inpainting.py": ("--side 96", r"cover 9\d%"),
     "long_series.py": ("--length 1500", r"cover (8|9|10)\d%"),
     "survey_table.py": ("", r"cover (8|9|10)\d%"),
-    "tomography.py": ("--side 32 --views 12", r"noise 0\.[2-4]"),
+    "tomography.py": ("--side 20 --views 14", r"noise 0\.[2-4]"),
     "gallery.py": ("", "Wrote"),
     "mnist.py": ("--train-size 500", r"test accuracy 0\.9"),
     "mnist_gp.py": ("--train-size 500 --steps 3", r"test accuracy 0\.[7-9]"),
