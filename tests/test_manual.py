@@ -21,6 +21,7 @@ SMALL = {
     "bayesian_optimization.py": ("--trials 1 --seeds 1", r"invariant +median 0\.\d+"),
     "co2.py": ("--years 2", r"with a kernel +\d\.\d+"),
     "completion.py": ("--draws 3", r"distance from Hankel \| 0\.\d+"),
+    "counts.py": ("--draws 40", r"symmetric: True\n.*\n\[\[1[45]\d\d +2[3-6]\d "),
     "deblurring.py": ("--side 96", r"restored 2\d\.\d dB"),
     "inpainting.py": ("--side 96", r"cover 9\d%"),
     "long_series.py": ("--length 1500", r"cover (8|9|10)\d%"),
@@ -51,6 +52,8 @@ def test_code_blocks(page):
     code = "\n".join(blocks(page, "python"))
     if "botorch" in code:
         pytest.importorskip("botorch")
+    for module in {"pyro", "sklearn"} & set(re.findall(r"\w+", code)):
+        pytest.importorskip(module)
     exec(compile(code, str(page), "exec"), {"__name__": "manual"})
     Path("my_digits").mkdir()
     Image.new("L", (28, 28)).save("my_digits/blank.png")
