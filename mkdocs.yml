@@ -46,6 +46,8 @@ nav:
       - gpytorch.md
       - classification.md
       - command-line.md
+      - scikit-learn.md
+      - pyro.md
   - Concepts:
       - structures.md
       - priors.md

@@ -43,6 +43,7 @@ def main() -> None:
     shutil.rmtree(PAGES, ignore_errors=True)
     shutil.copytree(ROOT / "docs", PAGES, ignore=shutil.ignore_patterns("*.py", "__pycache__"))
     entries = ["# API reference", "With `import torch_structprior as sp`.", *reference(sp, "sp")]
+    entries += reference(sp.sklearn, "sp.sklearn")
     (PAGES / "reference.md").write_text("\n\n".join(entries), "utf-8")
     (PAGES / "index.md").write_text(home(), "utf-8")
     for page in PAGES.glob("*.md"):

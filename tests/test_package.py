@@ -11,7 +11,7 @@ import torch_structprior as sp
 
 PACKAGE = Path(sp.__file__).parent
 LAYERS = """operators structures covariances measurements solvers bounds inference features gp
-classifier diagnostics datasets plotting cli"""
+classifier diagnostics datasets plotting sklearn cli"""
 LAYERS = LAYERS.split()
 
 
@@ -29,7 +29,7 @@ def public(module=sp, prefix=""):
 
 
 def signatures():
-    for name, value in public():
+    for name, value in [*public(), *public(sp.sklearn, "sklearn.")]:
         if not callable(value) or name in ("Structure", "Posterior"):  # users do not build these
             yield name
             continue
@@ -74,7 +74,7 @@ def test_imports_point_one_way():
 def test_importing_is_quiet_and_light():
     code = """import sys
 from torch_structprior import *
-print({'torchvision', 'matplotlib'} & set(sys.modules))"""
+print({'torchvision', 'matplotlib', 'torch_structprior.sklearn'} & set(sys.modules))"""
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (result.stdout, result.stderr) == ("set()\n", "")
 
