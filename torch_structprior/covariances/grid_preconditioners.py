@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .._support.limits import chunks
 from .base import DataPrecision, Preconditioner
 from .spectral import Grid, Spectral
 
@@ -25,9 +26,9 @@ def best_preconditioner(
 ) -> Preconditioner:
     """`precisions` gives the prior's, `(n,)`, for each vector of a grid's basis."""
     dims, own = tuple(grid.bases), precisions(grid)
-    in_grid = own + _smoothed(grid.analyse(data.probes).square().mean(0), grid, "replicate")
-    waves = torch.fft.fftn(data.probes.unflatten(1, grid.shape), dim=dims, norm="ortho")
-    power = (waves.real.square() + waves.imag.square()).mean(0).flatten()
+    power = _mean_power(grid.analyse, data.probes)
+    in_grid = own + _smoothed(power, grid, "replicate")
+    power = _mean_power(functools.partial(_waves, grid), data.probes)
     wrapped = Grid(grid.shape, tuple(dim % len(grid.shape) for dim in dims), True, grid.device)
     in_waves = precisions(wrapped) + _smoothed(power, grid, "circular")
 
@@ -43,6 +44,22 @@ def best_preconditioner(
     half = spectrum.narrow(dims[-1], 0, grid.shape[dims[-1]] // 2 + 1).contiguous()
     diagonal = spectrum.mean(dims, keepdim=True).expand(grid.shape).flatten()
     return Preconditioner(functools.partial(_filtered, grid, half), diagonal)
+
+
+def _mean_power(transform: Callable[[Tensor], Tensor], probes: Tensor) -> Tensor:
+    """The mean squared modulus of the probes' transforms, which are not all held at once."""
+    power = probes.new_zeros(probes.shape[1])
+    for part in chunks(*probes.shape):
+        found = transform(probes[part])
+        squares = found.real.square() + found.imag.square() if found.is_complex() else found**2
+        power += squares.sum(0)
+    return power / len(probes)
+
+
+def _waves(grid: Grid, x: Tensor) -> Tensor:
+    return torch.fft.fftn(x.unflatten(1, grid.shape), dim=tuple(grid.bases), norm="ortho").flatten(
+        1
+    )
 
 
 def _filtered(grid: Grid, spectrum: Tensor, x: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._support.compat import has_values
 from .._support.conjugate_gradients import Iterate, Stopping, conjugate_gradients
 from .._support.implicit import correction
+from .._support.limits import chunks, joined
 from .._support.random import fixed_probes, seeded
 from .._support.rounding import rank_bound
 from ..covariances import Covariance, Improper
@@ -64,7 +65,9 @@ class DataTerm:
     @torch.no_grad()
     def summary(self) -> DataPrecision:
         """What a covariance needs to build a preconditioner."""
-        return DataPrecision(self.draw(PROBES, seeded()), self.diagonal())
+        generator, parts = seeded(), chunks(PROBES, self.space.rank)
+        probes = joined((self.draw(part.stop - part.start, generator) for part in parts), PROBES)
+        return DataPrecision(probes, self.diagonal())
 
 
 class Perturbation(NamedTuple):
