@@ -1,7 +1,11 @@
 """The scikit-learn estimators."""
 
+import pickle
+
 import numpy as np
 import pytest
+import scipy.linalg
+import scipy.stats
 import sklearn.datasets
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -61,3 +65,33 @@ def test_a_failed_fit_loses_nothing(kind):
     with pytest.raises(ValueError, match="9|3, 3"):
         model.fit(X[:, :8], y > y.mean())
     assert (model.predict(X) == before).all()
+
+
+def test_the_classifier_against_normal_equations():
+    X, y = sklearn.datasets.load_iris(return_X_y=True)
+    model = StructuredPriorClassifier(noise=0.5, learn=False).fit(X, y)
+    weights = np.linalg.solve(X.T @ X + 0.5 * np.eye(4), X.T @ np.eye(3)[y])
+    np.testing.assert_allclose(model.model_.posterior.mean.detach(), weights.T, rtol=1e-8)
+    assert (model.predict(X) == (X @ weights).argmax(1)).all()
+
+
+def test_learned_scales_maximise_the_evidence_of_the_contrasts():
+    X, y = problem()
+    model = pickle.loads(pickle.dumps(StructuredPriorRegressor().fit(X, y)))
+    Q = scipy.linalg.null_space(np.ones((1, 30))).T
+
+    def evidence(scale, noise):
+        covariance = scale * Q @ X @ X.T @ Q.T + noise * np.eye(29)
+        return scipy.stats.multivariate_normal(cov=covariance).logpdf(Q @ y)
+
+    best = np.array([model.prior_.outputscale.item(), model.noise_])
+    for factors in ([1.01, 1], [0.99, 1], [1, 1.01], [1, 0.99]):
+        assert evidence(*best * factors) < evidence(*best)
+
+
+def test_refusals():
+    X, y = problem()
+    with pytest.raises(TypeError, match="learn must be True or False"):
+        StructuredPriorRegressor(learn="no").fit(X, y)
+    with pytest.raises(ValueError, match="minimum of 2"):
+        StructuredPriorRegressor().fit(X[:1], y[:1])

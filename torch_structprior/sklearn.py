@@ -56,7 +56,11 @@ class StructuredPriorRegressor(RegressorMixin, BaseEstimator):
     def fit(self, X: Array, y: Array) -> "StructuredPriorRegressor":
         """Condition on `(N, n)` inputs and `(N,)` targets."""
         fitted = copy.copy(self)  # so that a failure leaves this estimator as it was
-        X, y = validate_data(fitted, X, y, dtype=np.float64, y_numeric=True)
+        _require_flags(learn=self.learn, fit_intercept=self.fit_intercept)
+        least = 2 if self.fit_intercept else 1  # the intercept uses up a row
+        X, y = validate_data(
+            fitted, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=least
+        )
         y, prior = y.astype(np.float64), _own_prior(self.prior, (X.shape[1],)).double()
         if not self.learn:
             prior.requires_grad_(False)
@@ -65,7 +69,7 @@ class StructuredPriorRegressor(RegressorMixin, BaseEstimator):
 
         fitted.prior_, fitted.posterior_ = prior, posterior
         fitted.coef_ = _array(posterior.mean).ravel()
-        fitted.noise_ = float(posterior.noise.mean()) if len(targets) else self.noise or 1.0
+        fitted.noise_ = float(posterior.noise.mean())
         fitted._centre = X.mean(0) * self.fit_intercept
         fitted.intercept_ = float(y.mean() * self.fit_intercept - fitted._centre @ fitted.coef_)
         fitted._level_variance = fitted.noise_ / len(y) * self.fit_intercept
@@ -115,6 +119,7 @@ class StructuredPriorClassifier(ClassifierMixin, BaseEstimator):
     def fit(self, X: Array, y: Array) -> "StructuredPriorClassifier":
         """Condition on `(N, d)` inputs and `(N,)` labels."""
         fitted = copy.copy(self)  # so that a failure leaves this estimator as it was
+        _require_flags(learn=self.learn)
         X, y = validate_data(fitted, X, y, dtype=(np.float64, np.float32))
         check_classification_targets(y)
         fitted.classes_, positions = np.unique(y, return_inverse=True)
@@ -140,6 +145,12 @@ class StructuredPriorClassifier(ClassifierMixin, BaseEstimator):
     def _checked(self, X: Array) -> np.ndarray:
         check_is_fitted(self)
         return validate_data(self, X, dtype=(np.float64, np.float32), reset=False)
+
+
+def _require_flags(**flags: object) -> None:
+    for name, value in flags.items():
+        if not isinstance(value, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, but is {value!r}")
 
 
 def _own_prior(
