@@ -17,6 +17,7 @@ from torch_structprior._support.sparse.elimination_tree import elimination_tree
 from torch_structprior._support.sparse.equations import SparseEquations
 from torch_structprior._support.sparse.fill import forecast
 from torch_structprior._support.sparse.matrix import Sparse
+from torch_structprior._support.sparse.superlu import SuperLU
 
 CPU = torch.device("cpu")
 
@@ -58,6 +59,37 @@ def test_factors_of_random_patterns(seed, size, density):
     close(factor.inverse().dense(), np.linalg.inv(H) * (H != 0))
     close(factor.logdet(), np.linalg.slogdet(H)[1])
     close(factor.times(factor.transposed_times(factor.solve(x))), x)
+
+
+def with_hubs(random, matrix, count):
+    """Positive definite, with `count` full rows in random places."""
+    size = len(matrix) + count
+    H = np.pad(matrix, (0, count)) + np.eye(size)
+    H[-count:] += random.random((count, size)) / size
+    order = random.permutation(size)
+    return (H + H.T)[order][:, order]
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_factors_with_hubs(count):
+    H = with_hubs(np.random.default_rng(count), grid(12, 14).toarray(), count)
+    matrix, x = sparse(H), randn(2, len(H))
+    matrix.values.requires_grad_()
+    factor, dense = SparseFactor(matrix), matrix.dense()
+    close(factor.solve(x), np.linalg.solve(H, x.numpy().T).T)
+    close(factor.times(factor.transposed_times(x)), x.numpy() @ H)
+    close(factor.logdet(), np.linalg.slogdet(H)[1])
+    close(factor.inverse().dense(), np.linalg.inv(H) * (H != 0))
+    traces = factor.inverse_diagonal().sum(), torch.linalg.inv(dense).trace()
+    close(*(torch.autograd.grad(trace, matrix.values)[0] for trace in traces))
+
+
+def test_the_factor_of_a_hierarchy_has_no_fill():
+    series = np.arange(4000)
+    levels = [(np.ones(4000), (series // width, series)) for width in (4000, 1000, 100, 2)]
+    sums = scipy.sparse.vstack([scipy.sparse.csr_array(level) for level in levels])
+    H = (sums @ sums.T + scipy.sparse.eye_array(sums.shape[0])).tocsr()
+    assert SuperLU(H).root().nnz == scipy.sparse.tril(H).nnz
 
 
 @pytest.mark.parametrize("weight", [1.0, 1e40])  # the second underflows, and leaves holes in L

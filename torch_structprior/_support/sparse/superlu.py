@@ -10,7 +10,9 @@ import torch
 
 from .selected_inverse import selected_inverse
 
-_HUB = 10  # times √n non-zeros, from which COLAMD sets a row aside
+_HUB = 10  # times the median row's non-zeros; a hub has more than that, and more than √n
+_MINIMUM_DEGREE = "MMD_AT_PLUS_A"
+_NO_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
 
 def not_positive_definite() -> torch.linalg.LinAlgError:
@@ -25,24 +27,30 @@ class SuperLU:
 
     def __init__(self, matrix: scipy.sparse.csr_array) -> None:
         self._rows, self._columns = matrix.tocoo().coords
-        pattern = (array.astype(np.intc) for array in (matrix.indices, matrix.indptr))
-        by_columns = scipy.sparse.csc_array((matrix.data.copy(), *pattern), shape=matrix.shape)
-        # Minimum degree takes quadratic time on a full row, such as a grand total's.
-        has_hub = np.diff(matrix.indptr).max(initial=0) > _HUB * matrix.shape[0] ** 0.5
-        ordering = "COLAMD" if has_hub else "MMD_AT_PLUS_A"
         try:
-            lu = scipy.sparse.linalg.splu(
-                by_columns, ordering, 0.0, options={"SymmetricMode": True}
-            )
+            self._order = _hubs_last(matrix)
+            ordering = _MINIMUM_DEGREE
+            if self._order is not None:
+                matrix, ordering = matrix[self._order][:, self._order], "NATURAL"
+            self._lu = scipy.sparse.linalg.splu(_by_columns(matrix), ordering, **_NO_PIVOTING)
         except RuntimeError as error:
             raise not_positive_definite() from error
-        if not np.array_equal(lu.perm_r, lu.perm_c):  # it stepped round a zero pivot
+        if not np.array_equal(self._lu.perm_r, self._lu.perm_c):  # it stepped round a zero pivot
             raise not_positive_definite()
-        self._lu, self.position = lu, lu.perm_c
+        self.position = self._restored(self._lu.perm_c)
+
+    def _restored(self, ordered: np.ndarray) -> np.ndarray:
+        """With the first dimension back in the order of H."""
+        if self._order is None:
+            return ordered
+        restored = np.empty_like(ordered)
+        restored[self._order] = ordered
+        return restored
 
     def solve(self, rows: np.ndarray) -> np.ndarray:
         """`H⁻¹` times each row."""
-        return self._lu.solve(rows.T).T
+        ordered = rows if self._order is None else rows[:, self._order]
+        return self._restored(self._lu.solve(ordered.T)).T
 
     @functools.cached_property
     def pivots(self) -> np.ndarray:
@@ -61,3 +69,32 @@ class SuperLU:
         rows, columns = self.position[self._rows], self.position[self._columns]
         lower = np.maximum(rows, columns), np.minimum(rows, columns)
         return selected_inverse(self._lu.L, self.pivots, *lower)
+
+
+def _by_columns(matrix: scipy.sparse.csr_array) -> scipy.sparse.csc_array:
+    """A copy in SuperLU's form. The rows of a symmetric matrix are its columns."""
+    pattern = (array.astype(np.intc) for array in (matrix.indices, matrix.indptr))
+    return scipy.sparse.csc_array((matrix.data.copy(), *pattern), shape=matrix.shape)
+
+
+def _hubs_last(matrix: scipy.sparse.csr_array) -> np.ndarray | None:
+    """Minimum degree's order for the short rows, then the hubs; None if there is no hub.
+
+    Minimum degree takes quadratic time on a long row, such as a grand total's.
+    """
+    degrees = np.diff(matrix.indptr)
+    if not len(degrees):
+        return None
+    is_hub = degrees > max(len(degrees) ** 0.5, _HUB * np.median(degrees))
+    if not is_hub.any():
+        return None
+    hubs, others = np.flatnonzero(is_hub), np.flatnonzero(~is_hub)
+    # SciPy gives an order only with a factor. One that drops every entry is nearly free.
+    empty_factor = scipy.sparse.linalg.spilu(
+        _by_columns(matrix[others][:, others]),
+        drop_tol=np.inf,
+        fill_factor=1,
+        permc_spec=_MINIMUM_DEGREE,
+        **_NO_PIVOTING,
+    )
+    return np.append(others[np.argsort(empty_factor.perm_c)], hubs[np.argsort(degrees[hubs])])
