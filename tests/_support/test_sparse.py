@@ -17,6 +17,7 @@ from torch_structprior._support.sparse.elimination_tree import elimination_tree
 from torch_structprior._support.sparse.equations import SparseEquations
 from torch_structprior._support.sparse.fill import forecast
 from torch_structprior._support.sparse.matrix import Sparse
+from torch_structprior._support.sparse.schur import SchurFactor, factorise_gram
 from torch_structprior._support.sparse.superlu import SuperLU
 
 CPU = torch.device("cpu")
@@ -112,6 +113,31 @@ def test_redundant_equations(seed, count):
     equations, x = SparseEquations(scaled, CPU), randn(2 * count)
     assert equations.count == 2 * count - null.shape[1]
     close(equations.project(x), null @ (x.numpy() @ null), 1e-9)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 12), st.integers(0, 6))
+def test_the_factor_of_a_gram_matrix_that_begins_with_disjoint_rows(seed, disjoint, others):
+    random, size = np.random.default_rng(seed), disjoint + others
+    first = np.kron(np.eye(disjoint), random.random((1, 8)) + 0.5)
+    rows = np.vstack([first, random.normal(size=(others, 8 * disjoint))])
+    H, x = rows @ rows.T, randn(3, size)
+    factor, lower = factorise_gram(sparse(H)), np.linalg.cholesky(H)
+    assert isinstance(factor, SchurFactor) and len(factor.roots) == disjoint
+    close(factor.solve(x), np.linalg.solve(H, x.numpy().T).T)
+    close(factor.times(x), x.numpy() @ lower.T)
+    close(factor.transposed_times(x), x.numpy() @ lower)
+    close(factor.logdet(), np.linalg.slogdet(H)[1])
+    close(factor.pivots(), np.diag(lower) ** 2)
+    close(factor.inverse_at(*H.nonzero()), np.linalg.inv(H)[H.nonzero()])
+    assert disjoint == 1 or factor.inverse_at(np.array([0]), np.array([1])) is None
+
+
+@given(st.integers(0, 10**6))
+def test_rows_that_only_repeat_disjoint_ones_are_redundant(seed):
+    random = np.random.default_rng(seed)
+    first = np.kron(np.eye(5), random.random((1, 7)))
+    rows = np.vstack([first, random.normal(size=(3, 5)) @ first])
+    assert SparseEquations(scipy.sparse.csr_array(rows), CPU).count == 5
 
 
 def test_the_forecast_orders_series_images_and_volumes():

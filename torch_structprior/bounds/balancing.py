@@ -9,8 +9,8 @@ import torch
 
 from .._support.conjugate_gradients import NotConvergedError
 from .._support.rounding import EPS
-from .._support.sparse.cholesky import factorise
 from .._support.sparse.matrix import Sparse
+from .._support.sparse.schur import factorise_gram
 from .box import Box, ConflictError
 from .spread import Independent
 
@@ -65,7 +65,7 @@ def balanced_mode(form: Independent, box: Box) -> np.ndarray:
 
 
 def _solve(matrix: scipy.sparse.csr_array, right: np.ndarray) -> np.ndarray:
-    factor = factorise(Sparse.from_scipy(matrix, torch.device("cpu")))
+    factor = factorise_gram(Sparse.from_scipy(matrix, torch.device("cpu")))
     return factor.solve(torch.from_numpy(right)).numpy()
 
 

@@ -11,10 +11,11 @@ from .._support.compat import is_transformed
 from .._support.lazy import lazy
 from .._support.limits import chunks
 from .._support.linalg import identity
-from .._support.sparse.cholesky import Factor, FullFactor, factorise
+from .._support.sparse.cholesky import Factor, FullFactor
 from .._support.sparse.equations import SparseEquations
 from .._support.sparse.fill import forecast
 from .._support.sparse.saddle_point import SaddlePoint
+from .._support.sparse.schur import factorise_gram
 from .base import Covariance, DataPrecision, Preconditioner, SparseForm
 
 # Equations up to which a covariance that is not diagonal is conditioned from their side. Each
@@ -42,7 +43,7 @@ class Conditioned(Covariance):
     def _gram(self) -> Factor:
         variances = self.base.as_diagonal()
         if variances is not None and not is_transformed():
-            return factorise(self.rows @ self.rows.T.scaled(variances))
+            return factorise_gram(self.rows @ self.rows.T.scaled(variances))
         parts = chunks(self.equations.count, self.size)
         spread = (self.base.multiply(self.rows.select(part).dense()) for part in parts)
         gram = torch.cat([self.rows.times(piece) for piece in spread])

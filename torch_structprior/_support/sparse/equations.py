@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg.lapack
 import scipy.sparse
 import torch
 from torch import Tensor
@@ -13,8 +12,9 @@ from ..compat import as_constants, readable
 from ..limits import chunks
 from ..random import fixed_probes
 from ..rounding import EPS, GRAM_SHIFT, membership_bound, redundant_pivots
-from .cholesky import Factor, FullFactor, factorise, is_nearly_full
+from .cholesky import Factor, factorise, is_nearly_full
 from .matrix import Sparse
+from .schur import factorise_gram, pivoted_factor
 
 _HOST = torch.device("cpu")
 _EXACT = 1e-12  # of the gaps, what one pass may leave
@@ -45,23 +45,25 @@ class SparseEquations:
         (real,) = np.nonzero(lengths > negligible)
         unit = matrix[real] if len(real) < len(lengths) else matrix.copy()
         unit.data /= np.repeat(lengths[real], np.diff(unit.indptr))
-        self._lower: np.ndarray | None = None
+        self._pivoted: Factor | None = None  # of the Gram matrix, if choosing the rows made one
         certain = _has_own_columns(unit)
-        independent = np.arange(len(real)) if certain else self._independent_rows(unit, eps)
+        independent = np.arange(len(real)) if certain else self._independent_rows(unit, eps, device)
         self.kept, self.lengths = real[independent], lengths[real[independent]]
         self.rows = Sparse.from_scipy(unit if certain else unit[independent], device)
         self.count, self.size = self.rows.shape
         if not certain:
             self._check(unit, eps)
 
-    def _independent_rows(self, unit: scipy.sparse.csr_array, eps: float) -> np.ndarray:
+    def _independent_rows(
+        self, unit: scipy.sparse.csr_array, eps: float, device: torch.device
+    ) -> np.ndarray:
         """A largest set of independent rows, from their Gram matrix."""
         gram, size = unit @ unit.T, unit.shape[0]
         if is_nearly_full(size, gram.nnz):
-            bound, matrix = max(size * GRAM_SHIFT, 64 * eps**2), gram.toarray().T
-            lower, order, rank, _ = scipy.linalg.lapack.dpstrf(matrix, bound, 1, overwrite_a=1)
-            self._lower = lower[:rank, :rank]  # the factor of the rows that it chose, in its order
-            return order[:rank] - 1
+            bound = max(size * GRAM_SHIFT, 64 * eps**2)
+            with as_constants():
+                chosen, self._pivoted = pivoted_factor(Sparse.from_scipy(gram, device), bound)
+            return chosen
 
         def pivots(shift: float) -> np.ndarray:
             shifted = gram + shift * scipy.sparse.eye_array(size)
@@ -73,9 +75,7 @@ class SparseEquations:
     def gram(self) -> Factor:
         """The factor of `B Bᵀ`."""
         with as_constants():
-            if self._lower is None:
-                return factorise(self.rows @ self.rows.T)
-            return FullFactor(torch.as_tensor(self._lower, device=self.rows.device).tril())
+            return self._pivoted or factorise_gram(self.rows @ self.rows.T)
 
     def least_norm(self, right: Tensor) -> Tensor:
         """The shortest x with `B x = right`."""
