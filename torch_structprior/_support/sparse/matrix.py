@@ -10,11 +10,12 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..arrays import Array, anywhere, as_coo, as_tensor, require_finite, sparse_matrix
+from ..arrays import Array, as_coo, as_tensor, require_finite, sparse_matrix
 from ..compat import is_differentiated, is_transformed, refuse_transforms
 from ..lazy import lazy
 
 _SHORT_ROW, _FEW_PAIRS = 32, 1 << 22  # up to which all pairs of a row's entries are listed
+_ONE_THREAD = 1 << 20  # non-zeros up to which a product is done before a second thread wakes
 
 
 class Sparse:
@@ -55,7 +56,8 @@ class Sparse:
         return cls(index, index[:-1], values, (len(values), len(values)))
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name not in ("csr", "T")}
+        cached = ("csr", "scipy_csr", "T")
+        return {name: value for name, value in vars(self).items() if name not in cached}
 
     def with_values(self, values: Tensor) -> "Sparse":
         return Sparse(self.starts, self.columns, values, self.shape)
@@ -107,7 +109,7 @@ class Sparse:
     def dense(self) -> Tensor:
         flat = self.index(self.rows * self.shape[1] + self.columns)
         zeros = self.values.new_zeros(self.shape[0] * self.shape[1])
-        return zeros.index_add(0, flat, self.values).view(self.shape)
+        return zeros.index_add_(0, flat, self.values).view(self.shape)
 
     def coo(self) -> Tensor:
         indices = self.index(np.stack([self.rows, self.columns]))
@@ -141,8 +143,10 @@ class Sparse:
     def __matmul__(self, other: "Sparse") -> "Sparse":
         """The product. It keeps entries that cancel, since their derivatives need not."""
         refuse_transforms("a product of sparse matrices", "use backward(), or dense matrices")
-        if not any(is_differentiated(m.values) or anywhere(m.values <= 0) for m in (self, other)):
-            return Sparse.from_scipy(self.host() @ other.host(), self.device)  # nothing can cancel
+        if not (is_differentiated(self.values) or is_differentiated(other.values)):
+            left, right = self.host(), other.host()
+            if _terms_are_positive(left, right):  # so that none cancel
+                return Sparse.from_scipy(left @ right, self.device)
         pattern = self._ones() @ other._ones()
         shape = self.shape[0], other.shape[1]
         result = Sparse(pattern.indptr, pattern.indices, self.values[:0], shape)
@@ -157,6 +161,11 @@ class Sparse:
         if same and np.array_equal(matrix.indptr, self.starts) or not self.nnz:
             return torch.as_tensor(matrix.data[: self.nnz], device=self.device)
         return torch.as_tensor(matrix.sorted_indices()[self.rows, self.columns], device=self.device)
+
+    @functools.cached_property
+    def scipy_csr(self) -> scipy.sparse.csr_array:
+        """`host()`, kept for the many products of an iteration."""
+        return self.host()
 
     @functools.cached_property
     def csr(self) -> Tensor:
@@ -201,11 +210,24 @@ class Sparse:
         return terms.new_zeros(self.shape[0]).index_add(0, self.index(self.rows[left]), terms)
 
 
+def _terms_are_positive(left: scipy.sparse.csr_array, right: scipy.sparse.csr_array) -> bool:
+    """Whether each column of `left` has one sign, and the same row of `right` has it too."""
+    if not (left.data.all() and right.data.all()):
+        return False
+    left_positive, positive = left.data > 0, np.ones(left.shape[1], bool)
+    positive[left.indices[~left_positive]] = False
+    return np.array_equal(positive.take(left.indices), left_positive) and np.array_equal(
+        positive.repeat(np.diff(right.indptr)), right.data > 0
+    )
+
+
 class _Times(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: Tensor, vectors: Tensor, matrix: Sparse) -> Tensor:
         ctx.matrix = matrix
         ctx.save_for_backward(vectors if values.requires_grad else None)
+        if len(vectors) == 1 and matrix.nnz <= _ONE_THREAD and matrix.device.type == "cpu":
+            return torch.from_numpy(matrix.scipy_csr @ vectors[0].detach().numpy())[None]
         if len(vectors) == 1:
             return torch.mv(matrix.csr, vectors[0].contiguous())[None]
         return torch.mm(matrix.csr, vectors.mT.contiguous()).mT

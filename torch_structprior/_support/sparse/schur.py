@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from ..arrays import anywhere
+from ..compat import is_differentiated
+from ..gram import add_upper_gram, mirrored
 from .cholesky import Factor, FullFactor, SparseFactor, is_nearly_full
 from .matrix import Sparse
 from .superlu import not_positive_definite
@@ -46,7 +48,11 @@ def _eliminate_diagonal_block(matrix: Sparse) -> tuple[Tensor, Tensor, Tensor]:
         raise not_positive_definite()
     roots, below = diagonal.sqrt(), matrix.select(slice(count, size)).dense()
     border = below[:, :count] / roots
-    return roots, border, torch.addmm(below[:, count:], border, border.mT, alpha=-1)
+    if is_differentiated(border):
+        return roots, border, below[:, count:] - border @ border.mT
+    complement = below[:, count:].contiguous()
+    add_upper_gram(complement, border.mT, sign=-1)
+    return roots, border, mirrored(complement)
 
 
 class SchurFactor(Factor):
