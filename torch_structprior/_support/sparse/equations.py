@@ -128,5 +128,5 @@ def _has_own_columns(unit: scipy.sparse.csr_array) -> bool:
     """Whether each row has a column to itself, as a total has in a hierarchy. Then none is
     redundant."""
     alone = np.bincount(unit.indices, minlength=unit.shape[1])[unit.indices] == 1
-    own = np.append(0, np.cumsum(alone & (np.abs(unit.data) > _OWN_SHARE)))
-    return bool((np.diff(own[unit.indptr]) > 0).all())
+    own = alone & (np.abs(unit.data) > _OWN_SHARE)
+    return bool(np.logical_or.reduceat(own, unit.indptr[:-1]).all())  # no unit row is empty
