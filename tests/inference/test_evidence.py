@@ -8,6 +8,7 @@ import torch
 import torch_structprior as sp
 from tests import oracle
 from tests.oracle import close, randn
+from tests.solvers.test_solvers import make_design
 from torch_structprior.measurements.dense import DenseDesign
 
 
@@ -153,3 +154,14 @@ def test_complete_with_nothing_to_learn_from():
         sp.complete(torch.full((3, 3), math.nan), s).variance, sp.StructuredPrior(s).variance, 1e-6
     )
     close(sp.complete([[7, math.nan, 7], [7, 7, 7], [7, 7, math.nan]], s).mean, np.full((3, 3), 7))
+
+
+@pytest.mark.parametrize("unit", [1e-10, 1e8])
+@pytest.mark.parametrize("form", ["outer", "entries", "dense", "scipy"])
+def test_the_learned_scale_follows_the_units_of_the_data(form, unit):
+    design, dense = make_design(form, (6, 6), 15, np.random.default_rng(0))
+    y = torch.tensor(dense) @ sp.symmetric((6, 6)).project(randn(6, 6)).flatten() + 0.1 * randn(15)
+    plain, scaled = (sp.StructuredPrior(sp.symmetric((6, 6))).double() for _ in range(2))
+    sp.maximize_evidence(plain, dense, y, 0.01)
+    sp.maximize_evidence(scaled, design, y * unit, 0.01 * unit**2)
+    close(scaled.outputscale / unit**2 / plain.outputscale, 1.0, 1e-3)

@@ -36,7 +36,7 @@ def data_scales(prior: Snapshot, data: Observations) -> DataScales:
         rows += len(design)
         square += float((residual.mT * noise.solve(residual.mT)).sum())
         if has_closed_kernel(unit, design):
-            signal += float(kernel_diagonal(unit, design).sum())
+            signal += float((kernel_diagonal(unit, design) / noise.diagonal()).sum())
         else:
             measured = design.forward(unit.space, unit.covariance.draw(4, seeded()))
             signal += float((measured * noise.solve(measured)).sum(1).mean())
