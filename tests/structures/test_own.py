@@ -9,6 +9,7 @@ import torch
 import torch_structprior as sp
 from tests import oracle
 from tests.oracle import close, randn
+from torch_structprior.structures.labelled import Labelled, Labelling
 
 
 class Lines(sp.Structure):
@@ -58,3 +59,15 @@ def test_it_completes_and_says_what_it_lacks():
     close(sp.complete([2, math.nan, 4, 5, math.nan, 7], Lines(6, 2.0)).mean, np.arange(2, 8), 1e-4)
     with pytest.raises(TypeError, match="reduce_flat"):
         type("Half", (sp.Structure,), {"expand_flat": lambda self, z: z})((3,))
+
+
+def test_a_labelling_may_fix_entries_at_any_value():
+    class EndsAtFive(Labelled):
+        rank = 1
+
+        def label_entries(self):
+            return Labelling(np.array([0, 0, 1]), values=np.array([0, 0, 5]))
+
+    structure = EndsAtFive((3,))
+    assert sp.StructuredPrior(structure).mean.tolist() == [0, 0, 5]
+    assert structure.contains([[1.0, 1, 5], [1, 1, 0]]).tolist() == [True, False]

@@ -15,6 +15,7 @@ class Banded(Labelled):
     """Free where `-lower <= j[d + 1] - j[d] <= upper` for every d. None sets no bound."""
 
     kind = "banded"
+    contains_zero = True
 
     def __init__(self, shape: ShapeLike, lower: int | None, upper: int | None) -> None:
         super().__init__(shape)
@@ -34,7 +35,7 @@ class Banded(Labelled):
     def arguments(self) -> dict[str, object]:
         return {"shape": self.shape, "lower": self.lower, "upper": self.upper}
 
-    def _label(self) -> Labelling:
+    def label_entries(self) -> Labelling:
         free = np.ones(self.shape, bool)
         for this, following in itertools.pairwise(grid(self.shape)):
             free &= (following >= this - self._band[0]) & (following <= this + self._band[1])

@@ -77,10 +77,11 @@ class LabelledKron(Kron, Labelled):
     """The product of two labellings is a labelling, built only if it is asked for."""
 
     kind = "labelled_kron"
+    contains_zero = True
     left: Labelled
     right: Labelled
 
-    def _label(self) -> Labelling:
+    def label_entries(self) -> Labelling:
         a, b = self.left.labelling(), self.right.labelling()
         free = np.outer(a.labels < self.left.rank, b.labels < self.right.rank)
         labels = np.where(free, np.add.outer(a.labels * self.right.rank, b.labels), self.rank)

@@ -1,7 +1,7 @@
 """The one mechanism behind every structure that ties, negates or fixes entries."""
 
 from abc import abstractmethod
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -26,7 +26,10 @@ class Labelling(NamedTuple):
 
 
 def labelling_from(first: np.ndarray, signs: np.ndarray | None = None) -> Labelling:
-    """Number the orbits by their first entries. A sign of 0 marks a fixed entry."""
+    """The labelling in which entry i is `signs[i]` times the entry at the flat index `first[i]`.
+
+    That is the first entry of its orbit. A sign of 0 fixes an entry at 0.
+    """
     first = first.ravel()
     leads = first == np.arange(len(first))
     if signs is None:
@@ -39,21 +42,32 @@ def labelling_from(first: np.ndarray, signs: np.ndarray | None = None) -> Labell
 
 
 class Labelled(Structure):
-    """A structure given by `_label()`, which is not called until the entries are needed.
+    """A structure that ties, negates or fixes entries.
 
-    `_sums` and `_spread` are the two operations; subclasses may give faster ones.
+    A subclass sets `rank`, the number of free labels, and gives `label_entries`. `_sums` and
+    `_spread` are the two operations; it may give faster ones.
     """
 
+    # Set it if no entry is fixed at another value. The offset then needs no labelling, so the
+    # structure may have more entries than memory holds.
+    contains_zero: ClassVar[bool] = False
+
     @abstractmethod
-    def _label(self) -> Labelling:
+    def label_entries(self) -> Labelling:
         """Label all n entries."""
 
     def labelling(self) -> Labelling:
         """The labelling, built once."""
         if "labelling" not in self._cache:
             require_entries(self, 2)
-            self._cache["labelling"] = self._label()
+            self._cache["labelling"] = self.label_entries()
         return self._cache["labelling"]
+
+    def offset_flat(self, device: torch.device) -> Tensor | None:
+        if self.contains_zero:
+            return None
+        values = self._constant("values", lambda: self.labelling().values, device)
+        return None if values is None else values.double()
 
     def set_sizes(self) -> np.ndarray:
         """The number of entries with each label."""

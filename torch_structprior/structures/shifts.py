@@ -52,6 +52,8 @@ def convolve(a: Tensor, b: Tensor) -> Tensor:
 
 
 class _Shift(Labelled):
+    contains_zero = True
+
     @property
     def _strided(self) -> bool:
         return len(self.shape) == 2 and self.size >= _STRIDED_FROM
@@ -65,7 +67,7 @@ class Hankel(_Shift):
         self.has_outer_kernel = self.reduces_outer = True
         self.rank = sum(self.shape) - len(self.shape) + 1
 
-    def _label(self) -> Labelling:
+    def label_entries(self) -> Labelling:
         return Labelling(functools.reduce(np.add, grid(self.shape)).ravel())
 
     def set_sizes(self) -> np.ndarray:
@@ -100,7 +102,7 @@ class Toeplitz(_Shift):
         super().__init__(shape)
         self.rank = self.size - math.prod(size - 1 for size in self.shape)
 
-    def _label(self) -> Labelling:
+    def label_entries(self) -> Labelling:
         indices = grid(self.shape)
         back = functools.reduce(np.minimum, indices)  # steps back to the start of the diagonal
         step = sum(math.prod(self.shape[mode + 1 :]) for mode in range(len(self.shape)))
@@ -146,7 +148,7 @@ class Circulant(_Shift):
     def _strided(self) -> bool:
         return super()._strided and self.shape[0] == self.shape[1]
 
-    def _label(self) -> Labelling:
+    def label_entries(self) -> Labelling:
         # Shift each entry to its orbit's first, fixing one mode at a time. Shifts by a multiple
         # of `period` leave the earlier modes alone, and move this one in steps of `step`.
         first, shift, period = np.zeros((), np.int64), np.zeros((), np.int64), 1

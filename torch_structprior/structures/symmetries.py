@@ -26,6 +26,7 @@ def _common_size(shape: Shape, dims: tuple[int, ...], kind: str) -> int:
 
 class Symmetric(Labelled):
     kind = "symmetric"
+    contains_zero = True
     _skew = False
 
     def __init__(self, shape: ShapeLike, dims: Dims = None) -> None:
@@ -40,7 +41,7 @@ class Symmetric(Labelled):
     def arguments(self) -> dict[str, object]:
         return {"shape": self.shape, "dims": self.dims}
 
-    def _label(self) -> Labelling:
+    def label_entries(self) -> Labelling:
         indices = list(grid(self.shape))
         signs = np.ones(self.shape, np.int8) if self._skew else None
         # A sorting network over the modes: the sorted multi-index is the orbit's first.
@@ -128,6 +129,7 @@ class SkewSymmetric(Symmetric):
 
 class CyclicSymmetric(Labelled):
     kind = "cyclic_symmetric"
+    contains_zero = True
 
     def __init__(self, shape: ShapeLike) -> None:
         super().__init__(shape)
@@ -136,7 +138,7 @@ class CyclicSymmetric(Labelled):
         size = _common_size(self.shape, tuple(range(order)), self.kind)
         self.rank = sum(size ** math.gcd(shift, order) for shift in range(order)) // order
 
-    def _label(self) -> Labelling:
+    def label_entries(self) -> Labelling:
         first = shifted = np.arange(self.size).reshape(self.shape)
         for _ in self.shape[1:]:
             shifted = np.moveaxis(shifted, 0, -1)
@@ -151,13 +153,14 @@ class CyclicSymmetric(Labelled):
 
 class Centrosymmetric(Labelled):
     kind = "centrosymmetric"
+    contains_zero = True
 
     def __init__(self, shape: ShapeLike) -> None:
         super().__init__(shape)
         self.has_outer_kernel = True
         self.rank = (self.size + 1) // 2
 
-    def _label(self) -> Labelling:
+    def label_entries(self) -> Labelling:
         entries = np.arange(self.size)
         return Labelling(np.minimum(entries, entries[::-1]))
 

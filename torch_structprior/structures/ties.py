@@ -29,13 +29,14 @@ from .outer import Dot, Factors, inner_product
 
 class Unstructured(Labelled):
     kind = "unstructured"
+    contains_zero = True
 
     def __init__(self, shape: ShapeLike) -> None:
         super().__init__(shape)
         self.has_outer_kernel = True
         self.rank = self.size
 
-    def _label(self) -> Labelling:
+    def label_entries(self) -> Labelling:
         return Labelling(np.arange(self.size))
 
     def set_sizes(self) -> np.ndarray:
@@ -102,7 +103,7 @@ class Tied(Labelled):
         fields = {field: getattr(self, field) for field in (*Labelling._fields, "rank", "name")}
         return {"shape": self.shape, "eps": self.eps, **fields}
 
-    def _label(self) -> Labelling:
+    def label_entries(self) -> Labelling:
         signs, values = (None if t is None else t.cpu().numpy() for t in (self.signs, self.values))
         return Labelling(self.labels.cpu().numpy(), signs, values)
 
