@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+import torch_structprior as sp
 from tests import oracle
 from tests.oracle import close, randn
 from torch_structprior.covariances import Dense, Diagonal, WithSlack
@@ -76,3 +77,13 @@ def test_the_null_part(make):
     covariance, _ = make()
     x = randn(3, covariance.size)
     close(covariance.null_part(x).norm(dim=1), (x - covariance.project(x)).norm(dim=1))
+
+
+def test_a_given_covariance_may_change_between_calls():
+    variance = number(2.0).requires_grad_()
+    prior = sp.StructuredPrior(sp.hankel((3, 3)), base_covariance=Diagonal(variance, 9))
+    for expected in (2.0, 6.0):
+        corner = prior.variance[0, 0]
+        close(corner, expected, 1e-6)
+        close(torch.autograd.grad(corner, variance)[0], 1.0, 1e-6)
+        variance.detach().mul_(3)

@@ -25,7 +25,7 @@ from .._support.rounding import precision
 from .._support.sparse.matrix import Sparse
 from .base import Covariance
 from .diagonal import Diagonal
-from .sources import CovarianceSource, Own, Stored
+from .sources import CovarianceSource, GivenCovariance, Stored
 
 CovarianceLike: TypeAlias = Array | LinearOperator | CovarianceSource | Covariance
 
@@ -69,7 +69,7 @@ def as_source(
     if isinstance(given, CovarianceSource):
         return given
     if isinstance(given, Covariance):
-        return Own(given)
+        return GivenCovariance(given)
     given = given if hasattr(given, "shape") else as_tensor(given, name)
     if tuple(given.shape) != (size, size):
         raise ValueError(f"{name} has shape {tuple(given.shape)}, but {needs}")

@@ -27,6 +27,11 @@ class CovarianceSource(ExactModule, ABC):
     def arguments(self) -> dict[str, object]:
         """What `__init__` needs to build this again from a model file."""
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether `covariance` is the same at each call, so that its factors may be kept."""
+        return not any(True for _ in self.parameters())
+
 
 class Stored(CovarianceSource):
     """The checked float64 numbers of an array or a `LinearOperator`.
@@ -82,8 +87,8 @@ class Stored(CovarianceSource):
         raise ValueError(f"{self.form!r} is no form of covariance")
 
 
-class Own(CovarianceSource):
-    """A `Covariance` object, which is used as it is and has no state."""
+class GivenCovariance(CovarianceSource):
+    """A `Covariance` object, which is used as it is. It does not move, and is not saved."""
 
     def __init__(self, covariance: Covariance) -> None:
         super().__init__(device=covariance.device)
@@ -94,3 +99,7 @@ class Own(CovarianceSource):
 
     def covariance(self, shape: Shape, device: torch.device) -> Covariance:
         return self.given
+
+    @property
+    def is_constant(self) -> bool:
+        return False  # its owner may change or train the tensors in it

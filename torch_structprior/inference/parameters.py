@@ -219,7 +219,7 @@ def snapshot(
     fixed = not any(True for _ in source.parameters())
     tensors = [*prior.buffers(recurse=False), *source.buffers()]
     varies = any(tensor.requires_grad for tensor in tensors) or is_transformed(*tensors)
-    if fixed and mean is None and not varies:  # so its factors serve every later call
+    if source.is_constant and mean is None and not varies:  # so its factors serve every later call
         found = cached(prior, device, lambda: _conditional(prior, device, prior.given_mean))
     else:
         found = _conditional(prior, device, prior.given_mean if mean is None else mean)
