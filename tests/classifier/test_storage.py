@@ -197,7 +197,9 @@ def test_version_1_files_open():
     for file in FIXTURES.glob("version_2*.safetensors"):  # which hold the kinds added since
         with safetensors.safe_open(file, "pt") as opened:
             kinds += opened.metadata()["model"]
-    assert all(f'"{kind}"' in kinds for kind in [*descriptions.STRUCTURES, *descriptions.FEATURES])
+    savable = [*descriptions.STRUCTURES, *descriptions.FEATURES]
+    missing = [kind for kind in savable if f'"{kind}"' not in kinds]
+    assert not missing, f"save a small model with {missing} as fixtures/version_2_*.safetensors"
 
 
 def test_another_process_gives_identical_scores(saved):

@@ -1,13 +1,18 @@
 """Every kind of covariance, against its dense matrix. A new kind adds a line to `KINDS`."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
 
 import torch_structprior as sp
 from tests import oracle
+from tests.beliefs import BELIEFS, belief
 from tests.oracle import close, randn
 from torch_structprior.covariances import Dense, Diagonal, WithSlack
+from torch_structprior.covariances.base import DataPrecision
+from torch_structprior.covariances.inputs import as_base_covariance
 from torch_structprior.structures.bases import DenseBases
 
 CPU = torch.device("cpu")
@@ -30,6 +35,11 @@ def scaled(covariance, matrix):
     return covariance.scaled(number(2.0)).scaled(number(1.5)), 3 * matrix
 
 
+def from_belief(name, shape=(2, 3)):
+    given, matrix = belief(name, shape)
+    return as_base_covariance(given, shape, CPU).covariance(shape, CPU), matrix
+
+
 def with_slack(along, K):
     case = oracle.named("hankel", (2, 3))
     found = WithSlack(DenseBases(case.structure, CPU), case.structure, along, number(0.3))
@@ -45,6 +55,7 @@ KINDS = {
     "scaled": lambda: scaled(*dense(4, 3)),
     "with_slack": lambda: with_slack(*dense(4, 6)),
     "singular_with_slack": lambda: with_slack(*dense(4, 2)),
+    **{f"base_{name}": functools.partial(from_belief, name) for name in BELIEFS},
 }
 
 
@@ -77,6 +88,22 @@ def test_the_null_part(make):
     covariance, _ = make()
     x = randn(3, covariance.size)
     close(covariance.null_part(x).norm(dim=1), (x - covariance.project(x)).norm(dim=1))
+
+
+@pytest.mark.parametrize("make", KINDS.values(), ids=KINDS)
+@torch.no_grad()
+def test_the_forms_that_a_solver_may_ask_for(make):
+    covariance, C = make()
+    unit = torch.eye(len(C), dtype=torch.float64)
+    if (variances := covariance.as_diagonal()) is not None:
+        close(variances * unit, C)
+    if (form := covariance.sparse_form()) is not None and form.equations is None:
+        close(form.precision.dense(), np.linalg.inv(C), 1e-9)
+    inverse = covariance.preconditioner(DataPrecision(randn(8, len(C)), unit.diagonal()))
+    if inverse is not None:
+        M = inverse.multiply(unit)
+        close(M, M.T)
+        assert (torch.linalg.eigvalsh(M) > 1e-10).sum() >= covariance.rank
 
 
 def test_a_given_covariance_may_change_between_calls():

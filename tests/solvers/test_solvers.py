@@ -10,6 +10,7 @@ from linear_operator.operators import DenseLinearOperator, DiagLinearOperator
 import torch_structprior as sp
 from tests import oracle
 from tests.oracle import close, randn
+from torch_structprior.structures.labelled import Labelled
 
 SOLVERS = ["auto", "cholesky", "qr", "dual", "iterative", "entries"]
 GALLERY = oracle.gallery()
@@ -75,7 +76,7 @@ def refuses(solver, name, form, noise_form, latent=False):
         if (name, form) == ("one_member", "entries"):
             return None  # at slack 0 no row is left to refuse
         return noise_form in ("zero", "some_exact", "singular")
-    labelled = name not in ("margins", "few_rows", "many_rows", "stochastic_band", "kron_sums")
+    labelled = isinstance(GALLERY[name].structure, Labelled)
     simple = form == "entries" and noise_form not in ("matrix", "singular") and not latent
     return solver == "entries" and not (labelled and simple)
 

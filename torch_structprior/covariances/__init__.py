@@ -1,6 +1,6 @@
 """The ways to hold a covariance, each in a file of its own, behind the interface in `base`."""
 
-from .base import Covariance
+from .base import Covariance, SparseForm
 from .dense import Dense
 from .diagonal import Diagonal, isotropic
 from .improper import Improper
@@ -15,6 +15,7 @@ __all__ = [
     "Improper",
     "Precision",
     "Smooth",
+    "SparseForm",
     "WithSlack",
     "isotropic",
 ]
