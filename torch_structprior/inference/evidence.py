@@ -9,7 +9,7 @@ from torch import Tensor
 from ..measurements.observations import EvidenceTerms, Observations
 from ..measurements.summaries import square_root_statistics, sufficient_statistics
 from ..solvers.choice import DIRECT_SOLVERS
-from ..solvers.dual import with_own_designs
+from ..solvers.dual import with_kept_designs
 from ..solvers.kernel import scalar_variance
 from ..solvers.problem import Snapshot
 
@@ -26,7 +26,7 @@ def evidence_function(
     """
     prior = start.gaussian()
     if name == "dual":
-        data = with_own_designs(prior, data)
+        data = with_kept_designs(prior, data)
     elif name == "qr":
         data = square_root_statistics(prior.space, data)
     elif name == "cholesky":

@@ -17,12 +17,12 @@ class Solution(ABC):
         P = (C⁻¹ + Φᵀ Σ⁻¹ Φ)⁻¹        deviation = P Φᵀ Σ⁻¹ r
 
     x is the deviation from the prior mean in the m coordinates of `prior.space`, and Φ is the
-    design in those coordinates. A solver is a subclass that solves in `__init__`, sets `deviation`
-    and `log_evidence`, and gives the three abstract methods.
+    design in those coordinates. A solver is a subclass that solves in `__init__`, sets `deviation`,
+    and gives the three abstract methods. An exact one has `log_evidence` too.
     """
 
     name: ClassVar[str]
-    deviation: Tensor  # (C, m)
+    deviation: Tensor  # (outputs, m)
     log_evidence: Tensor
     data: Observations  # in the smallest form that this solver can go on from
     estimated = False  # whether the variances are estimates
@@ -58,7 +58,7 @@ class Solution(ABC):
         return None
 
     def row_means(self, design: Design) -> Tensor:
-        """`Φ deviation` as `(C, N)`, for other rows Φ."""
+        """`Φ deviation` as `(outputs, N)`, for other rows Φ."""
         return design.forward(self.space, self.deviation)
 
     def row_variances(self, design: Design) -> Tensor:

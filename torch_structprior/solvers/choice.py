@@ -1,4 +1,15 @@
-"""The rule that chooses a solver."""
+"""The rule that chooses a solver, from the times and obstacles in `costs`. "auto" takes:
+
+1. "entries", wherever it applies.
+2. Otherwise a dense solver: "qr" at slack inf, "dual" for N < m rows, and "cholesky" for more.
+3. "sparse" in its place, if the dense one is not `INSTANT`, and is slower or too large.
+4. "iterative" in the place of either, if that is too large, or is neither `QUICK` nor within
+   `EXACTNESS` times the iteration's time. If iteration fails, the exact solver runs after all.
+
+A solver that meets too large a condition number hands the problem on: "cholesky" and "dual" to
+"qr" above `WORST_CONDITION`, and "sparse" to a dense or the iterative solver above
+`HOPELESS_CONDITION`.
+"""
 
 import contextlib
 import math
@@ -44,7 +55,7 @@ WORST_CONDITION = 1e7  # leaves about nine digits
 def solve(
     prior: Gaussian, data: Observations, solver: str = "auto", stopping: Stopping | None = None
 ) -> Solution:
-    """Run the named solver. `StructuredPrior.condition` states the rule behind "auto"."""
+    """Run the named solver, or the one that "auto" takes."""
     with no_autocast(prior.device):
         costs = Costs(prior, prepared(prior, data))
         name = chosen_solver(costs, solver)
@@ -143,7 +154,7 @@ def _checked(name: str, prior: Gaussian, data: Observations) -> Solution:
 
 
 def _checked_sparse(costs: Costs, asked: str, stopping: Stopping) -> Solution:
-    """The sparse solver, or another if the precision is so stiff that its entries drown the data.
+    """The sparse solver, or another if adding `Φᵀ Σ⁻¹ Φ` to a huge C⁻¹ is lost to rounding.
 
     The others apply such a prior by transforms or differences, which lose nothing.
     """
@@ -157,7 +168,7 @@ def _checked_sparse(costs: Costs, asked: str, stopping: Stopping) -> Solution:
     if asked == "auto" and others:
         with contextlib.suppress(NotConvergedError, torch.linalg.LinAlgError):
             return solve(costs.prior, costs.data, others[0], stopping)
-    cure = "use a shorter lengthscale or a lower order"
+    cure = "use a better conditioned prior: for sp.Smooth, a shorter lengthscale or a lower order"
     if asked != "auto" and others:
         cure = f"solver={others[0]!r} would keep them"
     _warn_of_lost_digits("sparse", condition, cure)
@@ -166,8 +177,8 @@ def _checked_sparse(costs: Costs, asked: str, stopping: Stopping) -> Solution:
 
 def _warn_of_lost_digits(name: str, condition: float, cure: str) -> None:
     warnings.warn(
-        f"solver={name!r} met a condition number of {condition:.0e} and lost that many digits; "
-        f"{cure}",
+        f"solver={name!r} met a condition number of {condition:.0e}, and may have lost "
+        f"{min(math.log10(condition), 16):.0f} of its 16 digits; {cure}",
         NumericalWarning,
         stacklevel=3,
     )

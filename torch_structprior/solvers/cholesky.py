@@ -17,8 +17,9 @@ class Cholesky(WeightSpace):
 
         (I + Tᵀ G T) u = Tᵀ b        x = T u
 
-    It takes O(N m² + m³) time and O(m²) memory, and is the fastest dense solver for N ≥ m, where
-    "auto" chooses it. Forming G squares the condition number.
+    It takes O(N m² + m³) time and O(m²) memory, and is the fastest dense solver for N ≥ m. "auto"
+    chooses it there, unless a sparse factor or iteration is quicker. Forming G squares the
+    condition number.
     """
 
     name = "cholesky"

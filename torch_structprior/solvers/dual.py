@@ -37,14 +37,15 @@ _SQUARED_EPS = EPS**0.5 / 4
 _CANCELLING_RATIO = 1e7
 # Above this condition number the answer is mostly rounding error, which deserves a warning.
 HOPELESS_CONDITION = 1e12
+_LEAST_VARIANCE = EPS**16  # keeps a row of zeros from dividing by zero, in any real units
 
 
-def with_own_designs(prior: Gaussian, data: Observations) -> Observations:
-    """`data` as blocks to keep, reduced once where they would be reduced at every use."""
+def with_kept_designs(prior: Gaussian, data: Observations) -> Observations:
+    """`data` with copies of its designs, and Φ V for outer products with no closed kernel."""
     data, space = as_blocks(data), prior.space
     closed = has_closed_kernel(prior, *(block.design for block in data.blocks))
 
-    def own(design: Design) -> Design:
+    def kept(design: Design) -> Design:
         if isinstance(design, OuterProductDesign) and not closed:
             return (
                 ReducedDesign(design.dense_in(space))
@@ -53,7 +54,7 @@ def with_own_designs(prior: Gaussian, data: Observations) -> Observations:
             )
         return design.kept(space)
 
-    return replace(data, blocks=tuple(b._replace(design=own(b.design)) for b in data.blocks))
+    return replace(data, blocks=tuple(b._replace(design=kept(b.design)) for b in data.blocks))
 
 
 class Dual(Solution):
@@ -62,7 +63,8 @@ class Dual(Solution):
         x = C Φᵀ S⁻¹ r        P = C - C Φᵀ S⁻¹ Φ C
 
     It takes O(N² m + N³) time and O(N²) memory, and never needs the m unknowns at all where the
-    kernel has a closed form. "auto" chooses it for N < m. A singular S is inverted on its range.
+    kernel has a closed form. "auto" chooses it for N < m, unless a sparse factor or iteration is
+    quicker. A singular S is inverted on its range.
     """
 
     name = "dual"
@@ -70,7 +72,7 @@ class Dual(Solution):
     null: Tensor | None = None  # and the null space of S scaled to a unit diagonal
 
     def __init__(self, prior: Gaussian, data: Observations) -> None:
-        super().__init__(prior, with_own_designs(prior, data))
+        super().__init__(prior, with_kept_designs(prior, data))
         blocks = self.data.blocks
         noise = torch.block_diag(*(block.noise.dense() for block in blocks))
         marginal = torch.cat([self._cross(block.design) for block in blocks]) + noise
@@ -129,7 +131,7 @@ class Dual(Solution):
         else:
             probe = fixed_probes(1, covariance.size, covariance.device)
             variance = covariance.multiply(probe).norm() / probe.norm().clamp_min(EPS)
-        floor = (variance * error.square() / rank_bound(size, eps)).clamp_min(EPS**16)
+        floor = (variance * error.square() / rank_bound(size, eps)).clamp_min(_LEAST_VARIANCE)
         return (marginal.diagonal().abs() + floor).detach().sqrt()
 
     def condition_number(self) -> float:

@@ -41,7 +41,8 @@ class IndependentEntries(Solution):
 
         x = c r / (c + σ²)        P = diag(c σ² / (c + σ²))
 
-    It takes O(N + n) time and memory. "auto" chooses it wherever it applies.
+    It takes O(N + n) time and memory. It applies to `sp.Entries` with independent noise, on a
+    structure of ties and fixed entries, and "auto" then always chooses it.
     """
 
     name = "entries"
@@ -118,7 +119,7 @@ class CoupledEntries(IndependentEntries):
     for the set's basis vector v. By the Sherman-Morrison formula the posterior keeps that form:
 
         P = diag(slack · kept) + coupling · (kept ∘ v)(kept ∘ v)ᵀ
-        coupling = (outputscale - slack) / Σ v² (kept + outputscale / (slack + σ²))
+        coupling = (outputscale - slack) / Σᵢ [vᵢ² (keptᵢ + outputscale / (slack + σᵢ²))]
 
     where `kept = σ² / (slack + σ²)`, and an entry that was not seen has σ² = ∞.
     """

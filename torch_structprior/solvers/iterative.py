@@ -25,14 +25,22 @@ from .variance_estimates import Estimate, Estimator, estimate
 
 SOLVES = 512  # up to this many variances are solved for, not estimated
 _BATCH = 1 << 20  # numbers in the draws that are solved for together, which then stay in the cache
+# A draw's energy is about m, so this over √m leaves under a tenth of one direction's share.
+_DRAW_ERROR = 0.3
+_LOOSEST_DRAW = 1e-3  # far below the error of the estimate, where m is small
 
 
 class Iterative(Solution):
     """Solves `(C⁻¹ + Φᵀ Σ⁻¹ Φ) x = Φᵀ Σ⁻¹ r` by preconditioned conjugate gradients.
 
-    Each step takes one product with each of Φ, Φᵀ, the prior and the preconditioner, and the memory
-    is O(N + m). "auto" chooses it where every factorisation would take much longer. Many variances
-    at once are estimated from draws, each of which is one more solve.
+    The preconditioner is the covariance's own guess at P (for `Smooth`, a diagonal in the cosine
+    basis), or else C itself; `precision_system` has both forms. Each of the tens to hundreds of
+    steps takes one product with each of Φ, Φᵀ, the prior and the preconditioner. The memory is
+    O(N + m). "auto" chooses it where every exact solver is too large, or would take more than a
+    second and twice as long.
+
+    A draw is `P (Φᵀ Σ⁻¹ e + C⁻¹ z)` for `e ~ N(0, Σ)` and `z ~ N(0, C)`, which is one more solve.
+    More than `SOLVES` variances are estimated from draws, as in `variance_estimates`.
     """
 
     name = "iterative"
@@ -94,8 +102,8 @@ class Iterative(Solution):
     def _estimate(self, mapped: Callable[[Tensor], Tensor] | None) -> Estimate:
         """The variances of `mapped(x)`; or of x itself, which may have a control variate."""
         system, generator = self.system, seeded()
-        # A draw's energy is about m, and this leaves less than a tenth of one direction's share.
-        tolerance = max(system.stopping.tolerance, min(0.3 / self.space.rank**0.5, 1e-3))
+        enough = min(_DRAW_ERROR / self.space.rank**0.5, _LOOSEST_DRAW)
+        tolerance = max(system.stopping.tolerance, enough)
         stopping = system.stopping._replace(tolerance=tolerance)
         of_preconditioner = system.inverse.diagonal if isinstance(system, PrecisionForm) else None
         of_prior = (

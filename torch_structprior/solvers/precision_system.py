@@ -19,6 +19,7 @@ from .problem import Gaussian
 
 NAME = "solver='iterative'"
 PROBES = 8  # of G, from which a preconditioner is built
+_LOST_IN_PROJECTING = 1e3  # of the tolerance, where a right side is itself the result of a solve
 
 
 class DataTerm:
@@ -115,6 +116,10 @@ class PrecisionSystem(ABC):
             self.multiply, self.precondition, right, stopping, self._from(start)
         )
 
+    def _solved(self, right: Tensor) -> Tensor:
+        """The solve of a backward pass."""
+        return self.iterate(right).x
+
     def _in_range(self, right: Tensor) -> Tensor:
         """The projection, or zero if only rounding error is left, which points anywhere."""
         if not self.covariance.singular:
@@ -150,9 +155,6 @@ class PrecisionForm(PrecisionSystem):
             return found.x
         return found.x + correction(right - self.multiply(found), self._solved, NAME)
 
-    def _solved(self, right: Tensor) -> Tensor:
-        return self.iterate(right).x
-
     def perturbation(self, count: int, generator: torch.Generator | None) -> Perturbation:
         right = self.data.draw(count, generator) + self.covariance.draw_precision(count, generator)
         return Perturbation(None, right)
@@ -183,9 +185,6 @@ class CovarianceForm(PrecisionSystem):
             return self.prior_term(found)
         residual = right - self.data.multiply(found.x)
         return self.prior_term(found) + residual - self.covariance.project(residual)
-
-    def _solved(self, right: Tensor) -> Tensor:
-        return self.iterate(right).x
 
     def perturbation(self, count: int, generator: torch.Generator | None) -> Perturbation:
         # Matheron's rule: a prior draw, less the posterior mean given its own measurements.
@@ -224,7 +223,7 @@ class ImproperForm(CovarianceForm):
         # Conjugate gradients diverge on any part of `right` that the data do not reach, so that is
         # taken out first, which costs a few digits.
         reached = self.iterate(self.multiply(Iterate(self.precondition(right), right)))
-        looser = self.stopping._replace(tolerance=self.stopping.tolerance * 1e3)
+        looser = self.stopping._replace(tolerance=self.stopping.tolerance * _LOST_IN_PROJECTING)
         return self.iterate(reached.dual, looser).x
 
 

@@ -16,8 +16,9 @@ class QR(WeightSpace):
 
         [Σ^(-1/2) Φ T; I] u ≈ [Σ^(-1/2) r; 0]        x = T u
 
-    It takes about three times as long as the Cholesky solver, and keeps the digits that the normal
-    equations square away. "auto" chooses it at slack inf, and for ill-conditioned problems.
+    It takes O(N m² + m³) time, about three times the Cholesky solver's, and O(m²) memory. It keeps
+    the digits that the normal equations square away. "auto" chooses it at slack inf, and after
+    another dense solver has met a condition number above 10⁷.
     """
 
     name = "qr"

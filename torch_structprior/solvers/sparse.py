@@ -21,6 +21,8 @@ from ..structures.labelled import Labelled
 from .base import Solution
 from .problem import Gaussian
 
+_READ_SECONDS = 3e-10  # in one solve, for each number that the forecast counts
+
 
 class SparseProblem(NamedTuple):
     """The prior's precision, and for each block `Φ V` and the noise's precision."""
@@ -38,9 +40,8 @@ class SparseProblem(NamedTuple):
         if self.prior.equations is None or self.is_diagonal():
             return cost
         # Each equation takes a solve, which reads the whole factor.
-        return cost._replace(
-            seconds=cost.seconds + 3e-10 * cost.numbers * self.prior.equations.count
-        )
+        solves = _READ_SECONDS * cost.numbers * self.prior.equations.count
+        return cost._replace(seconds=cost.seconds + solves)
 
     def is_diagonal(self) -> bool:
         single = all(np.diff(design.starts).max(initial=0) <= 1 for design in self.designs)
@@ -93,9 +94,14 @@ class SparseCholesky(Solution):
 
         H = C⁻¹ + Φᵀ Σ⁻¹ Φ = F Fᵀ        x = H⁻¹ Φᵀ Σ⁻¹ r
 
-    Coordinates that were seen exactly leave H. Constraints beyond ties are imposed afterwards, by
-    kriging. A series takes O(m) time, and an image O(m^1.5) with O(m log m) memory. "auto" chooses
-    it where the forecast of that cost is the lowest. It runs on the host.
+    Coordinates that were seen exactly leave H. Constraints `B x = 0` beyond ties are imposed
+    afterwards, by kriging:
+
+        P = H⁻¹ - H⁻¹ Bᵀ (B H⁻¹ Bᵀ)⁻¹ B H⁻¹
+
+    A series takes O(m) time, and an image O(m^1.5) with O(m log m) memory, on the host. "auto"
+    chooses it where the forecast of that cost is the lowest, and leaves it again if the condition
+    number of H is above 10¹².
     """
 
     name = "sparse"

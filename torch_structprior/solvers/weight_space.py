@@ -27,8 +27,8 @@ from ..measurements.design import Design
 from ..measurements.observations import Block, EvidenceTerms
 from .base import Solution
 
-# For directions U `(m, k)`: rows that see the same combinations of them as the noisy data do,
-# scaled so that rounding error stays below 1.
+# From directions U `(m, k)` to a matrix with the null space of `Σ^(-1/2) Φ U`, scaled so that its
+# rounding error stays below 1.
 Visibility = Callable[[Tensor], Tensor]
 
 
@@ -37,7 +37,7 @@ class _UnitRows(NamedTuple):
 
     rows: Tensor
     right: Tensor
-    error: float  # in the solver's coordinates a row may be nothing but this
+    error: float  # a row of Φ V that is shorter than this is rounding error
 
 
 class WeightSpace(Solution):
