@@ -12,7 +12,7 @@ from .._support.rounding import EPS
 from .._support.sparse.matrix import Sparse
 from .._support.sparse.schur import factorise_gram
 from .box import Box, ConflictError
-from .spread import Independent
+from .frame_covariance import Independent
 
 MOST_STEPS = 500  # ten are typical
 _ROUNDING = 16 * EPS  # of an equation's terms, below which it is met

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support.progress import progress_bar
-from .hamiltonian import Chains, Normal
+from .hamiltonian import Chains, NormalSampler
 from .interior import Polytope
 
 FEWEST_CHAINS, MOST_CHAINS = 16, 1024
@@ -20,7 +20,7 @@ class Draws(NamedTuple):
     correlation: float | None = None  # between a chain's draws, if they are not independent
 
 
-def draw(polytope: Polytope, count: int, normal: Normal) -> Draws:
+def draw(polytope: Polytope, count: int, normal: NormalSampler) -> Draws:
     """Draws of `u ~ N(0, I)` within the polytope."""
     walls, size = polytope.normals.shape
     if not walls:
@@ -57,7 +57,7 @@ def _warm_up(chains: Chains) -> tuple[int, float | None]:
 
 
 def _trial(chains: Chains, length: int) -> np.ndarray:
-    """What is watched after each of so many moves."""
+    """The monitored values after each move, `(length, chains, values)`."""
     history = []
     with progress_bar("warming up", length) as bar:
         for _ in range(length):

@@ -7,7 +7,7 @@ import scipy.linalg
 
 from .interior import Polytope, centre, stiffness_factor
 
-Normal = Callable[[int, int], np.ndarray]  # standard normal draws of this shape
+NormalSampler = Callable[[int, int], np.ndarray]  # standard normal draws of this shape
 
 # The precision of a wall's pseudo-measurement, times its squared distance from the centre. More
 # means fewer bounces in a move, but a shorter move.
@@ -28,7 +28,7 @@ class Chains:
     Moving d given a leaves the distribution exact, and in `z = R (d - centre)` every gap is wide.
     """
 
-    def __init__(self, polytope: Polytope, count: int, normal: Normal) -> None:
+    def __init__(self, polytope: Polytope, count: int, normal: NormalSampler) -> None:
         self.polytope, self.normal, self.centre = polytope, normal, centre(polytope)
         room = polytope.room + polytope.normals @ self.centre
         self.factor = stiffness_factor(polytope.normals, _WEIGHT / room**2)

@@ -9,8 +9,8 @@ from torch import Tensor
 from .._support.conjugate_gradients import NotConvergedError
 from .._support.random import fixed_probes
 from .box import Box, ConflictError
+from .frame_covariance import FrameCovariance
 from .projected_newton import BoxProblem
-from .spread import Spread
 
 _PRIMAL_TOLERANCE = 1e-9  # of the distance from the mean, which leaves about eight digits
 _SUPPORT_TOLERANCE = 1e-13  # of the entries: how far a result may lie off the structure
@@ -23,17 +23,17 @@ _MOST_GROWTH = 1e8  # of the penalty, which magnifies rounding error as much
 MOST_ROUNDS = 60
 
 
-def primal_mode(spread: Spread, box: Box, output: int) -> np.ndarray:
+def primal_mode(covariance: FrameCovariance, box: Box, output: int) -> np.ndarray:
     """`min xᵀ K⁻¹ x / 2 + bᵀ x` over the box, for a regular K. b makes up for a rough mean."""
-    lower, upper = (torch.as_tensor(side, device=spread.device)[None] for side in box[:2])
+    lower, upper = (torch.as_tensor(side, device=covariance.device)[None] for side in box[:2])
     start = torch.zeros_like(lower).clamp(lower, upper)
-    pull, linear = spread.solve(start), spread.gradient_at_mean(output)
-    distance = float((start * pull + linear * spread.approximate(linear)).sum()) ** 0.5
-    problem = BoxProblem(spread.solve, spread.approximate, lower, upper)
+    pull, linear = covariance.solve(start), covariance.gradient_at_mean(output)
+    distance = float((start * pull + linear * covariance.approximate(linear)).sum()) ** 0.5
+    problem = BoxProblem(covariance.solve, covariance.approximate, lower, upper)
     return problem.minimise(start, pull + linear, _PRIMAL_TOLERANCE * distance)[0].cpu().numpy()
 
 
-def augmented_mode(spread: Spread, box: Box, output: int) -> np.ndarray:
+def augmented_mode(covariance: FrameCovariance, box: Box, output: int) -> np.ndarray:
     """The same for a singular K, by the method of multipliers. With Q the projector off its range,
     each round minimises over the box
 
@@ -41,40 +41,40 @@ def augmented_mode(spread: Spread, box: Box, output: int) -> np.ndarray:
     """
 
     def multiply(x: Tensor) -> Tensor:
-        inside = spread.project(x)
-        return spread.project(spread.solve(inside)) + penalty * (x - inside)
+        inside = covariance.project(x)
+        return covariance.project(covariance.solve(inside)) + penalty * (x - inside)
 
     def precondition(x: Tensor) -> Tensor:
-        inside = spread.project(x)
-        return spread.project(spread.approximate(inside)) + (x - inside) / penalty
+        inside = covariance.project(x)
+        return covariance.project(covariance.approximate(inside)) + (x - inside) / penalty
 
-    lower, upper = (torch.as_tensor(side, device=spread.device)[None] for side in box[:2])
-    x, linear = torch.zeros_like(lower).clamp(lower, upper), spread.gradient_at_mean(output)
-    probe = spread.project(fixed_probes(1, len(box.unit), spread.device))
-    if not spread.free_values:
+    lower, upper = (torch.as_tensor(side, device=covariance.device)[None] for side in box[:2])
+    x, linear = torch.zeros_like(lower).clamp(lower, upper), covariance.gradient_at_mean(output)
+    probe = covariance.project(fixed_probes(1, len(box.unit), covariance.device))
+    if not covariance.free_values:
         raise ConflictError(float(box.violations(0.0).max()))
-    penalty = float((probe * spread.solve(probe)).sum() / probe.square().sum())
-    linear = spread.project(linear)
+    penalty = float((probe * covariance.solve(probe)).sum() / probe.square().sum())
+    linear = covariance.project(linear)
     distance = float((x * multiply(x) + linear * precondition(linear)).sum()) ** 0.5
     problem = BoxProblem(multiply, precondition, lower, upper)
     tolerance, previous, most = _INNER_REDUCTION * distance, math.inf, _MOST_GROWTH * penalty
     for _ in range(MOST_ROUNDS):
         x = problem.minimise(x, multiply(x) + linear, tolerance)
-        off = x - spread.project(x)
+        off = x - covariance.project(x)
         size, rounding = float(off.norm()), _SUPPORT_TOLERANCE * box.scale
         if size <= rounding * len(box.unit) ** 0.5 and tolerance <= _PRIMAL_TOLERANCE * distance:
             return x[0].cpu().numpy()
         linear = linear + penalty * off
         if size > previous / 10:
             if size > rounding * len(box.unit) ** 0.5:
-                box.require_meets((off - spread.project(off))[0].cpu().numpy())
+                box.require_meets((off - covariance.project(off))[0].cpu().numpy())
             penalty = min(10 * penalty, most)
         needed = _INNER_REDUCTION * penalty**0.5 * max(size, rounding)
         tolerance, previous = min(tolerance / 10, needed), size
     raise NotConvergedError(f"the structure is not met after {MOST_ROUNDS} rounds")
 
 
-def dual_mode(spread: Spread, box: Box) -> np.ndarray:
+def dual_mode(covariance: FrameCovariance, box: Box) -> np.ndarray:
     """For any K. With the finite bounds as `G x ≥ h`, the mode is `x = K Gᵀ y`, where y solves
 
         min yᵀ G K Gᵀ y / 2 - hᵀ y        y ≥ 0
@@ -84,7 +84,7 @@ def dual_mode(spread: Spread, box: Box) -> np.ndarray:
     """
     below, above = (np.flatnonzero(np.isfinite(side)) for side in (box.lower, box.upper))
     index, signs, offsets = (
-        torch.as_tensor(np.append(*pair), device=spread.device)
+        torch.as_tensor(np.append(*pair), device=covariance.device)
         for pair in [
             (below, above),
             (np.ones(len(below)), -np.ones(len(above))),
@@ -96,10 +96,10 @@ def dual_mode(spread: Spread, box: Box) -> np.ndarray:
         return y.new_zeros(1, len(box.unit)).index_add(1, index, y * signs)
 
     def multiply(y: Tensor) -> Tensor:
-        return spread.multiply(pulled(y))[:, index] * signs + weight * y
+        return covariance.multiply(pulled(y))[:, index] * signs + weight * y
 
-    probes = fixed_probes(2, len(box.unit), spread.device)
-    variance = float((probes * spread.multiply(probes)).mean())
+    probes = fixed_probes(2, len(box.unit), covariance.device)
+    variance = float((probes * covariance.multiply(probes)).mean())
     if not variance > 0:
         raise ConflictError(float(box.violations(0.0).max()))
     weight, tolerance = _FIRST_WEIGHT * variance, _SUPPORT_TOLERANCE * box.scale
@@ -115,7 +115,7 @@ def dual_mode(spread: Spread, box: Box) -> np.ndarray:
         problem.lower = -y
         change = problem.minimise(torch.zeros_like(y), room, _INNER_REDUCTION * error)
         normal = pulled(change.clamp_min(0))
-        move, reach = spread.multiply(torch.cat([pulled(change), normal]))
+        move, reach = covariance.multiply(torch.cat([pulled(change), normal]))
         if float((normal * reach).sum()) <= _NO_VARIANCE * variance * float(normal.square().sum()):
             # The normal is known to half its digits, so measure from x, which is near the box.
             box.seen_from(x[0].cpu().numpy()).require_meets(normal[0].cpu().numpy())

@@ -10,9 +10,9 @@ from .._support.conjugate_gradients import NotConvergedError
 from .._support.rounding import EPS
 from .balancing import balanced_mode
 from .box import Box, ConflictError
+from .frame_covariance import FrameCovariance
 from .least_distance import nearest_point, walls_of
 from .matrix_free import augmented_mode, dual_mode, primal_mode
-from .spread import Spread
 
 T = TypeVar("T")
 
@@ -24,29 +24,29 @@ _GAP_DIGITS = 1e-4  # to which a conflict is measured
 _MOST_PROOFS = 12  # each of which shows a larger conflict than the last
 
 
-def mode(spread: Spread, output: int, box: Box) -> np.ndarray:
+def mode(covariance: FrameCovariance, output: int, box: Box) -> np.ndarray:
     """The x in the box, and in the range of K, with the least `xᵀ K⁻¹ x`."""
     if not (box.violations(0.0) > 0).any():
         return np.zeros(len(box.unit))
-    small = spread.prior.space.rank <= SMALL and spread.has_root
+    small = covariance.prior.space.rank <= SMALL and covariance.has_root
     if not small:
         try:
-            return _large_mode(spread, output, box)
+            return _large_mode(covariance, output, box)
         except NotConvergedError:
-            if not spread.has_root:
+            if not covariance.has_root:
                 raise
-    return spread.root @ nearest_point(walls_of(spread.root, box), box.scale)
+    return covariance.root @ nearest_point(walls_of(covariance.root, box), box.scale)
 
 
-def _large_mode(spread: Spread, output: int, box: Box) -> np.ndarray:
-    if spread.independent is not None:
-        return balanced_mode(spread.independent, box)
-    if spread.has_precision:
-        return primal_mode(spread, box, output)
-    if spread.iterates:  # so a product with K would be a whole solve
+def _large_mode(covariance: FrameCovariance, output: int, box: Box) -> np.ndarray:
+    if covariance.independent is not None:
+        return balanced_mode(covariance.independent, box)
+    if covariance.has_precision:
+        return primal_mode(covariance, box, output)
+    if covariance.iterates:  # so a product with K would be a whole solve
         with contextlib.suppress(NotConvergedError):
-            return augmented_mode(spread, box, output)
-    return dual_mode(spread, box)
+            return augmented_mode(covariance, box, output)
+    return dual_mode(covariance, box)
 
 
 def within_rounding(method: Callable[[Box], T], box: Box, gap: float, allowance: float) -> T:

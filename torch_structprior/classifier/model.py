@@ -76,8 +76,12 @@ class StructuredClassifier(ExactModule):
     def extra_repr(self) -> str:
         classes, inputs = self._training
         state = f"classes={len(classes)}, samples={inputs.samples}" if classes else "not fitted"
-        state += "" if self._sharpness is None else ", for prediction only"
+        state += ", for prediction only" if self._prediction_only else ""
         return f"noise={self.noise_variance.item():.4g}, {state}"
+
+    @property
+    def _prediction_only(self) -> bool:
+        return self._sharpness is not None
 
     @property
     def noise(self) -> Tensor:
@@ -241,7 +245,7 @@ class StructuredClassifier(ExactModule):
 
     def _fitted(self, purpose: str) -> Fitted:
         self._require_fitted()
-        if self._sharpness is not None:
+        if self._prediction_only:
             raise RuntimeError(
                 f"{purpose} needs the training sums, but this model was saved for prediction only; "
                 "load a file that was saved without that option, or call fit"
@@ -337,7 +341,7 @@ class StructuredClassifier(ExactModule):
             return Predictions(
                 self._labels(scores, home),
                 self._probabilities(scores).to(home),
-                variances[:, 0].to(home, copy=True) if self._sharpness is None else None,
+                None if self._prediction_only else variances[:, 0].to(home, copy=True),
             )
 
     def _scores_and_variances(self, x: Tensor) -> Tensor:
@@ -347,7 +351,7 @@ class StructuredClassifier(ExactModule):
 
         def work(features: Tensor) -> Tensor:
             scores = nn.functional.linear(features, weights)
-            if self._sharpness is not None:
+            if self._prediction_only:
                 return scores
             fitted = self._fitted("predict_all")
             variances = fitted.variances(fitted.root(x.dtype, device), features)
@@ -362,7 +366,7 @@ class StructuredClassifier(ExactModule):
 
 def fitted_state(model: StructuredClassifier) -> Fitted:
     """The model's statistics, posterior and calibration. It raises if the model has none."""
-    return model._fitted("this")
+    return model._fitted("the posterior")
 
 
 def training_summary(model: StructuredClassifier) -> TrainingSummary:
@@ -382,7 +386,7 @@ def mark_as_resized(model: StructuredClassifier) -> None:
 
 
 def is_prediction_only(model: StructuredClassifier) -> bool:
-    return model._sharpness is not None
+    return model._prediction_only
 
 
 def sharpness(model: StructuredClassifier) -> float:

@@ -20,10 +20,10 @@ from .._support.random import standard_normal
 from .._support.rounding import EPS, agreement_bound, precision
 from ..bounds.box import Box, ConflictError, box_in, plain_conflict
 from ..bounds.draws import draw
+from ..bounds.frame_covariance import LARGEST_ROOT, FrameCovariance
 from ..bounds.interior import Polytope, with_interior
 from ..bounds.least_distance import nearest_point, walls_of
 from ..bounds.mode import mode, within_rounding
-from ..bounds.spread import LARGEST_ROOT, Spread
 from ..solvers.base import Solution
 from ..solvers.problem import Gaussian
 from ..structures.checks import require_entries
@@ -61,7 +61,7 @@ class Bounded:
         self._upper = _checked(upper, "upper", math.inf, shape, self._shape).reshape(outputs, -1)
         _require_ordered(self._lower.reshape(self._shape), self._upper.reshape(self._shape))
 
-        self._spread = Spread(prior, solution)
+        self._covariance = FrameCovariance(prior, solution)
         zeros = torch.zeros(1, prior.space.rank, dtype=torch.float64, device=prior.device)
         means = prior.tensors(zeros if solution is None else solution.deviation, torch.float64)
         self._means = means.flatten(1).cpu().numpy()
@@ -86,23 +86,24 @@ class Bounded:
         They come from Markov chains, at a spacing that is measured to make them independent. A
         `NumericalWarning` tells if none does. Each call warms up anew, so ask for all at once.
         """
-        outputs, spread = len(self._means), self._spread
+        outputs, covariance = len(self._means), self._covariance
         shape = as_sample_shape(sample_shape, self._structure, outputs)
-        if not spread.has_root:
+        if not covariance.has_root:
             raise TooLargeError(
                 f"sample takes up to {LARGEST_ROOT} free values, among {2 * LARGEST_ROOT} that are "
                 f"not tied or fixed, and a dense root that fits in memory, but here are "
-                f"{spread.free_values} among {spread.frame.rank}; use mode, or a smaller problem"
+                f"{covariance.free_values} among {covariance.frame.rank}; use mode, or a "
+                "smaller problem"
             )
 
         def normal(count: int, size: int) -> np.ndarray:
             return standard_normal(count, size, _HOST, generator).numpy()
 
         count = math.prod(shape)
-        x = np.empty((count, outputs, spread.frame.rank))
+        x = np.empty((count, outputs, covariance.frame.rank))
         for output in range(outputs if count else 0):
             points, correlation = draw(self._solved(self._polytope, output), count, normal)
-            x[:, output] = points @ spread.root.T
+            x[:, output] = points @ covariance.root.T
             if correlation is not None:
                 warnings.warn(
                     f"the chains within these bounds mix poorly: successive draws have a "
@@ -117,17 +118,17 @@ class Bounded:
     def _modes(self) -> np.ndarray:
         outputs = range(len(self._means))
         return np.stack(
-            [self._solved(functools.partial(mode, self._spread, c), c) for c in outputs]
+            [self._solved(functools.partial(mode, self._covariance, c), c) for c in outputs]
         )
 
     def _polytope(self, box: Box) -> Polytope:
-        walls = walls_of(self._spread.root, box)
+        walls = walls_of(self._covariance.root, box)
         point = nearest_point(walls, box.scale)
         return with_interior(walls, point, _TOUCHING * box.scale + 4 * box.margin)
 
     def _solved(self, method: Callable[[Box], T], output: int) -> T:
         """`method` on one output's box, with its failures in the user's terms."""
-        frame, mean = self._spread.frame, self._means[output]
+        frame, mean = self._covariance.frame, self._means[output]
         lower, upper = self._lower[output] - mean, self._upper[output] - mean
         scale = float(max(np.abs(mean).max(), lower.max(), -upper.min()))
         box = box_in(frame, lower, upper, scale)
@@ -136,7 +137,7 @@ class Bounded:
             agreement_bound(self._eps) * scale,
         )
         try:
-            with torch.no_grad(), no_autocast(self._spread.device):
+            with torch.no_grad(), no_autocast(self._covariance.device):
                 return within_rounding(method, box, gap, allowance)
         except ConflictError as conflict:
             which = f" for output {output}" if len(self._means) > 1 else ""
@@ -153,11 +154,11 @@ class Bounded:
 
     def _tensors(self, x: np.ndarray) -> Tensor:
         """From deviations `(..., outputs, m)`. Clipping takes away only rounding error."""
-        spread = self._spread
-        w = spread.frame.expand_flat(torch.tensor(x, device=spread.device))
-        w = (w + torch.as_tensor(self._means, device=spread.device)).to(self._dtype)
+        covariance = self._covariance
+        w = covariance.frame.expand_flat(torch.tensor(x, device=covariance.device))
+        w = (w + torch.as_tensor(self._means, device=covariance.device)).to(self._dtype)
         lower, upper = _rounded_inwards(self._lower, self._upper, self._dtype)
-        w = w.clamp(lower.to(spread.device), upper.to(spread.device))
+        w = w.clamp(lower.to(covariance.device), upper.to(covariance.device))
         return w.reshape(*x.shape[:-2], *self._shape)
 
 

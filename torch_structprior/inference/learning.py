@@ -16,7 +16,7 @@ from ..measurements.observations import Observations
 from ..solvers.choice import EXACTNESS, chosen_solver, direct_solver
 from .objective import NOISE_FLOOR, Objective, Unknowns
 from .parameters import PriorParameters
-from .probe_learning import MOST_PARAMETERS, maximise_by_probes
+from .probe_learning import MOST_PARAMETERS, maximize_by_probes
 
 _RANGE = 40.0  # how far the log of a scale may move from the data's own
 # Exact learning costs about this many sparse solves, and probes this many iterative ones.
@@ -66,7 +66,7 @@ def maximize(
 def _try_probes(objective: Objective, bounds: dict[Tensor, Bounds]) -> str:
     """Learn from probes and return "iterative"; or "sparse", if that must go on from here."""
     try:
-        maximise_by_probes(objective, bounds, objective.unknowns.stopping.checked())
+        maximize_by_probes(objective, bounds, objective.unknowns.stopping.checked())
     except NotConvergedError:
         if objective.unknowns.solver != "auto" or objective.costs.obstacle("sparse"):
             raise

@@ -74,8 +74,8 @@ class Objective:
         return self.log_noise.exp() * (self.sizes.residual if self.unknowns.noise else 1.0)
 
     def correction(self) -> Tensor | float:
-        """Bessel's, for a level that independent values share. Without it, few data would give
-        outputscale 0."""
+        """`log(outputscale) / 2`: Bessel's correction, for a mean level that is estimated from the
+        same data. Without it, few data would give outputscale 0."""
         if self.unknowns.level is None or scalar_variance(self.start.latent) is None:
             return 0.0
         return own_scales(self.prior)[0].value().to(self.device).log() / 2

@@ -33,9 +33,9 @@ _ROUNDS = 60
 _SIMULATED_NUMBERS = 1 << 18  # in all the draws together: many for a small problem, one for a large
 _MOST_SIMULATIONS = 256
 _LONGEST_STEP = 2.0  # in the log of a scale
-_STALE = (
-    1.0  # the curvature takes most of the solves, so it serves until a scale has moved this far
-)
+_REVERSAL = 0.7  # the share of the last step that the next must undo to count as turning back
+# The curvature takes most of the solves, so it serves until a scale has moved this far.
+_STALE = 1.0
 _DIFFERENCE = 1e-5  # the step that gives dC and the hyperpriors' curvature, which need few digits
 # A solve leaves this share of the error that the noise causes anyway.
 _SOLVE_ERROR = 0.02
@@ -43,7 +43,7 @@ _SOLVE_ERROR = 0.02
 _GAIN, _GAIN_FOR_EACH_ROW = 0.01, 2e-5
 
 
-def maximise_by_probes(
+def maximize_by_probes(
     objective: Objective, bounds: dict[Tensor, Bounds], stopping: Stopping
 ) -> None:
     """Move the tensors that are the keys of `bounds`, in place, to a maximum within them."""
@@ -57,7 +57,7 @@ def maximise_by_probes(
             point, (slope, curvature) = flattened(tensors), scoring.derivatives()
             free = ~(((point <= lower) & (slope < 0)) | ((point >= upper) & (slope > 0)))
             step = _newton_step(slope * free, curvature * np.outer(free, free), longest)
-            if step @ curvature @ previous < -0.7 * previous @ curvature @ previous:
+            if step @ curvature @ previous < -_REVERSAL * previous @ curvature @ previous:
                 longest = np.abs(previous).max() / 2  # it has turned back, so the last went too far
                 step = _newton_step(slope * free, curvature * np.outer(free, free), longest)
             previous = np.clip(point + step, lower, upper) - point
@@ -129,8 +129,8 @@ class _Scoring:
         return slope + of_hyperpriors, self._curvature + their_curvature
 
     def _fitted(self, name: str, rows: list[Tensor], guesses: Tensor, loosen: float = 1.0) -> _Fit:
-        """The posterior means for these data, from guesses that were off by as much as last
-        time."""
+        """The posterior means for these data, started at `guesses` plus the last round's
+        correction."""
         system, right = self.system, self.system.data.weighted(rows)
         energy = float((right * system.precondition(system.covariance.project(right))).sum(1).max())
         directions = min(self.data.rows, system.covariance.rank)

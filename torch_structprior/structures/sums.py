@@ -8,7 +8,7 @@ together leave a plain subset of the coefficients free.
 import collections
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -60,7 +60,7 @@ class KnownSums(Structure):
                 terms[union | set(modes)] -= sign
         self.rank = sum(sign * (self.size // self._terms(union)) for union, sign in terms.items())
 
-    def _terms(self, modes: Any) -> int:
+    def _terms(self, modes: Iterable[int]) -> int:
         return math.prod(self.shape[mode] for mode in modes)
 
     def _kept(self, modes: tuple[int, ...]) -> tuple[int, ...]:

@@ -32,7 +32,7 @@ class Independent(NamedTuple):
     rows: scipy.sparse.csr_array | None = None
 
 
-class Spread:
+class FrameCovariance:
     """K, the covariance of the coordinates x of `frame`. Bounds on entries are a box in those."""
 
     def __init__(self, prior: Gaussian, solution: Solution | None = None) -> None:
@@ -78,7 +78,7 @@ class Spread:
 
     @property
     def has_precision(self) -> bool:
-        """Whether K is regular."""
+        """Whether K is invertible."""
         exact = self.solution is not None and self.solution.data.has_exact
         return self.prior.space is self.frame and not (exact or self.prior.covariance.singular)
 
