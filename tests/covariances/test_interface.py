@@ -60,6 +60,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("make", KINDS.values(), ids=KINDS)
+@torch.no_grad()
 def test_against_the_matrix(make):
     covariance, C = make()
     values, x = np.linalg.eigvalsh(C), randn(2, 3, len(C))
