@@ -1,14 +1,18 @@
 """`complete`: the posterior of a tensor of which some entries were seen."""
 
+import warnings
+
 import torch
 from torch import Tensor
 
 from .._support.arrays import Array, as_tensor, device_of, float_dtype, is_pandas, require_finite
+from .._support.compat import readable
 from .._support.conjugate_gradients import Stopping
 from .._support.labels import ROWS, Labels, agreeing, held_labels, table_labels
 from .._support.module import trainable
 from .._support.optimise import restored_on_failure
 from .._support.rounding import membership_bound
+from ..covariances import Smooth
 from ..covariances.inputs import CovarianceLike
 from ..measurements.entries import Entries
 from ..measurements.inputs import measured
@@ -19,6 +23,8 @@ from .objective import Unknowns
 from .parameters import snapshot
 from .posterior import Posterior
 from .prior import StructuredPrior
+
+_FAR = 10  # standard deviations, which no draw from the prior reaches
 
 
 @trainable()
@@ -41,7 +47,8 @@ def complete(
         noise: a variance, or one for each entry (shaped like W), or any form that `condition`
             takes for the observed entries in row-major order. Learned if None.
         learn: train the prior in place, as `maximize_evidence` does. If it has no mean, that is
-            done about the mean observed level, which the posterior then has too.
+            centred on the mean observed level. The posterior has that level, but the prior does
+            not keep it: give it a `mean` if you will use it again without `learn`.
         solver, tolerance, max_iterations: as for `condition`.
     """
     if torch.jit.is_tracing():
@@ -66,6 +73,8 @@ def complete(
     require_finite(y, "observed (other than NaN)")
 
     level = _observed_level(prior, y, seen.flatten()) if trains else None
+    if not trains:
+        _warn_if_far_from_zero(prior, y)
     start, like = snapshot(prior, device, level).gaussian(), y.new_empty(0, dtype=prior.dtype)
     measurements = measured(
         design, y, _of_seen(noise, seen, len(y)), structure, start.anchor, like, labels
@@ -126,3 +135,21 @@ def _observed_level(prior: StructuredPrior, y: Tensor, seen: Tensor) -> Tensor |
         return None
     offset = prior.structure.offset_flat(y.device)
     return level.expand(len(seen)) if offset is None else offset + level - offset[seen].mean()
+
+
+@torch.no_grad()
+def _warn_if_far_from_zero(prior: StructuredPrior, y: Tensor) -> None:
+    """A smooth prior with no mean fills long gaps with zero, however far the data lie from it."""
+    if not isinstance(prior.base_covariance, Smooth) or prior.given_mean is not None:
+        return
+    if len(y) < 2 or not readable(y) or not readable(prior.outputscale):
+        return
+    level, of_sampling = float(y.double().mean()), float(y.double().var()) / len(y)
+    deviation = float(prior.outputscale + prior.slack) ** 0.5
+    far = abs(level) > _FAR * (deviation**2 + of_sampling) ** 0.5
+    if far and prior.structure.offset_flat(y.device) is None:
+        warnings.warn(
+            f"the observed values average {level:.4g}, but the prior has mean 0 and standard "
+            f"deviation {deviation:.3g}; pass learn=True, or build the prior with mean={level:.4g}",
+            stacklevel=4,
+        )

@@ -1,0 +1,23 @@
+"""Mistakes that a new user makes: each gets a message, and the cure that it names works."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import torch_structprior as sp
+
+
+def test_data_far_from_a_smooth_prior_with_no_mean():
+    y = 1013 + np.sin(np.arange(200) / 10)
+    y[90:120] = np.nan
+    prior = sp.StructuredPrior(sp.unstructured((200,)), base_covariance=sp.Smooth(order=2))
+    with pytest.warns(UserWarning, match="learn=True, or build the prior with mean=1013") as caught:
+        sp.complete(y, prior, noise=0.01)
+    assert caught[0].filename == __file__
+    centred = sp.StructuredPrior(prior.structure, mean=1013, base_covariance=sp.Smooth(order=2))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        sp.complete(y - 1013, prior, noise=0.01)
+        for posterior in sp.complete(y, centred, 0.01), sp.complete(y, prior, 0.01, learn=True):
+            assert (posterior.mean - 1013).abs().max() < 2
