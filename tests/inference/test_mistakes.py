@@ -21,3 +21,9 @@ def test_data_far_from_a_smooth_prior_with_no_mean():
         sp.complete(y - 1013, prior, noise=0.01)
         for posterior in sp.complete(y, centred, 0.01), sp.complete(y, prior, 0.01, learn=True):
             assert (posterior.mean - 1013).abs().max() < 2
+
+
+def test_a_total_that_held_entries_cannot_meet_is_missed_by_its_own_amount():
+    old = np.array([[0.0, 0], [3, 4]])
+    with pytest.raises(ValueError, match="by 30;"):
+        sp.StructuredPrior(sp.known_sums((2, 2), 1, [30, 7]), mean=old, base_covariance=old)

@@ -89,10 +89,10 @@ def _of_variances(
     entries = frame.expand_flat(mean)
     if held is not None:
         entries = entries + held
-        gaps = [(entries - d)[zero]]
+        _require_met((entries - d)[zero], d, entries, structure, eps)
         if equations is not None:
-            gaps.append(equations.relative(equations.on_entries.times(entries)))
-        _require_met(torch.cat(gaps), d, entries, structure, eps)
+            gaps = equations.on_entries.times(entries)
+            _require_met(gaps, d, entries, structure, eps, equations.relative(gaps))
     return Conditional(frame, covariance, entries)
 
 
@@ -154,12 +154,23 @@ def _of_root(base: Covariance, structure: Structure, d: Tensor | None, eps: floa
     return Conditional(structure, covariance, member)
 
 
-def _require_met(gaps: Tensor, d: Tensor, mean: Tensor, structure: Structure, eps: float) -> None:
+def _require_met(
+    gaps: Tensor,
+    d: Tensor,
+    mean: Tensor,
+    structure: Structure,
+    eps: float,
+    distances: Tensor | None = None,
+) -> None:
+    """`distances` are the gaps of equations over their lengths, which do not depend on units."""
+    if not gaps.numel():
+        return
     offset = structure.offset_flat(d.device)
     sizes = [d, mean] if offset is None else [d, mean, offset]
     size = sum(extremes(values.norm())[1] for values in sizes)
-    _, gap = extremes(gaps.abs()) if gaps.numel() else (0.0, 0.0)
-    if disagrees(gap, size, agreement_bound(max(eps, structure.eps))):
+    _, distance = extremes((gaps if distances is None else distances).abs())
+    if disagrees(distance, size, agreement_bound(max(eps, structure.eps))):
+        _, gap = extremes(gaps.abs())
         raise ValueError(
             f"base_covariance has no variance where the mean conflicts with {structure}, by "
             f"{gap:.3g}; give those entries some variance, or change the mean there"
