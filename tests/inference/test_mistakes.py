@@ -27,3 +27,12 @@ def test_a_total_that_held_entries_cannot_meet_is_missed_by_its_own_amount():
     old = np.array([[0.0, 0], [3, 4]])
     with pytest.raises(ValueError, match="by 30;"):
         sp.StructuredPrior(sp.known_sums((2, 2), 1, [30, 7]), mean=old, base_covariance=old)
+
+
+def test_pictures_with_their_channels_last():
+    with pytest.warns(UserWarning, match=r"16 channels of 12×3 pixels.*pass \(3, 16, 12\)"):
+        sp.LayeredFourierFeatures((16, 12, 3))
+    features, x = sp.LayeredFourierFeatures((3, 16, 12)), np.zeros((2, 16, 12, 3), np.float32)
+    with pytest.raises(ValueError, match="put the channels first"):
+        features(torch.from_numpy(x))
+    assert features(torch.from_numpy(np.moveaxis(x, -1, -3))).shape == (2, *features.shape)

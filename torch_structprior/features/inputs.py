@@ -1,11 +1,15 @@
 """Checking the arguments and the inputs of the package's own feature maps."""
 
 import math
+import warnings
 
 from torch import Tensor, nn
 
 from .._support.arrays import Shape, ShapeLike, as_shape, plain_shape
 from .._support.limits import require_memory
+
+_COLOURS = (3, 4)  # channels of RGB and RGBA
+_CHANNELS_FIRST = "put the channels first, as `np.moveaxis(x, -1, -3)` does"
 
 
 def as_image_shape(value: ShapeLike) -> Shape:
@@ -13,6 +17,12 @@ def as_image_shape(value: ShapeLike) -> Shape:
     if len(image) not in (2, 3):
         raise ValueError(
             f"image_shape must be (height, width) or (channels, height, width), but is {image}"
+        )
+    if len(image) == 3 and image[2] in _COLOURS and min(image[:2]) > max(_COLOURS):
+        warnings.warn(
+            f"image_shape {image} means {image[0]} channels of {image[1]}×{image[2]} pixels; for "
+            f"colour pictures pass {(image[2], *image[:2])}, and {_CHANNELS_FIRST}",
+            stacklevel=3,
         )
     return image
 
@@ -37,7 +47,9 @@ def flat_inputs(x: Tensor, shape: Shape, exact: bool, owner: nn.Module, features
                 x.dtype.itemsize,
             )
             return x.flatten(start)
-    raise ValueError(f"x has shape {found}, but {owner} takes inputs of shape {shape}")
+    channels_last = len(shape) == 3 and found[-3:] == (*shape[1:], shape[0])
+    cure = f"; {_CHANNELS_FIRST}" if channels_last else ""
+    raise ValueError(f"x has shape {found}, but {owner} takes inputs of shape {shape}{cure}")
 
 
 def _squeezed(shape: Shape) -> list[int]:
