@@ -64,7 +64,8 @@ def _split(name: str, root: Path, train: bool, download: bool) -> tuple[Tensor, 
         if file is None and not download:
             raise FileNotFoundError(
                 f"{stem} is missing from {home} and from {root}; check the root, fetch it with "
-                "--download, or for a folder of pictures pass --dataset folder"
+                "--download (download=True), or for a folder of pictures run structprior with "
+                "--dataset folder"
             )
         if file is None:
             _download(name, root)

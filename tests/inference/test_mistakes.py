@@ -4,8 +4,10 @@ import warnings
 
 import numpy as np
 import pytest
+import torch
 
 import torch_structprior as sp
+from tests.oracle import close
 
 
 def test_data_far_from_a_smooth_prior_with_no_mean():
@@ -36,3 +38,27 @@ def test_pictures_with_their_channels_last():
     with pytest.raises(ValueError, match="put the channels first"):
         features(torch.from_numpy(x))
     assert features(torch.from_numpy(np.moveaxis(x, -1, -3))).shape == (2, *features.shape)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "cure"),
+    [
+        (lambda s: sp.StructuredPrior(s, sp.Smooth()), "base_covariance="),
+        (lambda s: sp.StructuredPrior(sp.Smooth()), "base_covariance="),
+        (lambda s: sp.StructuredClassifier(sp.Smooth()), "base_covariance="),
+        (lambda s: sp.StructuredPrior(s, base_covariance=sp.Smooth), "call it"),
+        (lambda s: sp.StructuredPrior([s, s]), "s & t"),
+    ],
+)
+def test_misplaced_arguments(mistake, cure):
+    with pytest.raises(TypeError, match=cure):
+        mistake(sp.hankel((3, 3)))
+
+
+def test_a_missing_value_in_the_output_of_a_function():
+    prior, y = sp.StructuredPrior(sp.unstructured((2, 3))), torch.ones(2, 3)
+    y[1, 2] = torch.nan
+    with pytest.raises(ValueError, match=r"index \(1, 2\).*y\[seen\]"):
+        prior.condition(lambda w: 2 * w, y)
+    seen = y.isfinite()
+    close(prior.condition(lambda w: (2 * w)[seen], y[seen]).mean, 0.4 * seen, 1e-6)

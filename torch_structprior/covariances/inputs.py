@@ -50,6 +50,8 @@ def as_base_covariance(
     given: CovarianceLike, shape: Shape, device: torch.device
 ) -> CovarianceSource:
     size, name = math.prod(shape), "base_covariance"
+    if isinstance(given, type):
+        raise TypeError(f"{name} is the class {given.__name__}; call it, as in sp.Smooth()")
     needs = f"a tensor of shape {shape} needs variances of that shape, or a {size}×{size} matrix"
     if not _is_matrix(given) or tuple(getattr(given, "shape", ())) == shape != (size, size):
         given = as_tensor(given, name) if not hasattr(given, "shape") else given

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import Array, as_tensor, device_of, float_dtype, is_pandas, require_finite
-from .._support.compat import readable
+from .._support.compat import is_transformed, readable
 from .._support.conjugate_gradients import Stopping
 from .._support.labels import ROWS, Labels, agreeing, held_labels, table_labels
 from .._support.module import trainable
@@ -137,16 +137,15 @@ def _observed_level(prior: StructuredPrior, y: Tensor, seen: Tensor) -> Tensor |
     return level.expand(len(seen)) if offset is None else offset + level - offset[seen].mean()
 
 
-@torch.no_grad()
 def _warn_if_far_from_zero(prior: StructuredPrior, y: Tensor) -> None:
     """A smooth prior with no mean fills long gaps with zero, however far the data lie from it."""
     if not isinstance(prior.base_covariance, Smooth) or prior.given_mean is not None:
         return
-    if len(y) < 2 or not readable(y) or not readable(prior.outputscale):
+    if len(y) < 2 or is_transformed(y) or not readable(y):
         return
-    level, of_sampling = float(y.double().mean()), float(y.double().var()) / len(y)
-    deviation = float(prior.outputscale + prior.slack) ** 0.5
-    far = abs(level) > _FAR * (deviation**2 + of_sampling) ** 0.5
+    variance, level = map(float, torch.var_mean(y.detach().double()))
+    deviation = float((prior.outputscale + prior.slack).detach()) ** 0.5
+    far = abs(level) > _FAR * (deviation**2 + variance / len(y)) ** 0.5
     if far and prior.structure.offset_flat(y.device) is None:
         warnings.warn(
             f"the observed values average {level:.4g}, but the prior has mean 0 and standard "

@@ -36,6 +36,11 @@ from ..structures.numerical import Constrained
 from ..structures.ties import Unstructured
 from .latent import check_kernel, from_kernel, from_raw_cholesky, require_dense_latent
 
+MISPLACED_COVARIANCE = (
+    "sp.Smooth and sp.Precision are covariances; pass one as "
+    "sp.StructuredPrior(sp.unstructured(shape), base_covariance=...)"
+)
+
 
 class PriorParameters(ExactModule, ScaledModule, SharedModule):
     """The state of a `StructuredPrior`, which documents the arguments.
@@ -65,10 +70,7 @@ class PriorParameters(ExactModule, ScaledModule, SharedModule):
         *,
         base_covariance: CovarianceLike | None = None,
     ) -> None:
-        if not isinstance(structure, Structure):
-            raise TypeError(
-                f"structure must be a Structure such as sp.hankel(shape), but is {type(structure)}"
-            )
+        _require_in_place(structure, outputscale)
         _require_one(
             latent_covariance=latent_covariance, kernel=kernel, base_covariance=base_covariance
         )
@@ -195,6 +197,19 @@ def _labels(
     coordinates = flat if isinstance(structure, Unstructured) else "coordinates"
     of_latent = matrix_labels(latent, "latent_covariance", coordinates)
     return agreeing(held_labels(structure), table_labels(mean, "mean", shape), of_base, of_latent)
+
+
+def _require_in_place(structure: object, outputscale: object) -> None:
+    if isinstance(structure, CovarianceSource) or isinstance(outputscale, CovarianceSource):
+        raise TypeError(MISPLACED_COVARIANCE)
+    if not isinstance(structure, Structure):
+        several = isinstance(structure, (list, tuple)) and any(
+            isinstance(part, Structure) for part in structure
+        )
+        raise TypeError(
+            f"structure must be a Structure such as sp.hankel(shape), but is {type(structure)}"
+            + ("; combine several as s & t" if several else "")
+        )
 
 
 def _require_one(**ways: object) -> None:

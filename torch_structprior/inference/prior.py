@@ -17,6 +17,7 @@ from .._support.conjugate_gradients import Stopping
 from .._support.labels import held_labels
 from .._support.linalg import safe_sqrt
 from ..covariances.inputs import CovarianceLike
+from ..covariances.sources import CovarianceSource
 from ..measurements.inputs import DesignLike, Measurements, design_device, measured
 from ..solvers.choice import solve
 from ..solvers.problem import Gaussian
@@ -24,7 +25,7 @@ from ..structures.checks import as_entries, require_entries, require_labels
 from .bounded import Bounded, require_bound_labels
 from .covariance_operator import covariance_operator
 from .frozen import FrozenPrior
-from .parameters import PriorParameters, flat_mean, require_proper, snapshot
+from .parameters import MISPLACED_COVARIANCE, PriorParameters, flat_mean, require_proper, snapshot
 from .posterior import Posterior
 from .sampling import Sampler, as_sample_shape, require_draws
 
@@ -177,6 +178,8 @@ def observe(
 
 
 def checked_prior(prior: object) -> StructuredPrior:
+    if isinstance(prior, CovarianceSource):
+        raise TypeError(MISPLACED_COVARIANCE)
     if not isinstance(prior, StructuredPrior):
         raise TypeError(
             f"prior must be a StructuredPrior, but is {type(prior).__name__}; "

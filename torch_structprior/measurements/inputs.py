@@ -133,6 +133,12 @@ def _dtype_of_module(design: DesignLike) -> torch.dtype | None:
 def _flattened(y: Array, output_shape: Shape) -> Tensor:
     """y as `(N,)` or `(N, C)`, where it may be shaped like an operator's output."""
     values, count = as_tensor(y, "y"), math.prod(output_shape)
+    try:
+        require_finite(values, "y")  # before flattening, so that the index is the user's
+    except ValueError as error:
+        raise ValueError(
+            f"{error}. Leave missing ones out, with the design `lambda w: f(w)[seen]` and `y[seen]`"
+        ) from None
     if values.ndim == 2 and len(values) == count and values.shape != output_shape:
         return values
     if values.numel() == count:
