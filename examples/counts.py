@@ -27,7 +27,7 @@ prior = sp.StructuredPrior(structure, outputscale=4.0, mean=5.0).double().requir
 def model():
     # NUTS moves in the structure's coordinates, so every draw of the table is symmetric.
     flat = dist.Normal(structure.reduce(prior.mean), 1.0).to_event(1).mask(False)  # no density
-    log_rates = structure.expand(pyro.sample("coordinates", flat))
+    log_rates = structure.offset + structure.expand(pyro.sample("coordinates", flat))
     pyro.factor("prior", prior.log_prob(log_rates))
     pyro.sample("counts", dist.Poisson(log_rates.exp()).to_event(2), obs=counts)
 
@@ -37,7 +37,7 @@ nuts = pyro.infer.NUTS(model)
 chain = pyro.infer.MCMC(nuts, arguments.draws, disable_progbar=True)
 chain.run()
 
-log_rates = structure.expand(chain.get_samples()["coordinates"])
+log_rates = structure.offset + structure.expand(chain.get_samples()["coordinates"])
 rates = log_rates.exp()
 print(f"every draw symmetric: {torch.equal(log_rates, log_rates.mT)}")
 print(f"expected counts\n{rates.mean(0).round().int().numpy()}")
