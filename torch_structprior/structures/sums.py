@@ -25,6 +25,7 @@ from .._support.arrays import (
     device_of,
     float_dtype,
 )
+from .._support.compat import is_transformed
 from .._support.labels import table_labels
 from .._support.rounding import EPS, agreement_bound, disagrees, precision
 from .base import Equations, Structure
@@ -109,8 +110,11 @@ class KnownSums(Structure):
         return self._reflect(w)[..., self._free(w.device)]
 
     def expand_flat(self, z: Tensor) -> Tensor:
-        coefficients = z.new_zeros(*z.shape[:-1], self.size)
-        coefficients[..., self._free(z.device)] = z
+        coefficients, free = z.new_zeros(*z.shape[:-1], self.size), self._free(z.device)
+        if is_transformed(z):
+            coefficients[..., free] = z
+        else:  # twice as fast, but vmap has no rule for it
+            coefficients.index_copy_(-1, free, z)
         return self._reflect(coefficients)
 
     def leverage(self, like: Tensor) -> Tensor:
