@@ -53,7 +53,7 @@ def _band() -> sp.Structure:
     ),
 )
 def build(root: str, case: tuple[str, Callable[[], sp.Structure]]) -> Result:
-    ((seconds, W),) = race(lambda: sp.StructuredPrior(case[1]()).sample(), rounds=1)
+    ((seconds, W),) = race(lambda: sp.StructuredPrior(case[1]()).sample(), rounds=3)
     gigabytes = peak_gigabytes()
     torch.manual_seed(0)
     s = case[1]()
