@@ -46,3 +46,24 @@ def test_given_splits_and_a_broken_file(run, tmp_path, features):
     assert status == 1 and err.count("broken.png") == 1
     (tmp_path / "test" / "car").rename(tmp_path / "test" / "cars")
     assert "has the classes ['cars']" in run(*command)[2]
+
+
+@pytest.mark.parametrize(
+    ("train", "test"), [("training", "testing"), ("Train", "testing"), ("seg_train", "seg_val")]
+)
+def test_other_names_of_the_splits(run, tmp_path, train, test):
+    fill(tmp_path / train, 4)
+    fill(tmp_path / test, 3)
+    (tmp_path / "unsorted").mkdir()
+    status, out, err = run("train", "--dataset", "folder", "--root", tmp_path, "--json")
+    assert (status, json.loads(out)["train_size"], json.loads(out)["test_size"]) == (0, 12, 9)
+    assert "unsorted is left out" in err
+
+
+def test_splits_are_never_taken_for_classes(run, tmp_path):
+    for name in ("train", "test"):
+        (tmp_path / name).mkdir()
+        for number in range(3):
+            Image.new("L", (9, 9)).save(tmp_path / name / f"{number}.png")
+    status, _, err = run("train", "--dataset", "folder", "--root", tmp_path)
+    assert status == 1 and "sort the pictures by class" in err

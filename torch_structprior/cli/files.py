@@ -19,6 +19,9 @@ class Problems:
         self.failures += 1
         tqdm.write(f"structprior: error: {' '.join(str(error).split())}", sys.stderr)
 
+    def warn(self, message: str) -> None:
+        tqdm.write(f"structprior: warning: {message}", sys.stderr)
+
     def skip(self, file: str, why: str = "of an unsupported kind") -> None:
         self._skipped.setdefault(why, []).append(file)
 
@@ -26,9 +29,7 @@ class Problems:
         for why, files in self._skipped.items():
             kinds = ", ".join(sorted({Path(file).suffix.lower() or "no suffix" for file in files}))
             more = f" and {len(files) - 1} more" if len(files) > 1 else ""
-            tqdm.write(
-                f"structprior: warning: skipped {files[0]}{more}, {why} ({kinds})", sys.stderr
-            )
+            self.warn(f"skipped {files[0]}{more}, {why} ({kinds})")
 
 
 def unreadable(path: str, error: OSError) -> str:

@@ -2,7 +2,8 @@
 
 import math
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,8 @@ PAPER = 1.0  # the shade behind transparent parts
 DECODED_SIDE = 128  # pixels to which a JPEG may be shrunk while it is decoded, which is quick
 _MOST_PIXELS = 32 * 32  # about the size that the features were chosen for
 _TEST_SHARE = 0.2  # of each class, where no pictures are set aside for testing
-_TEST_FOLDERS = ("test", "val", "valid", "validation")
+_TRAIN_WORDS = ("train", "training")
+_TEST_WORDS = ("test", "testing", "val", "valid", "validation")
 _SAMPLED = 256  # training pictures that settle the size, the colour and the spread
 _BATCH = 256  # pictures decoded at a time
 _TINT = 0.05  # channels that differ by less are grey, give or take compression
@@ -93,17 +95,14 @@ def train_and_test(root: str, seed: int, problems: Problems) -> tuple[Pictures, 
     root = str(Path(root).expanduser())
     if not os.path.isdir(root):
         raise FileNotFoundError(f"--root is {root}, but there is no such folder")
-    folders = {name.lower(): path for name, path in _subfolders(root).items()}
-    # A folder "train" of pictures alone is a class, as among vehicles.
-    has_splits = "train" in folders and bool(_subfolders(folders["train"]))
-    train = _classes(folders["train"] if has_splits else root, problems)
+    home, held_out = _splits(root, problems)
+    train = _classes(home, problems)
     if len(train) < 2:
         raise ValueError(
-            f"{folders['train'] if has_splits else root} has pictures in {len(train)} subfolders, "
+            f"{home} has pictures in {len(train)} subfolders, "
             "but needs one for each of at least two classes, as in cat/1.png and dog/1.png"
         )
-    held_out = next((folders[name] for name in _TEST_FOLDERS if name in folders), None)
-    if not has_splits or held_out is None:
+    if held_out is None:
         train, test = _split(train, seed)
         if not any(test.values()):
             raise ValueError(f"{root} has one picture of each class, so none to test on; add more")
@@ -115,10 +114,39 @@ def train_and_test(root: str, seed: int, problems: Problems) -> tuple[Pictures, 
             )
         if unknown := sorted(test.keys() - train.keys()):
             raise ValueError(
-                f"{held_out} has the classes {unknown}, but {folders['train']} does not; give the "
+                f"{held_out} has the classes {unknown}, but {home} does not; give the "
                 "subfolders the same names in both"
             )
     return Pictures(train, seed, problems), Pictures(test, seed, problems)
+
+
+def _splits(root: str, problems: Problems) -> tuple[str, str | None]:
+    """The folder of the training classes, and that of the test classes if there is one."""
+    folders = _subfolders(root)
+    training, testing = _named(folders, _TRAIN_WORDS), _named(folders, _TEST_WORDS)
+    # A folder "train" of pictures alone is a class, as among vehicles; and so is "toy_train".
+    sorted_by_class = [
+        name
+        for name in training
+        if _subfolders(folders[name]) and (testing or name.lower() in _TRAIN_WORDS)
+    ]
+    others = [name for name in folders if name not in (*training, *testing)]
+    if not sorted_by_class:
+        if training and testing and not others:
+            raise ValueError(
+                f"{folders[training[0]]} has no subfolders, but needs one for each class, as in "
+                f"{training[0]}/cat/1.png; sort the pictures by class"
+            )
+        return root, None
+    for name in (*others, *(name for name in training if name != sorted_by_class[0])):
+        problems.warn(f"{folders[name]} is left out, since the classes are in {sorted_by_class[0]}")
+    return folders[sorted_by_class[0]], folders[testing[0]] if testing else None
+
+
+def _named(names: Iterable[str], words: tuple[str, ...]) -> list[str]:
+    """The names that hold one of these words, as "seg_test" does. The plainest come first."""
+    parts = {name: re.split("[^a-z]+", name.lower()) for name in sorted(names, key=len)}
+    return list(dict.fromkeys(name for word in words for name in parts if word in parts[name]))
 
 
 def _subfolders(folder: str) -> dict[str, str]:
