@@ -67,3 +67,26 @@ def test_splits_are_never_taken_for_classes(run, tmp_path):
             Image.new("L", (9, 9)).save(tmp_path / name / f"{number}.png")
     status, _, err = run("train", "--dataset", "folder", "--root", tmp_path)
     assert status == 1 and "sort the pictures by class" in err
+
+
+@pytest.mark.parametrize(
+    ("stored", "suffix", "white"),
+    [
+        (lambda mask: np.uint8(mask), "png", 1),
+        (lambda mask: np.uint16(mask * 4095), "png", 4095),
+        (lambda mask: np.float32(mask * 1020), "tif", 1020),
+    ],
+)
+def test_files_of_another_scale(run, tmp_path, stored, suffix, white):
+    for number, mask in enumerate(np.random.default_rng(0).integers(2, size=(8, 9, 9))):
+        for root, pixels in (("odd", stored(mask)), ("clean", np.uint8(mask * 255))):
+            (tmp_path / root / "ab"[number % 2]).mkdir(parents=True, exist_ok=True)
+            Image.fromarray(pixels).save(tmp_path / root / "ab"[number % 2] / f"{number}.{suffix}")
+
+    def train(root, *options):
+        output = "--output", tmp_path / "m"
+        err = run("train", "--dataset", "folder", "--root", tmp_path / root, *output, *options)[2]
+        return "--scale" in err, sp.load(tmp_path / "m").weights.tolist()
+
+    assert train("odd")[0]
+    assert train("odd", "--scale", white) == train("clean") == (False, train("clean")[1])

@@ -55,6 +55,7 @@ def _parser() -> argparse.ArgumentParser:
         default="mnist",
         help="folder: pictures in a subfolder of --root for each class (default: mnist)",
     )
+    add("--scale", type=_positive, metavar="WHITE", help="the value of white in a folder's files")
     add("--train-size", type=_whole(1), metavar="N", help="train on N random images")
     add("--seed", type=_whole(0), default=0, help="for every random choice (default: 0)")
 

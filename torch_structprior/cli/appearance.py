@@ -93,7 +93,8 @@ class Doubts:
         trained, rows = self._trained, values.reshape(len(values), -1)
         top, bottom = rows.max(1), rows.min(1)
         dim = (_FEWER_BITS if scale == 65535 else _TOO_DIM) * trained.brightest
-        scaled = (top > _TOO_BRIGHT) | (bottom < _TOO_NEGATIVE) | ((top > 0) & (top < dim))
+        bright = min(_TOO_BRIGHT, trained.brightest / _FEWER_BITS or math.inf)
+        scaled = (top > bright) | (bottom < _TOO_NEGATIVE) | ((top > 0) & (top < dim))
         if scaled.any():
             such = "4095 for 12 bits" if scale == 65535 else "255 for bytes"
             what = (

@@ -86,6 +86,8 @@ def chosen_data(
     train: Split
     test: Split
     if arguments.dataset != "folder":
+        if arguments.scale is not None:
+            raise ValueError("--scale is for --dataset folder; leave it out")
         images = datasets.load(arguments.dataset, arguments.root, arguments.download)
         train, test, spread = _InMemory(*images[:2]), _InMemory(*images[2:]), 1.0
     elif arguments.root is None or arguments.download:
@@ -93,7 +95,9 @@ def chosen_data(
             "--dataset folder reads your own pictures; give --root DIR, and no --download"
         )
     else:
-        pictures, test = folder.train_and_test(arguments.root, arguments.seed, problems)
+        pictures, test = folder.train_and_test(
+            arguments.root, arguments.seed, arguments.scale, problems
+        )
         sample = pictures.settle_shape(least_side)
         train, test.shape = pictures, pictures.shape
         spread = math.sqrt(sample.var(0).mean()) / _MNIST_SPREAD or 1.0

@@ -23,6 +23,8 @@ _TEST_WORDS = ("test", "testing", "val", "valid", "validation")
 _SAMPLED = 256  # training pictures that settle the size, the colour and the spread
 _BATCH = 256  # pictures decoded at a time
 _TINT = 0.05  # channels that differ by less are grey, give or take compression
+_TOO_DIM, _TOO_BRIGHT = 0.07, 1.5  # a picture's brightest pixel over white; 12 bits of 16 are 1/16
+_ODD_SHARE = 0.1  # of the pictures: fewer such are just dark ones
 
 Listing = dict[str, list[str]]  # the files of each class
 
@@ -30,13 +32,15 @@ Listing = dict[str, list[str]]  # the files of each class
 class Pictures:
     """Labelled files, as inputs of one shape."""
 
-    def __init__(self, listing: Listing, seed: int, problems: Problems) -> None:
+    def __init__(
+        self, listing: Listing, seed: int, scale: float | None, problems: Problems
+    ) -> None:
         files = [file for files in listing.values() for file in files]
         labels = np.repeat(list(listing), [len(files) for files in listing.values()])
         # Shuffled, because the classifier learns how the images look from the first few.
         order = np.random.default_rng([seed, 3]).permutation(len(files))
         self._files, self._labels = np.array(files, object)[order], labels[order]
-        self._problems = problems
+        self._scale, self._problems = scale, problems
         self.shape: tuple[int, ...] = ()
 
     def __len__(self) -> int:
@@ -48,7 +52,7 @@ class Pictures:
             kept, inputs = [], []
             for index in indices[start : start + _BATCH]:
                 try:
-                    inputs.append(_shaped(_shades(self._files[index]), self.shape))
+                    inputs.append(_shaped(_shades(self._files[index], self._scale), self.shape))
                     kept.append(index)
                 except ValueError as error:
                     self._problems.fail(error)
@@ -57,18 +61,26 @@ class Pictures:
 
     def settle_shape(self, least_side: int) -> np.ndarray:
         """Take the typical shape of some of the pictures, and return those in it."""
-        sizes, small, errors = [], [], []
+        sizes, small, errors, odd = [], [], [], []
         for file in self._files[:_SAMPLED]:
             try:
-                planes = _shades(file)
+                planes = _shades(file, self._scale)
             except ValueError as error:  # reported when its turn comes
                 errors.append(error)
                 continue
             sizes.append(planes.shape[1:])
+            if 0 < planes.max() < _TOO_DIM or planes.max() > _TOO_BRIGHT:
+                odd.append((file, planes.max()))
             height, width = (min(side, DECODED_SIDE // 2) for side in sizes[-1])
             small.append(images.resized(planes, (height, width)))
         if not small:
             raise ValueError(f"none of the first {len(errors)} pictures can be read: {errors[0]}")
+        if len(odd) > _ODD_SHARE * len(small):
+            self._problems.warn(
+                f"{odd[0][0]} and others look wrongly scaled: its brightest pixel is "
+                f"{odd[0][1]:.2g} times white. Give the value of white with --scale, as 4095 for "
+                "12 bits, or 1 for masks"
+            )
         typical: np.ndarray = np.median(sizes, axis=0)
         typical *= min(1, math.sqrt(_MOST_PIXELS / typical.prod()))
         size = tuple(max(round(side), least_side) for side in typical.tolist())
@@ -77,10 +89,13 @@ class Pictures:
         return np.stack([_shaped(planes, self.shape) for planes in small])
 
 
-def _shades(file: str) -> np.ndarray:
+def _shades(file: str, scale: float | None) -> np.ndarray:
+    """`scale` is white in each file whose type can hold it, so bytes may lie among 12-bit files."""
     planes, white, alpha = images.read_any(file, DECODED_SIDE)
     if not np.isfinite(planes).all():
         raise ValueError(f"{file} holds NaN or inf")
+    if scale is not None and (white == 1 or scale <= white):
+        white = scale
     return opaque(planes / np.float32(white), alpha, None, PAPER)
 
 
@@ -90,7 +105,9 @@ def _shaped(planes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.minimum(small, planes.max()).reshape(shape)  # rounding must not pass white
 
 
-def train_and_test(root: str, seed: int, problems: Problems) -> tuple[Pictures, Pictures]:
+def train_and_test(
+    root: str, seed: int, scale: float | None, problems: Problems
+) -> tuple[Pictures, Pictures]:
     """From the root's train and test folders if it has them, and otherwise by a seeded split."""
     root = str(Path(root).expanduser())
     if not os.path.isdir(root):
@@ -117,7 +134,7 @@ def train_and_test(root: str, seed: int, problems: Problems) -> tuple[Pictures, 
                 f"{held_out} has the classes {unknown}, but {home} does not; give the "
                 "subfolders the same names in both"
             )
-    return Pictures(train, seed, problems), Pictures(test, seed, problems)
+    return Pictures(train, seed, scale, problems), Pictures(test, seed, scale, problems)
 
 
 def _splits(root: str, problems: Problems) -> tuple[str, str | None]:
