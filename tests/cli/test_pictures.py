@@ -210,3 +210,10 @@ def test_a_folder_loses_nothing_silently(run, model, digits, tmp_path, monkeypat
         "notes.csv, of an unsupported",
     )
     assert all(words in line for words, line in zip(named, err.splitlines(), strict=True))
+
+
+@pytest.mark.parametrize("options", [[], ["--fit"]])
+def test_an_array_with_transparency_is_not_read_as_many_pictures(run, model, tmp_path, options):
+    np.save(tmp_path / "rgba.npy", np.ones((30, 40, 4), np.uint8))
+    status, _, err = run("predict", model, tmp_path / "rgba.npy", *options)
+    assert status == 1 and "array[..., :3]" in err

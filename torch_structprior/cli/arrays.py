@@ -31,6 +31,12 @@ def read_samples(file: str, shape: Shape, layout: Layout | None, any_size: bool)
         own = Layout.of(found) if len(found) > 1 else None
         if layout and own and own.size == layout.size:
             return Samples(own.planes(values), is_single)
+    if layout and array.ndim > 2 and array.shape[-1] in (2, 4):
+        colours = array.shape[-1] - 1
+        raise ValueError(
+            f"{file} has shape {array.shape}, whose last channel looks like transparency; save the "
+            f"picture as a PNG, or drop that channel with array[..., :{colours}]"
+        )
     if layout and any_size and array.size:
         for values in (array[None], array):
             if values.ndim > 2 and (own := Layout.of(values.shape[1:])):
