@@ -13,7 +13,7 @@ from PIL import Image, ImageOps
 from scipy import ndimage
 
 import torch_structprior as sp
-from torch_structprior.cli import images
+from torch_structprior.cli import frames, images
 
 
 @pytest.fixture
@@ -217,3 +217,33 @@ def test_an_array_with_transparency_is_not_read_as_many_pictures(run, model, tmp
     np.save(tmp_path / "rgba.npy", np.ones((30, 40, 4), np.uint8))
     status, _, err = run("predict", model, tmp_path / "rgba.npy", *options)
     assert status == 1 and "array[..., :3]" in err
+
+
+def enlarged(digit, margin=60):
+    return np.pad(np.asarray(Image.fromarray(digit).resize((140, 140), Image.BICUBIC)), margin)
+
+
+def partly_erased(digit):
+    alpha, colour = enlarged(digit), np.zeros((260, 260, 3), np.uint8)
+    alpha[5:50, 10:200] = colour[5:50, 10:200] = 255
+    return np.dstack([colour, alpha])
+
+
+def in_a_box(digit):
+    return np.pad(np.pad(255 - enlarged(digit, 20), 3), 30, constant_values=255)
+
+
+def in_a_figure(digit):
+    return np.pad(enlarged(digit, 0), ((20, 20), (60, 60)), constant_values=255)
+
+
+@pytest.mark.parametrize("draw", [partly_erased, in_a_box, in_a_figure])
+def test_what_is_not_ink(labels_of, clean, draw):
+    assert labels_of(draw, "--fit") == clean
+
+
+def test_a_square_symbol_is_no_frame():
+    zero = np.pad(np.pad(np.zeros((60, 40)), 6, constant_values=1), 20)[None]
+    eight = zero.copy()
+    eight[0, 53:59, 20:72] = 1
+    assert all(frames.inside_frame(symbol).shape == symbol.shape for symbol in (zero, eight))

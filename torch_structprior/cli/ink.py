@@ -8,6 +8,7 @@ from PIL import Image
 from scipy import ndimage
 
 from ..classifier.framing import INK_LEVEL, Framing, Geometry, border, is_plain
+from .frames import inside_frame
 from .images import resized, with_channels
 
 WORKING_SIDE = 640  # pixels: enough for a digit a twentieth as high as its photo
@@ -65,6 +66,7 @@ def fitted(planes: np.ndarray, style: Style, size: tuple[int, int]) -> np.ndarra
     shrink = min(1.0, WORKING_SIDE / max(planes.shape[1:]))
     height, width = (max(1, round(side * shrink)) for side in planes.shape[1:])
     planes = resized(planes, (height, width))
+    planes = inside_frame(planes)
     ink = _ink(with_channels(planes, 1)[0])
     if ink is None:
         return None

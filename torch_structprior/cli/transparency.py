@@ -11,6 +11,8 @@ _ONE_COLOUR = 0.05  # the standard deviation of ink that has one colour, give or
 _SOFT_SHARE = 0.25  # of visible pixels: with this many half clear, the strokes are in the alpha
 _VISIBLE = 0.25  # the contrast with the paper below which ink would be lost on it
 _BLENDED = 0.05  # by which a rim differs from its core if it was blended with some paper
+_WHITE, _DARK = 0.95, 0.5  # shades of an eraser, and of ink that it may have crossed
+_SOME = 0.01  # the share of pixels that is more than a stray few
 
 
 def opaque(
@@ -33,7 +35,9 @@ def opaque(
     is_lost = (is_canvas or spread < _ONE_COLOUR) and np.abs(mean - paper).max() < _VISIBLE
     if not (is_lost or (is_canvas and style is not None and not style.is_coloured)):
         return laid
-    if spread < _ONE_COLOUR or (weights < weights.max()).mean() > _SOFT_SHARE:
+    if _is_partly_erased(planes, alpha):
+        coverage = alpha * (1 - planes).max(0)
+    elif spread < _ONE_COLOUR or (weights < weights.max()).mean() > _SOFT_SHARE:
         coverage = alpha
     else:
         coverage = alpha * np.abs(planes - _former_paper(planes, visible)).max(0)
@@ -45,3 +49,16 @@ def _former_paper(planes: np.ndarray, visible: np.ndarray) -> float:
     grey, core = with_channels(planes, 1)[0], scipy.ndimage.binary_erosion(visible)
     lean = grey[visible & ~core].mean() - grey[core].mean() if core.any() else 0.0
     return float(lean > 0 if abs(lean) > _BLENDED else grey[visible].mean() < 0.5)
+
+
+def _is_partly_erased(planes: np.ndarray, alpha: np.ndarray) -> bool:
+    """Whether dark ink shares the canvas with strokes of white, which drawing pads erase with.
+
+    White ink on a dark card differs, in that it never reaches the rim.
+    """
+    grey, solid = with_channels(planes, 1)[0], alpha == alpha.max()
+    core = scipy.ndimage.binary_erosion(solid, iterations=2)
+    if not core.any():
+        return False
+    shares = grey[core] < _DARK, grey[core] > _WHITE, grey[solid & ~core] > _WHITE
+    return all(share.mean() > _SOME for share in shares)
