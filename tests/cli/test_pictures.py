@@ -247,3 +247,11 @@ def test_a_square_symbol_is_no_frame():
     eight = zero.copy()
     eight[0, 53:59, 20:72] = 1
     assert all(frames.inside_frame(symbol).shape == symbol.shape for symbol in (zero, eight))
+
+
+def test_a_model_of_one_coloured_pen_reads_another(labels_of, clean, tmp_path):
+    x, y, _, _ = (tensor[:1500].numpy() for tensor in sp.datasets.load())
+    features = sp.LayeredFourierFeatures((3, 28, 28))
+    model = sp.StructuredClassifier(sp.StructuredPrior(sp.unstructured(features.shape)), features)
+    sp.save(model.fit(np.stack([1 - x, 1 - x, np.ones_like(x)], 1), y), tmp_path / "blue")
+    assert labels_of(lambda d: 255 - enlarged(d), "--fit", model=tmp_path / "blue") == clean

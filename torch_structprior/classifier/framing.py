@@ -112,6 +112,10 @@ class Framing(NamedTuple):
     box_down: float = 0.0
     box_across: float = 0.0
     box_squares: float = 0.0
+    red: float = 0.0  # of the strongest ink
+    green: float = 0.0
+    blue: float = 0.0
+    colour_squares: float = 0.0
 
     @staticmethod
     def applies(shape: Shape) -> bool:
@@ -142,6 +146,9 @@ class Framing(NamedTuple):
         mass, box = found.mass_centre / first.size, found.box_centre / first.size
         terms = [paper, strongest, (found.box / first.size).max(1), found.stroke / max(first.size)]
         terms += [*mass.T, np.square(mass).sum(1), *box.T, np.square(box).sum(1)]
+        pixels = planes[plain].reshape(len(ink), first.channels, -1)
+        colours = pixels[np.arange(len(ink)), :, ink.reshape(len(ink), -1).argmax(1)] * np.ones(3)
+        terms += [*colours.T, np.square(colours).sum(1)]
         coloured = int((tint > _TINT * np.abs(contrast)).sum())
         return cls(*counts, coloured, *np.sum(terms, axis=1).tolist())
 

@@ -26,6 +26,7 @@ _SQUARE_PEN = math.pi / 4  # a square pen draws lines 4/π times its side, over 
 
 _MOSTLY = 0.75  # the share of training images that must be ink on plain paper
 _LEAST_STYLE = 0.02  # the mean contrast below which dark and light ink have cancelled out
+_ONE_PEN = 0.15  # the spread of inks' colours, below which colour cannot tell the classes apart
 _SCATTERED = 0.15  # of the side: centres that scatter more may be what tells the classes apart
 
 
@@ -42,6 +43,7 @@ class Style(NamedTuple):
     stroke: float = 2.4 / 28
     centre: tuple[float, float] | None = (14.5 / 28, 14.5 / 28)  # None if ink may lie anywhere
     centres_mass: bool = True  # rather than the box
+    colour: tuple[float, ...] | None = None  # of the pen, if all had the same coloured one
 
     @classmethod
     def of(cls, framing: Framing, black: float, white: float) -> "Style | None":
@@ -58,7 +60,11 @@ class Style(NamedTuple):
         if abs(ink - paper) < _LEAST_STYLE:
             return None
         centre = (mass if centres_mass else box) if is_centred else None
-        return cls(paper, ink, mean.coloured > 0.5, mean.extent, mean.stroke, centre, centres_mass)
+        is_coloured, pen = mean.coloured > 0.5, np.array([mean.red, mean.green, mean.blue])
+        pen_variance = (mean.colour_squares - pen @ pen) / (white - black) ** 2
+        has_one_pen = is_coloured and np.ptp(pen) > 0 and pen_variance < _ONE_PEN**2
+        colour = tuple((pen - black) / (white - black)) if has_one_pen else None
+        return cls(paper, ink, is_coloured, mean.extent, mean.stroke, centre, centres_mass, colour)
 
 
 def fitted(planes: np.ndarray, style: Style, size: tuple[int, int]) -> np.ndarray | None:
@@ -71,7 +77,9 @@ def fitted(planes: np.ndarray, style: Style, size: tuple[int, int]) -> np.ndarra
     if ink is None:
         return None
     colour = np.full(1, style.ink)
-    if style.is_coloured:
+    if style.colour is not None:
+        colour = np.array(style.colour)
+    elif style.is_coloured:
         own = planes[:, ink >= 1].mean(1)
         colour = own if np.abs(own - style.paper).max() > INK_LEVEL else colour
     framed = resized(ink[None], size) if style.centre is None else _framed(ink, style, size)
@@ -122,9 +130,8 @@ def _misfit(dark: np.ndarray, window: int) -> float:
 
 def _cleaned(depth: np.ndarray) -> np.ndarray | None:
     """From how far each pixel lies below the paper: without the paper's noise, and specks."""
-    lower, middle = np.percentile(
-        depth, (2, 16)
-    )  # a deviation apart, and paper even in a tight crop
+    # These lie a deviation apart, and on paper even in a tight crop.
+    lower, middle = np.percentile(depth, (2, 16))
     noise = _NOISE_DEVIATIONS * (middle - lower)
     depth = np.maximum(depth - middle - noise, 0)
     if depth.max() <= noise:  # blank, or too faint to tell
