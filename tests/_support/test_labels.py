@@ -159,3 +159,43 @@ def test_digits_are_kept(data):
 def test_missing_values_and_their_dtype(data, dtype):
     assert float_dtype(data) == dtype
     assert np.array_equal(as_numpy(data, "data").ravel(), [1, np.nan], equal_nan=True)
+
+
+@pytest.mark.parametrize(
+    "structure",
+    [
+        sp.symmetric((3, 3)),
+        sp.skew_symmetric((3, 3)),
+        sp.cyclic_symmetric((3, 3)),
+        sp.symmetric((3, 3)) & sp.known_sums((3, 3), 1),
+    ],
+    ids=str,
+)
+def test_modes_that_a_structure_swaps_have_one_order(structure):
+    square = TABLE.set_axis(TABLE.index, axis=1)
+    close(structure.project(square), structure.project(square.to_numpy()))
+    for call in (structure.project, lambda table: sp.complete(table, structure, 1.0)):
+        with pytest.raises(ValueError, match="another order"):
+            call(square[["east", "north", "south"]])
+
+
+@pytest.mark.parametrize(
+    ("zone", "restated"),
+    [("UTC", lambda days: days.tz_convert("Asia/Tokyo")), (None, lambda days: days.date)],
+)
+def test_the_same_times_in_another_form(zone, restated):
+    days = pd.date_range("2020-01-01", periods=6, tz=zone)
+    x, y = X.set_axis(days), Y.set_axis(restated(days))
+    close(PRIOR.condition(x, y).mean, PRIOR.condition(X, Y).mean)
+    with pytest.raises(ValueError, match="another order"):
+        PRIOR.condition(x, y[::-1])
+
+
+def test_a_list_of_rows_has_their_labels():
+    model = sp.StructuredClassifier(PRIOR).fit(X, Y > 0)
+    assert model.predict([X.iloc[0], X.iloc[1]]).equal(model.predict(X)[:2])
+    for rows in ([W[::-1]], [W, W[::-1]]):
+        with pytest.raises(ValueError, match="another order"):
+            model.predict(rows)
+    with pytest.raises(ValueError, match=r"frame.iloc\[\[i\]\]"):
+        model.predict(W)

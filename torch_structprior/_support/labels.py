@@ -4,6 +4,7 @@ Values always go by position. Labels serve only to refuse inputs that would be p
 Neither library is imported.
 """
 
+import datetime
 import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ ROWS, OUTPUTS, INPUTS = "rows", "outputs", "inputs"
 class Axis(NamedTuple):
     role: Role
     source: str  # as an error names it: "the index of y"
-    values: Any  # a pandas Index, or a list
+    values: Any  # a pandas Index, or a list; or None, which says that W may swap these modes
 
 
 Labels = tuple[Axis, ...]
@@ -31,12 +32,19 @@ def entries(shape: Shape) -> Role:
     return tuple(range(len(shape)))
 
 
+def swapped(modes: Sequence[int]) -> Labels:
+    """For a structure that swaps these modes, whose labels must then be in one order."""
+    return (Axis(tuple(modes), "the structure", None),)
+
+
 def labels_of(value: Array, name: str, *roles: Role | None) -> Labels:
     """The labelled axes of `value`, which have these roles in turn. None leaves one out."""
     if is_pandas(value):
         axes = value.axes
     elif is_polars_frame(value):
         axes = [None, value.columns]
+    elif _is_list_of_rows(value):
+        return agreeing(*(labels_of(row, f"a row of {name}", *roles[1:]) for row in value))
     else:
         return ()
     return tuple(
@@ -44,6 +52,11 @@ def labels_of(value: Array, name: str, *roles: Role | None) -> Labels:
         for role, kind, values in zip(roles, ("index", "columns"), axes, strict=False)
         if role is not None and values is not None
     )
+
+
+def _is_list_of_rows(value: Array) -> bool:
+    is_list = isinstance(value, (list, tuple)) and len(value) > 0
+    return is_list and all(is_pandas(row) and row.ndim == 1 for row in value)
 
 
 def table_labels(value: Array, name: str, shape: Shape, modes: Sequence[int] = ()) -> Labels:
@@ -77,8 +90,10 @@ def without(labels: Labels, role: Role) -> Labels:
 
 def agreeing(*groups: Labels) -> Labels:
     """All these labels, each once. Any that come again in another order are refused."""
+    axes = [axis for group in groups for axis in group]
+    swaps = tuple(dict.fromkeys(axis for axis in axes if axis.values is None))
     known: list[Axis] = []
-    for axis in _with_levels(axis for group in groups for axis in group):
+    for axis in _with_levels(axis for axis in axes if axis.values is not None):
         rivals = [other for other in known if other.role == axis.role]
         if any(_identical(axis.values, other.values) for other in rivals):
             continue
@@ -86,7 +101,11 @@ def agreeing(*groups: Labels) -> Labels:
             _require_one_order(axis, other)
         known.append(axis)
     _require_untransposed(known)
-    return tuple(known)
+    for swap in swaps:
+        alike = [axis for axis in known if axis.role in [(mode,) for mode in swap.role]]
+        for old, new in itertools.combinations(alike, 2):
+            _require_one_order(new, old)
+    return (*known, *swaps)
 
 
 def _with_levels(axes: Iterable[Axis]) -> Iterable[Axis]:
@@ -111,8 +130,18 @@ def _are_names(*labels: Any) -> bool:
     return all(len(values) and isinstance(values[0], str) for values in labels)
 
 
+def _as_instants(values: Any) -> Any:
+    """Times in any zone, and date objects, as NumPy's."""
+    if getattr(values, "tz", None) is not None:
+        return values.tz_convert(None)
+    if len(values) and all(type(value) is datetime.date for value in values):
+        return np.array(list(values), "datetime64[D]")
+    return values
+
+
 def _sortable(*labels: Any) -> list[np.ndarray]:
     """Numbers and dates as they are, and anything else as text."""
+    labels = tuple(map(_as_instants, labels))
     kinds = {
         values.dtype.kind if isinstance(getattr(values, "dtype", None), np.dtype) else "O"
         for values in labels

@@ -27,7 +27,7 @@ def as_inputs(x: Array, like: Tensor) -> Tensor:
         if tensor.shape != (0,):
             raise ValueError(
                 f"x has shape {tuple(tensor.shape)}, but must be (N, ...) with a row for each "
-                "sample; for one sample, pass x[None]"
+                "sample; for one sample, pass x[None] or frame.iloc[[i]]"
             )
         tensor = tensor[:, None]
     return tensor.to(torch.promote_types(float_dtype(x) or like.dtype, torch.float32))

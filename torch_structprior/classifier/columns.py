@@ -11,7 +11,7 @@ def as_labels_of_inputs(columns: Columns, source: str = "the training data") -> 
 
 
 def columns_of(x: Array) -> Columns:
-    names = (name for axis in labels_of(x, "x", None, INPUTS) for name in list(axis.values))
+    names = (name for axis in labels_of(x, "x", None, INPUTS)[:1] for name in list(axis.values))
     return tuple(name if isinstance(name, int) else str(name) for name in names)
 
 

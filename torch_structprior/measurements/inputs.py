@@ -200,10 +200,9 @@ def as_design(design: DesignLike, structure: Structure, like: Tensor) -> TensorD
 
 def _require_columns(shape: tuple[int, ...], structure: Structure) -> None:
     if len(shape) != 2 or (shape == structure.shape and shape[1] != structure.size):
-        raise ValueError(
-            f"design has shape {tuple(shape)}, but {structure} needs "
-            f"(N, {', '.join(map(str, structure.shape))}) or (N, {structure.size})"
-        )
+        forms = dict.fromkeys([", ".join(map(str, structure.shape)), str(structure.size)])
+        needs = " or ".join(f"(N, {form})" for form in forms)
+        raise ValueError(f"design has shape {tuple(shape)}, but {structure} needs {needs}")
     if shape[1] != structure.size:
         raise ValueError(
             f"design has {shape[1]} columns, but {structure} has {structure.size} entries"

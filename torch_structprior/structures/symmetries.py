@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import Shape, ShapeLike
+from .._support.labels import swapped
 from .._support.limits import require_memory
 from .base import Structure
 from .checks import Dims, as_dims
@@ -33,6 +34,7 @@ class Symmetric(Labelled):
         super().__init__(shape)
         self.has_outer_kernel = True
         self.dims = as_dims(dims, self.shape)
+        self.axis_labels = swapped(self.dims)
         size, order = _common_size(self.shape, self.dims, self.kind), len(self.dims)
         choices = math.comb(size if self._skew else size + order - 1, order)
         self.rank = choices * (self.size // size**order)
@@ -135,6 +137,7 @@ class CyclicSymmetric(Labelled):
         super().__init__(shape)
         self.has_outer_kernel = True
         order = len(self.shape)
+        self.axis_labels = swapped(range(order))
         size = _common_size(self.shape, tuple(range(order)), self.kind)
         self.rank = sum(size ** math.gcd(shift, order) for shift in range(order)) // order
 
