@@ -199,3 +199,9 @@ def test_a_list_of_rows_has_their_labels():
             model.predict(rows)
     with pytest.raises(ValueError, match=r"frame.iloc\[\[i\]\]"):
         model.predict(W)
+
+
+@pytest.mark.parametrize("dtype", [torch.uint32, torch.uint64])
+def test_large_unsigned_tensors_keep_their_digits(dtype):
+    assert float_dtype(torch.tensor([2**24 + 1], dtype=dtype)) == torch.float64
+    assert float_dtype(torch.tensor([7], dtype=dtype)) is None

@@ -21,6 +21,7 @@ ShapeLike = int | Sequence[int]
 DeviceLike = torch.device | str | int | None
 
 _WHOLE_IN_FLOAT32 = 2**24  # float32 holds every whole number up to here, and skips some beyond
+_WIDE_INTEGERS = (torch.int32, torch.int64, torch.uint32, torch.uint64)
 
 
 class Placed(Protocol):
@@ -136,9 +137,10 @@ def _own_dtype(value: Array) -> torch.dtype | None:
     if isinstance(dtype, torch.dtype):
         if dtype.is_floating_point:
             return dtype
-        is_wide = dtype in (torch.int32, torch.int64) and isinstance(value, Tensor)
+        is_wide = dtype in _WIDE_INTEGERS and isinstance(value, Tensor)
         if not (is_wide and value.layout == torch.strided and readable(value) and value.numel()):
             return None
+        value = value if dtype.is_signed else value.double()  # torch has no maximum of those
         return torch.float64 if max(map(abs, extremes(value))) > _WHOLE_IN_FLOAT32 else None
     if isinstance(dtype, np.dtype) and dtype.kind in "fO":
         return torch.float64 if dtype.itemsize > 4 else torch.float32
