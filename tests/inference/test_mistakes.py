@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from tqdm import tqdm
 
 import torch_structprior as sp
 from tests.oracle import close
@@ -62,3 +63,16 @@ def test_a_missing_value_in_the_output_of_a_function():
         prior.condition(lambda w: 2 * w, y)
     seen = y.isfinite()
     close(prior.condition(lambda w: (2 * w)[seen], y[seen]).mean, 0.4 * seen, 1e-6)
+
+
+def test_other_sources_of_batches():
+    x, labels = torch.randn(10, 3), torch.arange(10) % 2
+    model = sp.StructuredClassifier(sp.StructuredPrior(sp.unstructured((3,)))).fit(x, labels)
+    loader = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(x, labels), batch_size=4)
+    assert model.predict_all(tqdm(loader, disable=True)).labels.equal(model.predict(x))
+    for batches in (list(loader), x.split(4)):
+        with pytest.raises(TypeError, match=r"iter\(x\)"):
+            model.predict_all(batches)
+        assert model.predict_all(iter(batches)).labels.equal(model.predict(x))
+    with pytest.raises(TypeError, match="is a dict"):
+        model.predict_all({"image": part} for part in x.split(4))

@@ -15,7 +15,7 @@ from .columns import TrainingLabels
 Label = int | float | bool | str
 Chunk = tuple[Tensor, np.ndarray]  # inputs and their labels
 TrainingData = Array | Iterable[Sequence[Array]]  # inputs, or batches of (inputs, labels)
-TestData = Array | Iterator[Array | Sequence[Array]]  # inputs, or batches that start with them
+TestData = Array | Iterable[Array | Sequence[Array]]  # inputs, or batches that start with them
 
 
 def as_inputs(x: Array, like: Tensor) -> Tensor:

@@ -1,13 +1,13 @@
 """Running over new inputs a chunk at a time, and refusing those that cannot be right."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, IterableDataset
+from torch.utils.data import Dataset, IterableDataset
 
 from .._support.arrays import Array, anywhere
 from .._support.limits import joined
@@ -47,15 +47,27 @@ def map_features(
 
 
 def input_batches(x: TestData) -> Iterator[Array]:
-    """The inputs of each batch of a loader or an iterator. Anything else is one batch."""
-    if not isinstance(x, (DataLoader, IterableDataset, Iterator)):
-        if isinstance(x, Dataset):
-            raise TypeError("x is a Dataset, which has no batches; pass DataLoader(x, batch_size=)")
+    """The inputs of each batch of a loader or another iterable. An array or a list is one batch."""
+    if isinstance(x, Dataset) and not isinstance(x, IterableDataset):
+        raise TypeError("x is a Dataset, which has no batches; pass DataLoader(x, batch_size=)")
+    if isinstance(x, Sequence) and _holds_batches(x):
+        raise TypeError("x is a list of batches, but a list is read as samples; pass iter(x)")
+    is_array = hasattr(x, "shape") or hasattr(x, "__array__") or isinstance(x, Sequence)
+    if is_array or not isinstance(x, Iterable):
         yield x
         return
     for batch in x:
+        if isinstance(batch, Mapping):
+            raise TypeError("each batch is a dict; pass its inputs, as (batch[key] for batch in x)")
         has_parts = isinstance(batch, (tuple, list)) and batch and hasattr(batch[0], "shape")
         yield batch[0] if has_parts else batch
+
+
+def _holds_batches(items: Sequence[Array]) -> bool:
+    """Whether these are arrays of several lengths, or pairs of inputs and labels."""
+    first = items[0] if len(items) else None
+    parts = first if isinstance(first, (tuple, list)) else items
+    return len({tuple(part.shape) for part in parts if hasattr(part, "shape")}) > 1
 
 
 def as_test_inputs(x: Array, like: Tensor, trained: InputSummary) -> Tensor:
