@@ -27,11 +27,6 @@ class CovarianceSource(ExactModule, ABC):
     def arguments(self) -> dict[str, object]:
         """What `__init__` needs to build this again from a model file."""
 
-    @property
-    def is_constant(self) -> bool:
-        """Whether `covariance` is the same at each call, so that its factors may be kept."""
-        return not any(True for _ in self.parameters())
-
 
 class Stored(CovarianceSource):
     """The checked float64 numbers of an array or a `LinearOperator`.
@@ -100,6 +95,10 @@ class GivenCovariance(CovarianceSource):
     def covariance(self, shape: Shape, device: torch.device) -> Covariance:
         return self.given
 
-    @property
-    def is_constant(self) -> bool:
-        return False  # its owner may change or train the tensors in it
+
+def is_constant(source: CovarianceSource) -> bool:
+    """Whether it gives the same covariance at each call, so that factors may be kept.
+
+    The owner of a given one may change or train the tensors in it.
+    """
+    return not isinstance(source, GivenCovariance) and not any(True for _ in source.parameters())
