@@ -8,11 +8,12 @@ from .images import with_channels
 
 _LEAST_SIDE = 32  # pixels: a smaller rectangle is more likely the symbol itself
 _STRAIGHT = 0.9  # the share of a rectangle's side that its line must cover
+_FILLED = 0.7  # the share of a card that its ink leaves
 _CLEARANCE = 2  # pixels between a frame and the crop, for its soft edge
 
 
 def inside_frame(planes: np.ndarray) -> np.ndarray:
-    """The inside of an upright rectangle that holds ink and does not touch it; or else all."""
+    """The inside of an upright rectangle that holds ink, or else the whole picture."""
     grey = with_channels(planes, 1)[0]
     level = INK_LEVEL * np.ptp(grey)
     blots, count = ndimage.label(np.abs(grey - np.median(border(grey))) > level)
@@ -28,12 +29,13 @@ def inside_frame(planes: np.ndarray) -> np.ndarray:
     sides = full_rows, full_rows[::-1], full_columns, full_columns[::-1]
     if not all(side[:_CLEARANCE].any() for side in sides):
         return planes
-    is_filled = blot.mean() > 0.5
+    is_filled = blot.mean() > _FILLED
     line = 0 if is_filled else max(int(side[_CLEARANCE:].argmin()) for side in sides)
     inset = line + 2 * _CLEARANCE
     crop = tuple(slice(side.start + inset, side.stop - inset) for side in box)
     inside = grey[crop]
-    # A square 0 has nothing inside, and the bar of a square 8 reaches its sides.
-    if inside.size and np.ptp(border(inside)) < level < np.ptp(inside):
-        return planes[:, crop[0], crop[1]]
-    return planes
+    if not inside.size or np.ptp(inside) < level:  # as in a square 0
+        return planes
+    if not is_filled and np.ptp(border(inside)) > level:  # as in a square 8, whose bar touches
+        return planes
+    return planes[:, crop[0], crop[1]]

@@ -11,8 +11,8 @@ _ONE_COLOUR = 0.05  # the standard deviation of ink that has one colour, give or
 _SOFT_SHARE = 0.25  # of visible pixels: with this many half clear, the strokes are in the alpha
 _VISIBLE = 0.25  # the contrast with the paper below which ink would be lost on it
 _BLENDED = 0.05  # by which a rim differs from its core if it was blended with some paper
-_WHITE, _DARK = 0.95, 0.5  # shades of an eraser, and of ink that it may have crossed
-_SOME = 0.01  # the share of pixels that is more than a stray few
+_DARK = 0.7  # the lightest shade of a pen that shows on white
+_SOME, _NEARLY_ALL = 0.01, 0.85  # shares of pixels; the rest are strays, or where two strokes blend
 
 
 def opaque(
@@ -56,9 +56,11 @@ def _is_partly_erased(planes: np.ndarray, alpha: np.ndarray) -> bool:
 
     White ink on a dark card differs, in that it never reaches the rim.
     """
-    grey, solid = with_channels(planes, 1)[0], alpha == alpha.max()
+    grey, solid = with_channels(planes, 1)[0], alpha > alpha.max() / 2
     core = scipy.ndimage.binary_erosion(solid, iterations=2)
-    if not core.any():
+    if not core.any() or grey[core].min() > _DARK:
         return False
-    shares = grey[core] < _DARK, grey[core] > _WHITE, grey[solid & ~core] > _WHITE
-    return all(share.mean() > _SOME for share in shares)
+    is_white, is_pen = grey > 1 - _ONE_COLOUR, np.abs(grey - grey[core].min()) < _ONE_COLOUR
+    rim = solid & ~scipy.ndimage.binary_erosion(solid)
+    has_both = is_pen[core].mean() > _SOME and is_white[rim].mean() > _SOME
+    return bool(has_both and (is_white | is_pen)[solid].mean() > _NEARLY_ALL)
