@@ -16,7 +16,8 @@ from torch import Tensor, nn
 from .arrays import anywhere
 from .compat import is_transformed
 
-_SATURATED = 36.0  # the raw value for a scale on its bound: exp(-36) is float64's rounding error
+# The raw value for a scale on its upper bound: exp(-36) is float64's rounding error.
+_SATURATED = 36.0
 
 
 class OutOfBoundsError(ValueError, RuntimeError):
@@ -97,9 +98,10 @@ class Scale:
         else:
             base = value.new_zeros(())
             inside = value.clamp(constraint.lower_bound, constraint.upper_bound)
-            new = constraint.inverse_transform(inside).nan_to_num(
-                nan=_SATURATED, posinf=_SATURATED, neginf=-_SATURATED
-            )
+            new = constraint.inverse_transform(inside)
+            # The lower bound itself has no raw value, but the next number has.
+            above = constraint.inverse_transform(inside.nextafter(2 * inside))
+            new = new.where(new != -math.inf, above).nan_to_num(_SATURATED, _SATURATED, -_SATURATED)
         if self.module._strict_init:  # otherwise Pyro's samples add a batch dimension
             new = new.view_as(raw) if new.numel() == raw.numel() else new.expand_as(raw)
         raw.data = new.to(raw).contiguous()
