@@ -82,4 +82,5 @@ class Hartley(ModeBasis):
     def variances(self, spectrum: Tensor) -> Tensor:
         # J · U[j, k]² = 1 + sin(4π j k / J).
         doubled = 2 * self.steps.long() % self.size
-        return spectrum.mean(-1, keepdim=True) + torch.fft.ifft(spectrum).imag[..., doubled]
+        sines = -torch.fft.fft(spectrum.to(torch.complex128), norm="forward").imag
+        return spectrum.mean(-1, keepdim=True) + sines[..., doubled]

@@ -192,7 +192,7 @@ def row_space(matrix: Tensor, tolerance: float) -> tuple[Tensor, Tensor, Tensor]
 
     The last two are differentiable, even where singular values repeat.
     """
-    wide = matrix.shape[0] < matrix.shape[1]
+    wide = bool(matrix.shape[0] < matrix.shape[1])  # a trace makes tensors of sizes
     left, values, right = torch.linalg.svd(matrix.detach(), full_matrices=wide)
     rank = count_above(values, tolerance)
     left, rows, null = left[:, :rank], right[:rank].mT, right[rank:].mT
@@ -202,9 +202,15 @@ def row_space(matrix: Tensor, tolerance: float) -> tuple[Tensor, Tensor, Tensor]
     return left, rows, null
 
 
+def solve_square(matrix: Tensor, right: Tensor) -> Tensor:
+    """`matrix⁻¹ right`, by QR. torch's LU has wrong second derivatives in forward mode."""
+    basis, upper = torch.linalg.qr(matrix)
+    return solve_upper(upper, basis.mT @ right)
+
+
 def log_volume(root: Tensor, scales: Tensor) -> Tensor:
     """The log of the product of the non-zero eigenvalues of `B Bᵀ`, for `B = diag(scales) root`."""
     if root.shape[0] == root.shape[1]:
-        return 2 * (root.slogdet()[1] + scales.log().sum())
+        return 2 * (log_diagonal(torch.linalg.qr(root).R) + scales.log().sum())
     order = scales.argsort(descending=True)  # QR keeps small rows only if the large come first
     return 2 * log_diagonal(torch.linalg.qr((root * scales[:, None])[order]).R)

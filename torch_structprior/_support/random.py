@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from .compat import as_constants
+
 
 def standard_normal(
     count: int, size: int, device: torch.device, generator: torch.Generator | None
@@ -22,4 +24,5 @@ def seeded() -> torch.Generator:
 
 def fixed_probes(count: int, size: int, device: torch.device) -> Tensor:
     """The same standard normal vectors `(count, size)` at every call."""
-    return standard_normal(count, size, device, seeded())
+    with as_constants():  # vmap refuses random numbers
+        return standard_normal(count, size, device, seeded())

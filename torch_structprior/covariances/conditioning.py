@@ -11,7 +11,14 @@ from torch import Tensor
 
 from .._support.compat import extremes
 from .._support.limits import require_memory
-from .._support.linalg import identity, on_columns, row_space, solve_factored, solve_lower
+from .._support.linalg import (
+    identity,
+    on_columns,
+    row_space,
+    solve_factored,
+    solve_lower,
+    solve_square,
+)
 from .._support.rounding import agreement_bound, disagrees, rank_bound
 from ..structures import Structure
 from ..structures.frames import equations_in, frame_of
@@ -147,7 +154,7 @@ def _of_root(base: Covariance, structure: Structure, d: Tensor | None, eps: floa
     if d is None:
         return Conditional(structure, covariance, None)
     wanted = (structure.project_flat(d) - d) @ left
-    mean = d + on_columns(torch.linalg.solve, left.mT @ off @ fixed, wanted) @ (root @ fixed).mT
+    mean = d + on_columns(solve_square, left.mT @ off @ fixed, wanted) @ (root @ fixed).mT
     member = structure.project_flat(mean)
     if base.singular:
         _require_met(mean - member, d, mean, structure, max(eps, base.range_eps))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import Shape, anywhere, as_count, as_tensor, device_of
+from .._support.compat import is_transformed
 from .._support.lazy import lazy
 from .._support.module import trainable
 from .._support.scales import ScaledModule
@@ -132,7 +133,8 @@ class MaternField(Spectral):
         # The stencil is several times as fast as two transforms.
         tensor = x.unflatten(-1, self.grid.shape)
         for _ in range(self.order):
-            result = tensor.clone()
+            # Under vmap the sum must have the weights' batch before they are added in place.
+            result = tensor + 0 * self.constant if is_transformed() else tensor.clone()
             for dim, weight in self.weights.items():  # add `ℓ² Dᵀ (D x)`
                 length = tensor.shape[dim] - 1
                 steps = tensor.diff(dim=dim) * weight

@@ -16,6 +16,7 @@ from .._support.linalg import (
     row_space,
     solve_factored,
     solve_lower,
+    solve_square,
     solve_upper,
     times_root,
 )
@@ -99,7 +100,7 @@ class WeightSpace(Solution):
         left, seen = independent @ left, rows @ fixed
         reachable = left.mT @ unit.right
         self.data.require_agreement(unit.right - left @ reachable, covariance.range_eps)
-        start = fixed @ torch.linalg.solve(left.mT @ seen, reachable)
+        start = fixed @ solve_square(left.mT @ seen, reachable)
         volume = log_volume(seen, exact.row_norms)
         self._exact_terms = EvidenceTerms(start.square().sum(), seen.shape[1], volume)
         if self.prior_rows is not None:

@@ -12,7 +12,7 @@ from linear_operator import LinearOperator
 from torch import Tensor
 
 from .._support.arrays import Array, DeviceLike, Shape, ShapeLike, as_float, as_shape, sparse_matrix
-from .._support.compat import readable
+from .._support.compat import as_constants, readable
 from .._support.labels import Labels
 from .._support.limits import chunks, require_memory
 from .._support.linalg import identity
@@ -216,7 +216,7 @@ class Structure(ExactModule, ABC):
         """The array (or None) from `build` as a tensor, kept for each device."""
         if (name, device) in self._cache:
             return self._cache[name, device]
-        with torch.inference_mode(False):  # so that it can serve in training later
+        with as_constants():  # so that it can serve in training, and in other transforms
             array = build()
             if array is None:
                 return None
