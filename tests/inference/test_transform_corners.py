@@ -81,3 +81,23 @@ def test_vmap_with_a_smooth_prior(periodic):
     design, model = randn(5, 9), Results().double()
     raws, ys = randn(2, *model.prior.base_covariance.raw_lengthscale.shape), randn(2, 5)
     close(func.vmap(result)(raws, ys), torch.stack(list(map(result, raws, ys))))
+
+
+@pytest.mark.parametrize("transform", [func.grad, func.jacfwd, func.hessian])
+@pytest.mark.parametrize("scale", ["outputscale", "lengthscale"])
+def test_a_scale_that_is_set_under_a_transform(transform, scale):
+    prior, design, y = hankel_prior(base_covariance=sp.Smooth()), randn(5, 9), randn(5)
+
+    def evidence(value):
+        if scale == "outputscale":
+            prior.outputscale = value
+            return prior.condition(design, y).log_evidence
+        return hankel_prior(base_covariance=sp.Smooth(value)).condition(design, y).log_evidence
+
+    found = transform(evidence)(number(2.0))
+    assert prior.outputscale.isfinite()
+    ahead, here, behind = (evidence(number(2 + step)) for step in (1e-3, 0, -1e-3))
+    second = transform is func.hessian
+    close(found, (ahead - 2 * here + behind) * 1e6 if second else (ahead - behind) * 500, 1e-5)
+    with pytest.raises(NotImplementedError, match="functional_call"):
+        func.vmap(evidence)(number([1.0, 2.0]))

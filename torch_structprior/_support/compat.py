@@ -45,6 +45,12 @@ def is_batched(tensor: Tensor) -> bool:
     return any(map(_functorch.is_batchedtensor, _layers(tensor)))
 
 
+def unwrapped(tensor: Tensor) -> Tensor:
+    """The plain tensor inside those of `torch.func`."""
+    *_, plain = _layers(tensor)
+    return plain
+
+
 def is_transformed(*tensors: Tensor) -> bool:
     """Whether a trace, `torch.func` or forward-mode autograd is at work. They need plain torch."""
     if torch.compiler.is_compiling():
@@ -78,7 +84,7 @@ def is_differentiated(tensor: Tensor) -> bool:
 
 def extremes(tensor: Tensor) -> tuple[float, float]:
     """The least and the largest value; under `vmap`, of the whole batch."""
-    *_, plain = _layers(tensor.detach())
+    plain = unwrapped(tensor.detach())
     with warnings.catch_warnings() if torch.jit.is_tracing() else contextlib.nullcontext():
         if torch.jit.is_tracing():
             warnings.simplefilter("ignore", torch.jit.TracerWarning)

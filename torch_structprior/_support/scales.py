@@ -14,7 +14,7 @@ from gpytorch.module import RandomModuleMixin
 from torch import Tensor, nn
 
 from .arrays import anywhere
-from .compat import is_transformed
+from .compat import as_constants, is_batched, is_transformed, unwrapped
 
 # The raw value for a scale on its upper bound: exp(-36) is float64's rounding error.
 _SATURATED = 36.0
@@ -82,6 +82,11 @@ class Scale:
                 f"{self.name} would be {fixed.tolist()}, out of bounds of its current constraints, "
                 f"{constraint}; assign a value within them, or register a wider constraint"
             )
+        if is_batched(value):
+            raise NotImplementedError(
+                f"{self.name} holds one value, so vmap cannot assign a batch to it; pass "
+                f"raw_{self.name} through torch.func.functional_call"
+            )
         self.store(fixed)
         # A graph through parameters would be stale after the optimiser's next step.
         sampled = isinstance(self.module, RandomModuleMixin) or is_transformed(value)
@@ -104,7 +109,9 @@ class Scale:
             new = new.where(new != -math.inf, above).nan_to_num(_SATURATED, _SATURATED, -_SATURATED)
         if self.module._strict_init:  # otherwise Pyro's samples add a batch dimension
             new = new.view_as(raw) if new.numel() == raw.numel() else new.expand_as(raw)
-        raw.data = new.to(raw).contiguous()
+        new, base = unwrapped(new.to(raw).contiguous()), unwrapped(base)
+        with as_constants():  # the module outlives any transform
+            unwrapped(raw).data = new
         owner, _, buffer = self.base_path.rpartition(".")
         setattr(self.module.get_submodule(owner), buffer, base)
         setattr(self.module, self.link_name, None)
