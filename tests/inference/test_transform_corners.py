@@ -101,3 +101,14 @@ def test_a_scale_that_is_set_under_a_transform(transform, scale):
     close(found, (ahead - 2 * here + behind) * 1e6 if second else (ahead - behind) * 500, 1e-5)
     with pytest.raises(NotImplementedError, match="functional_call"):
         func.vmap(evidence)(number([1.0, 2.0]))
+
+
+@pytest.mark.parametrize(
+    ("structure", "slack"), [(sp.known_sums((3, 3), 1, 0.0), 0.0), (sp.hankel((3, 3)), math.inf)]
+)
+def test_a_trace_reads_no_property(structure, slack, tmp_path):
+    model = sp.StructuredClassifier(sp.StructuredPrior(structure, 1.0, slack))
+    sp.save(model.fit(randn(30, 9), torch.arange(30) % 2), tmp_path / "m", prediction_only=True)
+    for fitted in (model, sp.load(tmp_path / "m")):
+        close(torch.jit.trace(fitted, randn(2, 9))(x := randn(4, 9)), model(x))
+    assert "posterior" in dir(model)

@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Iterator
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,11 @@ def as_constants() -> Iterator[None]:
     `torch.func`."""
     with torch.inference_mode(False), torch._C._DisableFuncTorch():
         yield
+
+
+def is_jit(frame: FrameType) -> bool:
+    """Whether this is code of `torch.jit`, which inspects a module before it starts to trace."""
+    return frame.f_globals.get("__name__", "").startswith(("torch.jit.", "torch._jit_internal"))
 
 
 def refuse_transforms(what: str, cure: str, *tensors: Tensor) -> None:

@@ -1,6 +1,7 @@
 """A module whose constants keep their precision when it changes dtype."""
 
 import contextlib
+import sys
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .arrays import DeviceLike, require_float64
-from .compat import as_constants
+from .compat import as_constants, is_jit
 
 T = TypeVar("T")
 
@@ -60,6 +61,13 @@ class ExactModule(nn.Module):
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         self._cache = {}
         super()._load_from_state_dict(*args, **kwargs)
+
+    def __dir__(self) -> list[str]:
+        # Tracing reads every name that is listed, and a property may take long or refuse.
+        names = super().__dir__()
+        if not is_jit(sys._getframe(1)):
+            return names
+        return [name for name in names if not isinstance(getattr(type(self), name, None), property)]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_cache": {}}
