@@ -5,6 +5,9 @@ from torch import Tensor
 
 from .compat import as_constants
 
+# Not one that users pick: a probe must not repeat the rows of their random design.
+_SEED = 0x5EED_2406
+
 
 def standard_normal(
     count: int, size: int, device: torch.device, generator: torch.Generator | None
@@ -19,7 +22,7 @@ def standard_normal(
 
 def seeded() -> torch.Generator:
     """For estimates, which must repeat from run to run and from device to device."""
-    return torch.Generator().manual_seed(0)
+    return torch.Generator().manual_seed(_SEED)
 
 
 def fixed_probes(count: int, size: int, device: torch.device) -> Tensor:
