@@ -331,3 +331,22 @@ def test_intervals_cover():
         truth, design = prior.sample((2000,), generator), randn(9, 36)
         post = prior.condition(design, design @ truth.flatten(1).T + 0.5 * randn(9, 2000), 0.25)
         assert 0.93 < ((truth - post.mean).abs() < 1.96 * post.stddev).double().mean() < 0.97
+
+
+@pytest.mark.parametrize(
+    ("side", "rows", "slack", "noise"), [(8, 40, math.inf, 0.1), (24, 200, 1e-5, 1e-8)]
+)
+def test_estimated_variances_where_the_data_dominate(side, rows, slack, noise):
+    prior = sp.StructuredPrior(sp.hankel((side, side)), slack=slack).requires_grad_(False)
+    arguments = randn(rows, side**2), randn(rows), noise
+    exact, found = (prior.condition(*arguments, solver).variance for solver in ("qr", "iterative"))
+    ratios = (found / exact)[exact.isfinite()]
+    assert found.isfinite().equal(exact.isfinite())
+    assert 0.85 < ratios.mean() < 1.15 and ratios.min() > 0.6 and ratios.max() < 1.5
+
+
+def test_iterative_predictions_that_the_data_leave_undetermined():
+    prior, design, y = sp.StructuredPrior(sp.hankel((3, 3)), slack=math.inf), randn(5, 9), randn(5)
+    exact, found = (prior.condition(design[:2], y[:2], 0.1, name) for name in ("qr", "iterative"))
+    assert found.predict(design[3:]).log_prob(y[3:]) == -math.inf
+    close(*(posterior.predict(design[:2]).covariance_matrix for posterior in (found, exact)), 1e-6)

@@ -28,6 +28,7 @@ _BATCH = 1 << 20  # numbers in the draws that are solved for together, which the
 # A draw's energy is about m, so this over √m leaves under a tenth of one direction's share.
 _DRAW_ERROR = 0.3
 _LOOSEST_DRAW = 1e-3  # far below the error of the estimate, where m is small
+_AGREEMENT = 0.02  # of a loosely solved draw with the exact one, well within the estimate's error
 
 
 class Iterative(Solution):
@@ -55,7 +56,7 @@ class Iterative(Solution):
         self.deviation = self.system.solve(self.system.data.weighted(residuals))
 
     def multiply(self, x: Tensor) -> Tensor:
-        return self.system.solve(x.reshape(x.shape[:-1].numel(), x.shape[-1])).reshape(x.shape)
+        return self.system.solve_any(x.reshape(x.shape[:-1].numel(), x.shape[-1])).reshape(x.shape)
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         pieces = []
@@ -98,13 +99,35 @@ class Iterative(Solution):
         variances, error = self._coordinate_estimate
         return Estimate(self.space.diagonal_variances(variances), error)
 
+    @functools.cached_property
+    @torch.no_grad()
+    def _stopping_for_draws(self) -> Stopping:
+        """A loose tolerance, at which one draw is near enough to its exact self.
+
+        A small residual alone does not show that, where the data pin some directions far more
+        tightly than the preconditioner expects.
+        """
+        system, full = self.system, self.system.stopping
+        tolerance = min(_DRAW_ERROR / self.space.rank**0.5, _LOOSEST_DRAW)
+        if tolerance <= full.tolerance or self.undetermined is not None:
+            return full
+        start, right = system.perturbation(1, seeded())
+        exact = system.iterate(right).x
+        size = (exact if start is None else start + exact).abs()
+        while tolerance > full.tolerance:
+            loose = full._replace(tolerance=tolerance)
+            error = (system.iterate(right, loose).x - exact).abs()
+            typical = (error > _AGREEMENT * size).double().mean() <= 0.5
+            if typical and error.norm() <= _AGREEMENT * size.norm():
+                return loose
+            tolerance /= 10
+        return full
+
     @torch.no_grad()
     def _estimate(self, mapped: Callable[[Tensor], Tensor] | None) -> Estimate:
         """The variances of `mapped(x)`; or of x itself, which may have a control variate."""
         system, generator = self.system, seeded()
-        enough = min(_DRAW_ERROR / self.space.rank**0.5, _LOOSEST_DRAW)
-        tolerance = max(system.stopping.tolerance, enough)
-        stopping = system.stopping._replace(tolerance=tolerance)
+        stopping = self._stopping_for_draws
         of_preconditioner = system.inverse.diagonal if isinstance(system, PrecisionForm) else None
         of_prior = (
             None if isinstance(system, PrecisionForm) else self.prior.covariance.as_diagonal()

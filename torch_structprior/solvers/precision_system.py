@@ -1,5 +1,6 @@
 """The linear system of the posterior precision, `H = C⁻¹ + G` with `G = Φᵀ Σ⁻¹ Φ`, matrix-free."""
 
+import copy
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -101,6 +102,10 @@ class PrecisionSystem(ABC):
     @abstractmethod
     def perturbation(self, count: int, generator: torch.Generator | None) -> Perturbation:
         """Random right sides, whose solutions give draws from the posterior."""
+
+    def solve_any(self, right: Tensor) -> Tensor:
+        """`solve`, for a right side that need not lie in the range of H."""
+        return self.solve(right)
 
     def multiply(self, point: Iterate) -> Tensor:
         """`H x`. What lies outside the range of a singular C would only add rounding error."""
@@ -220,11 +225,24 @@ class ImproperForm(CovarianceForm):
     def _solved(self, right: Tensor) -> Tensor:
         if self.undetermined is None:
             return self.iterate(right).x
-        # Conjugate gradients diverge on any part of `right` that the data do not reach, so that is
-        # taken out first, which costs a few digits.
-        reached = self.iterate(self.multiply(Iterate(self.precondition(right), right)))
-        looser = self.stopping._replace(tolerance=self.stopping.tolerance * _LOST_IN_PROJECTING)
-        return self.iterate(reached.dual, looser).x
+        return self._looser().iterate(self._reached(right)).x
+
+    def solve_any(self, right: Tensor) -> Tensor:
+        if self.undetermined is None:
+            return self.solve(right)
+        return self._looser().solve(right + (self._reached(right) - right).detach())
+
+    @torch.no_grad()
+    def _reached(self, right: Tensor) -> Tensor:
+        """The part of `right` in the range of H. Conjugate gradients diverge on any other."""
+        return self.iterate(self.multiply(Iterate(self.precondition(right), right))).dual
+
+    def _looser(self) -> "ImproperForm":
+        """For a right side from `_reached`, which has lost a few digits."""
+        looser = copy.copy(self)
+        tolerance = self.stopping.tolerance * _LOST_IN_PROJECTING
+        looser.stopping = self.stopping._replace(tolerance=tolerance)
+        return looser
 
 
 def precision_system(
