@@ -1,12 +1,16 @@
 """Transforms, traces and bounds, where they meet exact rows, caches and setters."""
 
+import math
+
 import pytest
 import torch
 from gpytorch.constraints import GreaterThan, Interval
+from torch import func
 
 import torch_structprior as sp
-from tests.oracle import close
+from tests.oracle import close, randn
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.(trace|script)")
 SOME_EXACT = torch.tensor([0, 0.1, 0.2, 0.3, 0.4], dtype=torch.float64)
 
 
@@ -50,6 +54,7 @@ def test_a_structure_first_used_under_a_transform(build):
     close(func.grad(square)(W), structure.project(W))
 
 
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")  # it keeps the example's ranks
 @pytest.mark.parametrize("slack", [0.3, math.inf])
 def test_a_trace_of_conditioning_on_an_exact_row(slack):
     prior, design = hankel_prior(1.0, slack).requires_grad_(False), randn(5, 9)
@@ -57,8 +62,7 @@ def test_a_trace_of_conditioning_on_an_exact_row(slack):
     def mean(y):
         return prior.condition(design, y, SOME_EXACT).mean
 
-    with pytest.warns(Warning):  # that the ranks are those of the example
-        traced = torch.jit.trace(mean, randn(5))
+    traced = torch.jit.trace(mean, randn(5))
     close(traced(y := randn(5)), mean(y))
 
 
@@ -92,7 +96,8 @@ def test_a_scale_that_is_set_under_a_transform(transform, scale):
         if scale == "outputscale":
             prior.outputscale = value
             return prior.condition(design, y).log_evidence
-        return hankel_prior(base_covariance=sp.Smooth(value)).condition(design, y).log_evidence
+        built = sp.StructuredPrior(prior.structure, base_covariance=sp.Smooth(value))
+        return built.condition(design, y).log_evidence
 
     found = transform(evidence)(number(2.0))
     assert prior.outputscale.isfinite()

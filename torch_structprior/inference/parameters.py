@@ -84,7 +84,10 @@ class PriorParameters(ExactModule, ScaledModule, SharedModule):
         if base_covariance is not None:
             require_entries(structure)
             source = as_base_covariance(base_covariance, structure.shape, self.device)
-            self.base_covariance = source.to(self.device)
+            # Even a move to the same place rewrites parameters, which `torch.func` forbids.
+            self.base_covariance = (
+                source if source.device == self.device else source.to(self.device)
+            )
         self.mean_eps = precision(float_dtype(mean))
         self.register_buffer("given_mean", None if mean is None else self._checked_mean(mean))
         self._register_latent(latent_covariance)
