@@ -20,6 +20,7 @@ from .._support.linalg import (
     solve_square,
 )
 from .._support.rounding import agreement_bound, disagrees, rank_bound
+from .._support.sparse.cholesky import LARGEST_DENSE
 from ..structures import Structure
 from ..structures.frames import equations_in, frame_of
 from ..structures.labelled import Labelled
@@ -30,6 +31,8 @@ from .dense import Dense
 from .diagonal import Diagonal
 from .low_rank import LowRankUpdate
 from .restricted import Restricted
+
+_MOST_PRODUCTS = 2 * 10**8  # numbers in the products that form a Gram matrix: a few seconds
 
 
 class Conditional(NamedTuple):
@@ -57,7 +60,7 @@ def condition(base: Covariance, structure: Structure, d: Tensor | None, eps: flo
 def _of_regular(base: Covariance, structure: Structure, d: Tensor | None) -> Conditional:
     """In the frame, `K = (Vᵀ C⁻¹ V)⁻¹` and the mean is `K Vᵀ C⁻¹ d`. Kriging does the rest."""
     frame: Structure = frame_of(structure)
-    if frame.rank - structure.rank > FEW_EQUATIONS:
+    if not _suits_kriging(base, frame.rank - structure.rank, structure.rank):
         frame = structure
     covariance, mean = base, d
     if not isinstance(frame, Unstructured):
@@ -68,6 +71,14 @@ def _of_regular(base: Covariance, structure: Structure, d: Tensor | None) -> Con
         covariance = Conditioned(covariance, equations_in(structure, frame, base.device))
         mean = None if mean is None else covariance.conditional(mean)
     return Conditional(frame, covariance, None if mean is None else frame.expand_flat(mean))
+
+
+def _suits_kriging(base: Covariance, equations: int, rank: int) -> bool:
+    """Whether the equations' dense Gram matrix is quicker than iterating in the coordinates."""
+    if equations <= FEW_EQUATIONS:
+        return True
+    is_small = equations <= min(rank, LARGEST_DENSE) and equations * base.size <= _MOST_PRODUCTS
+    return is_small and base.sparse_form() is None
 
 
 def _of_variances(
