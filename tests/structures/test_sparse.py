@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse
 import torch
 from linear_operator import operators
+from linear_operator.utils.warnings import NumericalWarning
 
 import torch_structprior as sp
 from tests import oracle
@@ -169,3 +170,26 @@ def test_a_hierarchy_with_shared_errors_and_a_large_intersection():
     close(coherent.project(change), torch.zeros(12_000), 1e-9)
     centred = (W + W.T) / 2 - (W + W.T).mean(0) / 2
     close(projected, centred - centred.mean(1, keepdim=True))
+
+
+def table_with_an_unknown_cell(variance):
+    variances, old = np.array([[variance, 1, 1], [1, 1, 1]]), np.array([[0.0, 5, 2], [10, 30, 15]])
+    totals = sp.known_sums((2, 3), 1, [30, 60]) & sp.known_sums((2, 3), 0, [35, 38, 17])
+    return sp.StructuredPrior(totals, mean=old, base_covariance=variances)
+
+
+@pytest.mark.parametrize("variance", [1e8, 1e9, 1e10])
+def test_a_cell_of_huge_variance_is_known_from_the_totals(variance):
+    prior = table_with_an_unknown_cell(variance)
+    # With a and b the changes of the other two columns, the precision is [[3, 1], [1, 3]].
+    close(prior.variance, [[0.5, 0.375, 0.375]] * 2, 1e-4)
+    close(prior.mean.sum(1), [30, 60], 1e-10)
+
+
+def test_variances_that_float64_cannot_span():
+    prior = table_with_an_unknown_cell(1e13)
+    close(prior.mean.sum(1), [30, 60], 1e-10)
+    with pytest.warns(NumericalWarning, match="few right digits"):
+        close(prior.variance[0, 0], 0.5, 0.05)
+    with pytest.raises(torch.linalg.LinAlgError, match="too far apart"):
+        table_with_an_unknown_cell(1e30)

@@ -1,18 +1,21 @@
 """A regular covariance conditioned on equations, from the equations' side."""
 
 import functools
+import warnings
 from collections.abc import Callable
 
 import numpy as np
 import torch
+from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from .._support.compat import is_transformed
+from .._support.compat import is_transformed, readable
 from .._support.lazy import lazy
 from .._support.limits import chunks
 from .._support.linalg import identity
+from .._support.rounding import EPS
 from .._support.sparse.cholesky import Factor, FullFactor
-from .._support.sparse.equations import SparseEquations
+from .._support.sparse.equations import TOO_FAR_APART, SparseEquations
 from .._support.sparse.fill import forecast
 from .._support.sparse.saddle_point import SaddlePoint
 from .._support.sparse.schur import factorise_gram
@@ -23,6 +26,9 @@ from .base import Covariance, DataPrecision, Preconditioner, SparseForm
 FEW_EQUATIONS = 2048
 # A saddle point's factor fills in more than a Cholesky factor, so it serves only within these.
 _MANY, _SHORT_ROW, _QUICK_FACTOR = 64, 32, 1.0
+_NEARLY_EXPLAINED = 1e-2  # the share of a variance that is left
+_WIDEST_SPAN = 1e12  # of the variances, which leaves the results about four digits
+_ACCURACY = 1e-9  # relative, of a variance
 
 
 class Conditioned(Covariance):
@@ -43,7 +49,10 @@ class Conditioned(Covariance):
     def _gram(self) -> Factor:
         variances = self.base.as_diagonal()
         if variances is not None and not is_transformed():
-            return factorise_gram(self.rows @ self.rows.T.scaled(variances))
+            try:
+                return factorise_gram(self.rows @ self.rows.T.scaled(variances))
+            except torch.linalg.LinAlgError as error:
+                raise torch.linalg.LinAlgError(TOO_FAR_APART) from error
         parts = chunks(self.equations.count, self.size)
         spread = (self.base.multiply(self.rows.select(part).dense()) for part in parts)
         gram = torch.cat([self.rows.times(piece) for piece in spread])
@@ -103,13 +112,40 @@ class Conditioned(Covariance):
         variances = self.base.diagonal()
         if self.base.as_diagonal() is not None:
             explained = variances.square() * self.equations.explained(self._gram)
-            return (variances - explained).clamp_min(0)
+            return self._without_cancellation((variances - explained).clamp_min(0), variances)
         # `F⁻¹ = Fᵀ G⁻¹` for the factor F of G, so these are the rows of `F⁻¹ B C`.
         unit = identity(self.equations.count, self.device)
         for part in chunks(len(unit), self.size):
             weights = self._gram.solve(self._gram.times(unit[part]))
             variances = variances - self.base.multiply(self.rows.T.times(weights)).square().sum(0)
         return variances.clamp_min(0)
+
+    def _without_cancellation(self, found: Tensor, given: Tensor) -> Tensor:
+        """`found`, with sums of squares in place of the differences that lost their digits.
+
+        A difference is off by about `EPS · given² / min(given)`. That matters where the equations
+        explain nearly all of a huge variance, which fewer entries than equations can have.
+        """
+        if not self.size or not readable(found):
+            return found
+        least = given.detach().min()
+        if given.detach().max() > _WIDEST_SPAN * least:
+            self._warn_if_imprecise(given.detach())
+        error = EPS * given.detach().square() / least
+        lost = (found < _NEARLY_EXPLAINED * given) & (error > _ACCURACY * found.maximum(least))
+        (index,) = lost.nonzero().unbind(1)
+        for part in chunks(len(index), self.size) if len(index) else ():
+            units = found.new_zeros(part.stop - part.start, self.size)
+            units.scatter_(1, index[part, None], 1.0)
+            found = found.index_copy(0, index[part], self.root_transpose(units).square().sum(1))
+        return found
+
+    def _warn_if_imprecise(self, variances: Tensor) -> None:
+        """A pivot far below its diagonal entry of G is what is left of a cancellation."""
+        diagonal = self.rows.with_values(self.rows.values.square()).times(variances)
+        if (diagonal.cpu().numpy() > _WIDEST_SPAN * self._gram.pivots()).any():
+            message = f"these variances have few right digits, because {TOO_FAR_APART}"
+            warnings.warn(message, NumericalWarning, stacklevel=2)
 
     @property
     def rank(self) -> int:

@@ -1,5 +1,6 @@
 """Sparse homogeneous equations `B x = 0`, with their redundant rows taken out."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 
@@ -18,7 +19,14 @@ from .schur import factorise_gram, pivoted_factor
 
 _HOST = torch.device("cpu")
 _EXACT = 1e-12  # of the gaps, what one pass may leave
+_MOST_PASSES = 8  # each gains the digits that the first had
+_UNMET = 1e-7  # of x, a gap that even float32 results would show
 _OWN_SHARE = 1e-4  # of a unit row in a column of its own, which bounds the least singular value
+
+TOO_FAR_APART = (
+    "the prior's variances lie too far apart to meet the equations in float64; lower the largest: "
+    "10⁸ times the others already leaves an entry as good as unknown"
+)
 
 
 class NearlyDependentError(ValueError):
@@ -91,13 +99,24 @@ class SparseEquations:
     ) -> Tensor:
         """x moved by a right inverse of B, so that `B x = right`.
 
-        A Gram matrix squares the condition number. Where that shows, a second pass wins it back.
+        A Gram matrix squares the condition number. Where that shows, more passes win it back.
         """
-        gaps = self.rows.times(x) - right
+        gaps, size = self.rows.times(x) - right, x.detach().norm(dim=-1)
         x = x - right_inverse(gaps)
         left = self.rows.times(x) - right
-        exact = readable(left) and bool((left.norm(dim=-1) <= _EXACT * gaps.norm(dim=-1)).all())
-        return x if exact else x - right_inverse(left)
+        if not readable(left):
+            return x - right_inverse(left)
+        if (left.norm(dim=-1) <= _EXACT * gaps.norm(dim=-1)).all():
+            return x
+        size = size + x.detach().norm(dim=-1)
+        for _ in range(_MOST_PASSES):
+            x = x - right_inverse(left)
+            left = self.rows.times(x) - right
+            if not (left.norm(dim=-1) > _EXACT * size).any():
+                return x
+        if (left.norm(dim=-1) > _UNMET * size).any():
+            raise torch.linalg.LinAlgError(TOO_FAR_APART)
+        return x
 
     def explained(self, gram: Factor) -> Tensor:
         """The diagonal of `Bᵀ G⁻¹ B`, for a factor of `G = B D Bᵀ` with D diagonal."""
@@ -110,13 +129,15 @@ class SparseEquations:
 
     def _check(self, unit: scipy.sparse.csr_array, eps: float) -> None:
         """A member of the null space must meet all the rows, to nearly all its digits."""
-        member = self.project(fixed_probes(1, self.size, self.rows.device))
-        gaps = unit @ member[0].cpu().numpy()
-        if np.abs(gaps).max(initial=0) > 16 * membership_bound(eps):
-            raise NearlyDependentError(
-                "some of the sparse equations are nearly dependent, but not exactly; drop the "
-                "redundant ones, or state them with rows that differ more"
-            )
+        with contextlib.suppress(torch.linalg.LinAlgError):
+            member = self.project(fixed_probes(1, self.size, self.rows.device))
+            gaps = unit @ member[0].cpu().numpy()
+            if np.abs(gaps).max(initial=0) <= 16 * membership_bound(eps):
+                return
+        raise NearlyDependentError(
+            "some of the sparse equations are nearly dependent, but not exactly; drop the "
+            "redundant ones, or state them with rows that differ more"
+        )
 
 
 def row_norms(matrix: scipy.sparse.csr_array) -> np.ndarray:
