@@ -16,6 +16,9 @@ from .frame_covariance import Independent
 
 MOST_STEPS = 500  # ten are typical
 _ROUNDING = 16 * EPS  # of an equation's terms, below which it is met
+# Totals of zero leave no room, so their rounding error may never be met. Within this many times the
+# tolerance, a few more steps must do.
+_NEARLY_MET, _PATIENCE = 64, 4
 # The weight of the proximal term, over the diagonal of `B D Bᵀ`. It changes the steps but not their
 # limit. The least is what a Cholesky factor can still resolve.
 _FIRST_WEIGHT, _LEAST_WEIGHT = 1e-4, 1e-12
@@ -42,11 +45,13 @@ def balanced_mode(form: Independent, box: Box) -> np.ndarray:
     columns, diagonal = rows.T.tocsr(), rows.power(2) @ variances
     tolerance = _ROUNDING * box.scale * (abs(rows) @ box.unit)
     weights, change = _FIRST_WEIGHT * diagonal, np.zeros(len(diagonal))  # of λ, in this round
+    near_steps = 0
     for _ in range(MOST_STEPS):
         x = box.clip(target)
         residual = rows @ x
         error = np.abs(residual / tolerance).max(initial=0)
-        if error <= 1:
+        near_steps += error <= _NEARLY_MET
+        if error <= 1 or (error <= _NEARLY_MET and near_steps > _PATIENCE):
             return x
         left = np.abs((residual + weights * change) / tolerance).max()
         if left <= max(_INNER_REDUCTION * error, 1):
