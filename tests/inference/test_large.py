@@ -111,7 +111,8 @@ def test_complete_learns_about_the_observed_level(solver):
     truth = 100 + prior_on(sp.unstructured((6000,)), sp.Smooth(8.0), outputscale=4.0).sample()
     observed = (truth + 0.5 * randn(6000)).masked_fill(torch.arange(6000) % 1000 > 900, math.nan)
     prior = prior_on(sp.unstructured((6000,)), sp.Smooth(30.0))
-    assert sp.complete(observed, prior, 0.25).mean.min() < 90 and prior.outputscale == 1
+    with pytest.warns(UserWarning, match="pass learn=True"):
+        assert sp.complete(observed, prior, 0.25).mean.min() < 90 and prior.outputscale == 1
     post = sp.complete(observed, prior, learn=True, solver=solver)
     found = torch.stack(
         [prior.outputscale / 4, prior.base_covariance.lengthscale / 8, post.noise * 4]
