@@ -15,7 +15,7 @@ from ..compat import is_differentiated, is_transformed, refuse_transforms
 from ..lazy import lazy
 
 _SHORT_ROW, _FEW_PAIRS = 32, 1 << 22  # up to which all pairs of a row's entries are listed
-_ONE_THREAD = 1 << 20  # non-zeros up to which a product is done before a second thread wakes
+_ONE_THREAD = 1 << 18  # non-zeros up to which a product is done before a second thread wakes
 
 
 class Sparse:
