@@ -5,6 +5,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import scipy.sparse
 import torch
 from linear_operator import LinearOperator
@@ -96,10 +97,11 @@ class SparseConstrained(Constrained):
         if self.parts or self.right is None:
             return super().sparse_equations()
         assert self.indices is not None and self.values is not None
-        entries = self.values.cpu().numpy(), tuple(self.indices.cpu().numpy())
-        return scipy.sparse.csr_array(
-            entries, (len(self.right), self.size)
-        ), self.right.cpu().numpy()
+        rows, columns = self.indices.cpu().numpy()  # row by row
+        starts = np.searchsorted(rows, np.arange(len(self.right) + 1))
+        entries = self.values.cpu().numpy().copy(), columns.copy(), starts
+        matrix = scipy.sparse.csr_array(entries, (len(self.right), self.size))
+        return matrix, self.right.cpu().numpy()
 
     def project_flat(self, w: Tensor) -> Tensor:
         if not self.is_sparse:
