@@ -16,7 +16,7 @@ test: .venv/.installed-dev
 	$(BIN)/python -m pytest -q -n 2
 
 test-pretend-cuda: .venv/.installed-dev
-	$(BIN)/python -m pytest -q -n 2 --pretend-cuda
+	$(BIN)/python -m pytest -q -n 2 --pretend-cuda $(ARGS)
 
 test-oldest: $(OLDEST)/.installed
 	$(OLDEST)/bin/python -m pytest -q -n 2

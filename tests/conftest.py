@@ -1,4 +1,6 @@
+import collections
 import os
+import zlib
 
 import gpytorch
 import hypothesis
@@ -19,6 +21,9 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
 
 def pytest_addoption(parser):
     parser.addoption(
+        "--thin", action="store_true", help="run a quarter of each large grid of cases"
+    )
+    parser.addoption(
         "--pretend-cuda",
         action="store_true",
         help="run only the tests that take `device`, on a pretend CUDA device",
@@ -32,6 +37,14 @@ def pytest_collection_modifyitems(config, items):
     if config.getoption("--pretend-cuda"):
         config.hook.pytest_deselected(items=[item for item in items if not pretends(item)])
         items[:] = filter(pretends, items)
+    if config.getoption("--thin"):
+        cases = collections.Counter(item.function for item in items)
+        # By a hash of the name, since a stride could fall in step with one parameter.
+        items[:] = [
+            item
+            for item in items
+            if cases[item.function] < 20 or zlib.crc32(item.name.encode()) % 4 == 0
+        ]
 
 
 def pytest_terminal_summary(terminalreporter, config):
