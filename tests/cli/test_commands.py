@@ -12,7 +12,7 @@ import torch
 from PIL import Image
 
 import torch_structprior as sp
-from torch_structprior.cli import choices, train
+from torch_structprior.cli import _parser, choices, train
 
 # Means of five seeds by dense float64 solves: unstructured, symmetric, Hankel and circulant.
 REFERENCE = {
@@ -216,3 +216,9 @@ sys.addaudithook(lambda e, a: e == "import" and a[0] == "numpy" and signal.raise
 main(["train"])"""
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (result.returncode, result.stderr) == (130, "structprior: interrupted\n")
+
+
+def test_released_abbreviations_keep_their_meaning():
+    parse = _parser().parse_args
+    assert (parse(["compare", "--s", "3"]).seed, parse(["compare"]).seed) == (3, 0)
+    assert (parse(["train", "--de", "cpu"]).device, parse(["train"]).device) == ("cpu", None)

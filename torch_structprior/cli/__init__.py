@@ -68,7 +68,13 @@ def _parser() -> argparse.ArgumentParser:
         found.set_defaults(command=name)
         return found.add_argument
 
-    command("compare", "Print the paper's table: four structures at two scales.", data, common)
+    # Abbreviations that release 0.1.0 took, and that a later flag would make ambiguous.
+    hidden = {"default": argparse.SUPPRESS, "help": argparse.SUPPRESS}
+
+    add = command(
+        "compare", "Print the paper's table: four structures at two scales.", data, common
+    )
+    add("--s", dest="seed", type=_whole(0), **hidden)
     add = command(
         "train", "Train a classifier, report its test accuracy, and save it if asked.", data, common
     )
@@ -78,6 +84,7 @@ def _parser() -> argparse.ArgumentParser:
         default="rff",
         help="of whole images (default), of patches, or of patches in two layers (most accurate)",
     )
+    add("--de", dest="device", **hidden)
     add("--size", choices=choices.SIZES, help="of layered features (default: small)")
     add("--deskew", action="store_true", help="set handwriting upright first; for layered features")
     add(
