@@ -13,7 +13,7 @@ from .ink import Style
 _NEARLY_WHITE = 200  # training data that reach this, and not beyond 255, are taken for bytes
 # When to warn. Each leaves room for ordinary images, resampled ones included.
 _FAR_RANGES = 5  # distance from the middle of the training data, in widths of their range
-_TOO_BRIGHT, _TOO_NEGATIVE = 1.5, -0.1  # a pixel, where black is 0 and white is 1
+TOO_BRIGHT, _TOO_NEGATIVE = 1.5, -0.1  # a pixel, where black is 0 and white is 1
 _TOO_DIM = 0.02  # the brightest pixel over the training's, as after dividing by 255 twice
 _FEWER_BITS = 0.25  # the same for a 16-bit file: up to 14 bits are in use
 _FAINT = 0.3  # the contrast of the ink over the training's
@@ -93,7 +93,7 @@ class Doubts:
         trained, rows = self._trained, values.reshape(len(values), -1)
         top, bottom = rows.max(1), rows.min(1)
         dim = (_FEWER_BITS if scale == 65535 else _TOO_DIM) * trained.brightest
-        bright = min(_TOO_BRIGHT, trained.brightest / _FEWER_BITS or math.inf)
+        bright = min(TOO_BRIGHT, trained.brightest / _FEWER_BITS or math.inf)
         scaled = (top > bright) | (bottom < _TOO_NEGATIVE) | ((top > 0) & (top < dim))
         if scaled.any():
             such = "4095 for 12 bits" if scale == 65535 else "255 for bytes"

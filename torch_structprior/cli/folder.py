@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from . import images
+from .appearance import TOO_BRIGHT
 from .files import Problems, visible, walk
 from .transparency import opaque
 
@@ -23,7 +24,7 @@ _TEST_WORDS = ("test", "testing", "val", "valid", "validation")
 _SAMPLED = 256  # training pictures that settle the size, the colour and the spread
 _BATCH = 256  # pictures decoded at a time
 _TINT = 0.05  # channels that differ by less are grey, give or take compression
-_TOO_DIM, _TOO_BRIGHT = 0.07, 1.5  # a picture's brightest pixel over white; 12 bits of 16 are 1/16
+_TOO_DIM = 0.07  # a picture's brightest pixel over white; 12 bits of 16 are 1/16
 _ODD_SHARE = 0.1  # of the pictures: fewer such are just dark ones
 
 Listing = dict[str, list[str]]  # the files of each class
@@ -69,8 +70,9 @@ class Pictures:
                 errors.append(error)
                 continue
             sizes.append(planes.shape[1:])
-            if 0 < planes.max() < _TOO_DIM or planes.max() > _TOO_BRIGHT:
-                odd.append((file, planes.max()))
+            brightest = planes.max()
+            if 0 < brightest < _TOO_DIM or brightest > TOO_BRIGHT:
+                odd.append((file, brightest))
             height, width = (min(side, DECODED_SIDE // 2) for side in sizes[-1])
             small.append(images.resized(planes, (height, width)))
         if not small:

@@ -13,7 +13,7 @@ from ..classifier import load
 from ..classifier.batches import Label
 from ..classifier.model import training_summary
 from .appearance import Appearance
-from .common import chosen_device, note, progress
+from .common import chosen_device, progress
 from .files import Problems
 from .inputs import Options, Reader, list_files
 
@@ -73,4 +73,4 @@ def run(arguments: argparse.Namespace, problems: Problems) -> None:
     elif not done:
         writer.writerow(FIELDS)
     for warning in reader.doubts.warnings():
-        note(f"structprior: warning: {warning}")
+        problems.warn(warning)
