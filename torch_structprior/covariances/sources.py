@@ -94,11 +94,3 @@ class GivenCovariance(CovarianceSource):
 
     def covariance(self, shape: Shape, device: torch.device) -> Covariance:
         return self.given
-
-
-def is_constant(source: CovarianceSource) -> bool:
-    """Whether it gives the same covariance at each call, so that factors may be kept.
-
-    The owner of a given one may change or train the tensors in it.
-    """
-    return not isinstance(source, GivenCovariance) and not any(True for _ in source.parameters())

@@ -27,7 +27,7 @@ from ..covariances import Covariance, Dense, isotropic
 from ..covariances.conditioning import Conditional, condition
 from ..covariances.improper import improper_error
 from ..covariances.inputs import CovarianceLike, as_base_covariance, as_source, checked_covariance
-from ..covariances.sources import CovarianceSource, Stored, is_constant
+from ..covariances.sources import CovarianceSource, GivenCovariance, Stored
 from ..solvers.problem import Snapshot
 from ..structures import Structure
 from ..structures.bases import DenseBases
@@ -237,7 +237,8 @@ def snapshot(
     fixed = not any(True for _ in source.parameters())
     tensors = [*prior.buffers(recurse=False), *source.buffers()]
     varies = any(tensor.requires_grad for tensor in tensors) or is_transformed(*tensors)
-    if is_constant(source) and mean is None and not varies:  # so its factors serve every later call
+    varies = varies or isinstance(source, GivenCovariance)  # whose owner may change its tensors
+    if fixed and mean is None and not varies:  # so its factors serve every later call
         found = cached(prior, device, lambda: _conditional(prior, device, prior.given_mean))
     else:
         found = _conditional(prior, device, prior.given_mean if mean is None else mean)
