@@ -101,14 +101,14 @@ class SparseEquations:
 
         A Gram matrix squares the condition number. Where that shows, more passes win it back.
         """
-        gaps, size = self.rows.times(x) - right, x.detach().norm(dim=-1)
+        start, gaps = x, self.rows.times(x) - right
         x = x - right_inverse(gaps)
         left = self.rows.times(x) - right
         if not readable(left):
             return x - right_inverse(left)
         if (left.norm(dim=-1) <= _EXACT * gaps.norm(dim=-1)).all():
             return x
-        size = size + x.detach().norm(dim=-1)
+        size = start.detach().norm(dim=-1) + x.detach().norm(dim=-1)
         for _ in range(_MOST_PASSES):
             x = x - right_inverse(left)
             left = self.rows.times(x) - right
