@@ -82,5 +82,6 @@ class Hartley(ModeBasis):
     def variances(self, spectrum: Tensor) -> Tensor:
         # J · U[j, k]² = 1 + sin(4π j k / J).
         doubled = 2 * self.steps.long() % self.size
+        # Not `ifft`, whose lazy conjugate vmap cannot batch.
         sines = -torch.fft.fft(spectrum.to(torch.complex128), norm="forward").imag
         return spectrum.mean(-1, keepdim=True) + sines[..., doubled]
