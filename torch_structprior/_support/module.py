@@ -1,8 +1,13 @@
-"""A module whose constants keep their precision when it changes dtype."""
+"""A module whose constants keep their precision, and calling a user's without changing it."""
 
 import contextlib
+import copy
+import functools
+import itertools
 import sys
+from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
+from types import CellType, FunctionType, MethodType
 from typing import Any, TypeVar
 
 import torch
@@ -79,3 +84,91 @@ def cached(module: ExactModule, key: Hashable, build: Callable[[], T]) -> T:
         with as_constants():
             module._cache[key] = build()
     return module._cache[key]
+
+
+def in_eval_mode(function: T) -> T:
+    """A module as it acts after `.eval()`, on its own tensors. Anything else is returned as it is.
+
+    The module is never changed, so other threads may use it meanwhile.
+    """
+    if not isinstance(function, nn.Module) or not any(m.training for m in function.modules()):
+        return function
+    return _twin(function, {})
+
+
+def frozen_copy(function: T, dtype: torch.dtype) -> T:
+    """As `in_eval_mode`, but on copies of the module's parameters and buffers in this dtype.
+
+    Later training, `.train()` and `.to()` leave the copy alone. Gradients reach the originals.
+    """
+    if not isinstance(function, nn.Module):
+        return function
+    with torch.inference_mode(False):
+        copies = {
+            id(t): t.to(dtype if t.is_floating_point() else t.dtype, copy=True)
+            for t in itertools.chain(function.parameters(), function.buffers())
+        }
+    return _twin(function, copies)
+
+
+def _twin(module: Any, tensors: dict[int, Tensor]) -> Any:
+    """A shallow copy of each submodule, in eval mode, with these tensors in place of its own."""
+    swaps: dict[int, Any] = dict(tensors)
+    parts = [part for part in module.modules() if not isinstance(part, torch.jit.ScriptModule)]
+    for part in module.modules():
+        scripted = isinstance(part, torch.jit.ScriptModule)
+        swaps[id(part)] = _script_twin(part, tensors) if scripted else object.__new__(type(part))
+    for part in parts:
+        state = {name: _swapped(value, swaps) for name, value in vars(part).items()}
+        for name in "_parameters", "_buffers", "_modules":  # which an assignment writes to
+            state[name] = state[name].copy()
+        if tensors and isinstance(part, ExactModule):
+            state["_cache"] = {}
+        vars(swaps[id(part)]).update(state, training=False)
+    return swaps[id(module)]
+
+
+def _script_twin(module: nn.Module, tensors: dict[int, Tensor]) -> nn.Module:
+    """TorchScript keeps its state in C++, which only a deep copy separates."""
+    twin = copy.deepcopy(module).eval()
+    for named in module.named_parameters, module.named_buffers:
+        for path, tensor in named(remove_duplicate=False):
+            owner = functools.reduce(getattr, path.split(".")[:-1], twin)
+            setattr(owner, path.rpartition(".")[2], tensors.get(id(tensor), tensor))
+    return twin
+
+
+def _swapped(value: Any, swaps: dict[int, Any]) -> Any:
+    """The value, or a copy that refers to the twins: a hook or a lambda may hold a submodule."""
+    if id(value) in swaps:
+        return swaps[id(value)]
+    kind = type(value)
+    build: Callable[[list], Any]
+    if kind in (list, tuple):
+        held, build = value, kind
+    elif kind in (dict, OrderedDict):
+        held, build = value.values(), lambda new: kind(zip(value, new, strict=True))
+    elif kind is MethodType:
+        held, build = [value.__func__, value.__self__], lambda new: MethodType(*new)
+    elif kind is functools.partial:
+        held = [value.func, value.args, value.keywords]
+        build = lambda new: functools.partial(new[0], *new[1], **new[2])  # noqa: E731
+    elif kind is FunctionType:
+        held = [value.__defaults__, value.__closure__]
+        build = functools.partial(_function_with, value)
+    elif kind is CellType and value != CellType():
+        held, build = [value.cell_contents], lambda new: CellType(*new)
+    else:
+        return value
+    if held:
+        swaps[id(value)] = value  # it may hold itself
+        new = [_swapped(item, swaps) for item in held]
+        if any(a is not b for a, b in zip(new, held, strict=True)):
+            swaps[id(value)] = build(new)
+    return swaps.get(id(value), value)
+
+
+def _function_with(function: FunctionType, defaults_and_closure: list) -> FunctionType:
+    new = FunctionType(function.__code__, function.__globals__, None, *defaults_and_closure)
+    new.__kwdefaults__ = function.__kwdefaults__
+    return new
