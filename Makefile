@@ -7,13 +7,16 @@ DEVICE ?= cpu
 # starts a process compiles torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-pretend-cuda test-oldest lint docs benchmark
+.PHONY: demo test test-random test-pretend-cuda test-oldest lint docs benchmark
 
 demo: .venv/.installed
 	$(BIN)/structprior compare
 
 test: .venv/.installed-dev
 	$(BIN)/python -m pytest -q -n 2
+
+test-random: .venv/.installed-dev
+	$(BIN)/python -m tests.random_problems $(ARGS)
 
 test-pretend-cuda: .venv/.installed-dev
 	$(BIN)/python -m pytest -q -n 2 --pretend-cuda $(ARGS)

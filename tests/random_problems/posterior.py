@@ -1,0 +1,147 @@
+"""Conditioning, and the questions that only a posterior answers."""
+
+import math
+
+import numpy as np
+import torch
+
+import torch_structprior as sp
+from tests.random_problems import distribution
+from tests.random_problems.designs import draw_design, entries_at, stated_rows
+from tests.random_problems.examination import Refused, agree, must_raise, numbers, require
+from tests.random_problems.gaussian import Undecided, is_signal
+from tests.random_problems.measurements import Batch, draw_solver, serves, stacked, stacked_units
+
+
+def is_refusal(error, solver, prior, batches):
+    """A solver that cannot take a problem names those that can."""
+    return not serves(solver, prior, batches) and "solver" in str(error) and "qr" in str(error)
+
+
+def conditioned(problem, prior, arguments):
+    """The posterior after each batch's arguments in turn, and the solvers that ran.
+
+    Where a solver refuses as the manual says, "auto" takes its place and None is listed too.
+    """
+    found, ran = prior, []
+    for k, (given, solver) in enumerate(zip(arguments, problem.solvers, strict=True)):
+        try:
+            found = found.condition(*given, solver=solver)
+            require(solver in ("auto", found.solver), f"{found.solver} ran, not {solver}")
+        except ValueError as error:
+            if not is_refusal(error, solver, problem.prior, problem.batches[: k + 1]):
+                raise
+            found = found.condition(*given)
+            ran.append(None)
+        ran.append(found.solver)
+    return found, ran
+
+
+def latent_mean(pair, random):
+    structure = pair.problem.structure
+    V = numbers(pair.found.structure.basis(torch.float64).to_dense())
+    expected = (pair.expected.mean - structure.offset) @ V
+    found = numbers(pair.found.latent_mean) / pair.units[0]
+    scale = np.linalg.norm(pair.expected.mean) + 1
+    agree(found, expected.reshape(*pair.batch_shape, V.shape[1]), pair.allowed(), scale)
+
+
+def log_evidence(pair, random):
+    if pair.problem.prior.slack == math.inf:
+        return must_raise(lambda: pair.found.log_evidence, "an improper prior has an evidence")
+    expected = pair.expected.log_evidence(stacked_units(pair.problem.batches))
+    scale = pair.expected.residual.size + abs(expected) / 8
+    return agree(numbers(pair.found.log_evidence), expected, pair.allowed(), scale)
+
+
+def predict(pair, random):
+    problem = pair.problem
+    design = draw_design(problem.choices, "_new", problem.structure, int(random.integers(1, 6)))
+    found = pair.found.predict(design.build(stated_rows(design, problem.structure)))
+    d, shape = design.row_units, (*pair.batch_shape, len(design.rows))
+    expected = (pair.expected.mean @ design.rows.T).reshape(shape)
+    scale = np.abs(pair.expected.mean).max(initial=1.0) * np.abs(design.rows).sum(1).max(initial=1)
+    agree(numbers(found.mean) / d, expected, pair.allowed(), scale)
+    if pair.expected.proper:
+        root = design.rows @ pair.expected.root
+        expected = np.broadcast_to(root @ root.T, (*shape, len(d)))
+        agree(numbers(found.covariance_matrix) / np.outer(d, d), expected, pair.allowed())
+        if not float(pair.found.variance_error):
+            agree(numbers(found.variance) / d**2, expected.diagonal(0, -1, -2), pair.allowed())
+
+
+def leave_one_out(pair, random):
+    """Against a refit without the row, for a few rows of the latest batch."""
+    problem, batch = pair.problem, pair.problem.batches[-1]
+    rows, y, noise_root = stacked(problem.batches)
+    count = len(batch.design.rows)
+    chosen = random.permutation(count)[: 3 if problem.size == "small" else 1]
+    expected, condition = [], 0.0
+    for i in chosen + len(rows) - count:
+        rest = np.arange(len(rows)) != i
+        refit = problem.before.given(rows[rest], y[:, rest], noise_root[rest])
+        if is_signal(np.linalg.norm(rows[i] @ refit.flat)):
+            raise Undecided("the other rows do not determine this one")
+        expected.append(refit.mean @ rows[i])
+        # The closed form divides by 1 - leverage = noise / (noise + the refit's variance).
+        noise = (noise_root[i] ** 2).sum()
+        spread = ((rows[i] @ refit.root) ** 2).sum()
+        condition = max(condition, refit.condition + (spread / noise if noise else 0))
+    try:
+        found = numbers(pair.found.leave_one_out(batch.stated_design(), batch.stated_y()))
+    except ValueError as error:
+        exact = not all(each.noise.regular for each in problem.batches)
+        beyond = problem.prior.slack == math.inf or len(problem.batches) > 1
+        if exact and beyond and "leave_one_out needs" in str(error):
+            raise Refused from error
+        raise
+    require(found.shape == (count, *pair.batch_shape), f"has shape {found.shape}")
+    found = found.reshape(count, -1) / batch.design.row_units[:, None]
+    scale = max(np.abs(y).max(), np.abs(expected).max(), 1)
+    agree(found[chosen], expected, pair.allowed(condition), scale)
+
+
+def contradiction(pair, random):
+    """Exact data that no tensor meets must be an error."""
+    problem, impossible = pair.problem, pair.expected.impossible
+    pair.allowed()
+    step = impossible @ random.normal(size=impossible.shape[1])
+    y = stacked(problem.batches)[1]
+    y[-1] += np.abs(y).max(initial=1.0) * np.round(step / np.linalg.norm(step), 12)
+    pieces = np.split(
+        y, np.cumsum([batch.y.shape[1] for batch in problem.batches[:-1]], dtype=int), 1
+    )
+    arguments = [
+        (batch.stated_design(), batch.stated_y(piece), batch.stated_noise())
+        for batch, piece in zip(problem.batches, pieces, strict=True)
+    ]
+    prior = problem.prior.build()
+    must_raise(lambda: conditioned(problem, prior, arguments)[0].mean, "is accepted")
+
+
+def complete(pair, random):
+    problem, structure = pair.problem, pair.problem.structure
+    seen = random.random(structure.size) < random.choice([0.3, 0.7, 1])
+    seen[random.integers(structure.size)] = True
+    design = entries_at(structure, np.flatnonzero(seen))
+    batch = Batch(problem.choices, "_complete", structure, design, problem.truth[:1])
+    expected = problem.before.given(*stacked([batch]))
+    observed = np.full(structure.size, math.nan)
+    observed[seen] = batch.y[0] * design.row_units
+    observed = problem.units.array(observed.reshape(structure.shape))
+    solver = draw_solver(problem.choices, "_complete", problem.prior, [batch])
+    solver = solver if serves(solver, problem.prior, [batch]) else "auto"
+    found = sp.complete(observed, problem.prior.build(), batch.stated_noise(), solver=solver)
+    completed = distribution.Pair(problem, found, expected, (), found.solver == "iterative")
+    distribution.mean(completed, random)
+    distribution.variance(completed, random)
+
+
+QUESTIONS = [
+    (log_evidence, 1, lambda pair: True),
+    (latent_mean, 0.3, lambda pair: not np.ptp(pair.units)),
+    (predict, 0.4, lambda pair: True),
+    (leave_one_out, 0.35, lambda pair: pair.problem.batches[-1].noise.diagonal),
+    (contradiction, 0.5, lambda pair: pair.expected.impossible.size > 0),
+    (complete, 0.15, lambda pair: True),
+]

@@ -1,0 +1,66 @@
+"""Puts the questions to the problem of a seed."""
+
+import torch
+
+from tests.random_problems import distribution, posterior
+from tests.random_problems.choices import Choices
+from tests.random_problems.distribution import Pair
+from tests.random_problems.examination import Examination, Inapplicable, must_raise
+from tests.random_problems.problem import Problem
+
+# The prior's questions are put on this part of their usual share of the seeds.
+PRIOR_SHARE = 0.5
+POSTERIOR_QUESTIONS = distribution.QUESTIONS + posterior.QUESTIONS
+
+
+def _ask(examination, pair, questions, prefix="", part=1.0):
+    choices = pair.problem.choices
+    for question, share, applies in questions:
+        name = prefix + question.__name__
+        if choices.chance(f"ask {name}", share * part):
+            with examination.asking(name):
+                if not applies(pair):
+                    raise Inapplicable
+                question(pair, choices.stream(name))
+
+
+def _examine(examination, choices, size):
+    problem = prior = pair = None
+    with examination.asking("draw"):
+        problem = Problem(choices, size)
+    if problem is None:
+        return
+    if problem.before is None:
+        with examination.asking("prior.contradiction"):
+            must_raise(lambda: problem.prior.build().mean, "is accepted")
+        return
+    with examination.asking("prior"):
+        prior = problem.prior.build()
+    if prior is None:
+        return
+    _ask(
+        examination,
+        Pair(problem, prior, problem.before),
+        distribution.QUESTIONS,
+        "prior.",
+        PRIOR_SHARE,
+    )
+    with examination.asking("condition"):
+        expected = problem.expected()
+        batch_shape = (problem.outputs,) if problem.outputs else ()
+        Pair(problem, None, expected).allowed()
+        found, ran = posterior.conditioned(problem, prior, [b.arguments() for b in problem.batches])
+        choices.made["ran"] = ",".join(solver or "refused" for solver in ran)
+        examination.counts["condition", "refused"] += ran.count(None)
+        pair = Pair(problem, found, expected, batch_shape, "iterative" in ran)
+    if pair is not None:
+        _ask(examination, pair, POSTERIOR_QUESTIONS)
+
+
+def examine(seed, size="small"):
+    examination, choices = Examination(seed), Choices(seed)
+    with torch.random.fork_rng(devices=[]), torch.set_grad_enabled(choices.chance("grad", 0.3)):
+        torch.manual_seed(seed)
+        _examine(examination, choices, size)
+    examination.features = str(choices)
+    return examination
