@@ -21,11 +21,11 @@ from tests.random_problems.questions import examine  # noqa: E402
 OUTCOMES = ("passed", "failed", "refused", "skipped")
 
 
-def show(seed, size):
-    examination = examine(seed, size)
+def show(seed, size, forced):
+    examination = examine(seed, size, forced)
     print(examination.features)
     if examination.counts["draw", "passed"]:
-        problem = draw(seed, size)
+        problem = draw(seed, size, forced)
         structure, prior = problem.structure, problem.prior
         values = {
             "A": structure.A,
@@ -47,13 +47,13 @@ def show(seed, size):
     return bool(examination.failures)
 
 
-def run(seeds, size, jobs):
+def run(seeds, size, forced, jobs):
     counts, failed = collections.Counter(), 0
     with contextlib.ExitStack() as stack:
         each = map
         if jobs > 1:
             each = stack.enter_context(multiprocessing.get_context("spawn").Pool(jobs)).imap
-        for examination in each(partial(examine, size=size), seeds):
+        for examination in each(partial(examine, size=size, forced=forced), seeds):
             counts.update(examination.counts)
             if examination.failures:
                 failed += 1
@@ -74,10 +74,18 @@ def main():
     parser.add_argument("--size", choices=["small", "mid"], default="small")
     parser.add_argument("--jobs", type=int, default=1, help="how many processes")
     parser.add_argument("--show", type=int, metavar="SEED", help="print one problem in full")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="FEATURE=OPTION",
+        help="force a choice, such as dtype=float64; ask=QUESTION puts that question to every seed",
+    )
     given = parser.parse_args()
+    forced = dict(setting.split("=") for setting in given.set)
     if given.show is not None:
-        return show(given.show, given.size)
-    return run(range(given.first, given.first + given.seeds), given.size, given.jobs)
+        return show(given.show, given.size, forced)
+    return run(range(given.first, given.first + given.seeds), given.size, forced, given.jobs)
 
 
 if __name__ == "__main__":

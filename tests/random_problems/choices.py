@@ -17,8 +17,10 @@ class Option(NamedTuple):
 
 
 class Choices:
-    def __init__(self, seed):
-        self.seed, self.made = seed, {}
+    """`forced` maps a feature to the option that it takes wherever that fits."""
+
+    def __init__(self, seed, forced=()):
+        self.seed, self.forced, self.made = seed, dict(forced), {}
 
     def _hash(self, *names):
         text = repr((self.seed, *names)).encode()
@@ -35,8 +37,9 @@ class Choices:
 
     def among(self, feature, weights):
         """A key of `weights`, by a race of exponentials: a new key changes only seeds it wins."""
+        forced = [key for key in weights if str(key) == self.forced.get(feature)]
         self.made[feature] = min(
-            weights, key=lambda key: -math.log(self._uniform(feature, key)) / weights[key]
+            forced or weights, key=lambda key: -math.log(self._uniform(feature, key)) / weights[key]
         )
         return self.made[feature]
 

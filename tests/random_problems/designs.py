@@ -23,6 +23,7 @@ class Design:
     build: Callable
     sparse: bool = False
     entries: bool = False
+    any_rows: bool = False  # it is built from X alone
     differentiable: bool = False  # in X
 
 
@@ -43,7 +44,14 @@ def matrix(state, sparse=False, differentiable=False):
 
     def draw(random, structure, row_units):
         rows = _rows(random, structure, len(row_units), sparse)
-        return Design(rows, row_units, lambda X: state(X, structure), sparse, False, differentiable)
+        return Design(
+            rows,
+            row_units,
+            lambda X: state(X, structure),
+            sparse,
+            any_rows=True,
+            differentiable=differentiable,
+        )
 
     return draw
 

@@ -162,8 +162,13 @@ def bounded_mode(pair, random):
     require(within.all(), "lies outside the bounds")
 
 
+def is_posterior(pair):
+    return pair.expected.innovation is not None
+
+
 def proper(pair):
-    return pair.expected.proper
+    """A prior at slack inf counts as improper even if the structure leaves no direction for it."""
+    return pair.expected.proper and (is_posterior(pair) or pair.problem.prior.slack < np.inf)
 
 
 def singular(pair):
@@ -173,7 +178,7 @@ def singular(pair):
 # Each question, the share of seeds that ask it, and when it can be asked.
 QUESTIONS = [
     (mean, 1, lambda pair: True),
-    (variance, 1, lambda pair: proper(pair) or pair.expected.innovation is not None),
+    (variance, 1, lambda pair: proper(pair) or is_posterior(pair)),
     (covariance, 0.4, proper),
     (samples, 0.4, proper),
     (log_prob, 0.4, proper),

@@ -67,6 +67,7 @@ def _sparse_serves(prior, batches):
     return (
         prior.slack == 0
         and prior.belief.sparse_precision
+        and prior.varies
         and (prior.structure.ties or prior.belief.conditioned)
         and all(batch.design.sparse and batch.noise.sparse_precision for batch in batches)
         and all(

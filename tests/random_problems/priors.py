@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import gpytorch
 import numpy as np
@@ -149,6 +150,10 @@ class Prior:
         if 0 < slack < math.inf:
             root = np.hstack([root, math.sqrt(slack) * across])
         return Gaussian(w.mean, root, across if slack == math.inf else w.flat, w.condition)
+
+    @cached_property
+    def varies(self):
+        return cleaned(self.oracle().root).any()
 
     def build(self):
         structure, d = self.structure, self.structure.entry_units

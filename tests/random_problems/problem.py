@@ -46,5 +46,5 @@ class Problem:
         return self.before.given(*stacked(self.batches))
 
 
-def draw(seed, size="small"):
-    return Problem(Choices(seed), size)
+def draw(seed, size="small", forced=()):
+    return Problem(Choices(seed, forced), size)

@@ -2,7 +2,7 @@
 
 import torch
 
-from tests.random_problems import distribution, posterior
+from tests.random_problems import distribution, gradients, learning, posterior, prior_questions
 from tests.random_problems.choices import Choices
 from tests.random_problems.distribution import Pair
 from tests.random_problems.examination import Examination, Inapplicable, must_raise
@@ -10,14 +10,17 @@ from tests.random_problems.problem import Problem
 
 # The prior's questions are put on this part of their usual share of the seeds.
 PRIOR_SHARE = 0.5
-POSTERIOR_QUESTIONS = distribution.QUESTIONS + posterior.QUESTIONS
+PRIOR_QUESTIONS = distribution.QUESTIONS + prior_questions.QUESTIONS
+POSTERIOR_QUESTIONS = (
+    distribution.QUESTIONS + posterior.QUESTIONS + gradients.QUESTIONS + learning.QUESTIONS
+)
 
 
 def _ask(examination, pair, questions, prefix="", part=1.0):
     choices = pair.problem.choices
     for question, share, applies in questions:
         name = prefix + question.__name__
-        if choices.chance(f"ask {name}", share * part):
+        if choices.chance(f"ask {name}", share * part) or choices.forced.get("ask") == name:
             with examination.asking(name):
                 if not applies(pair):
                     raise Inapplicable
@@ -41,7 +44,7 @@ def _examine(examination, choices, size):
     _ask(
         examination,
         Pair(problem, prior, problem.before),
-        distribution.QUESTIONS,
+        PRIOR_QUESTIONS,
         "prior.",
         PRIOR_SHARE,
     )
@@ -57,8 +60,8 @@ def _examine(examination, choices, size):
         _ask(examination, pair, POSTERIOR_QUESTIONS)
 
 
-def examine(seed, size="small"):
-    examination, choices = Examination(seed), Choices(seed)
+def examine(seed, size="small", forced=()):
+    examination, choices = Examination(seed), Choices(seed, forced)
     with torch.random.fork_rng(devices=[]), torch.set_grad_enabled(choices.chance("grad", 0.3)):
         torch.manual_seed(seed)
         _examine(examination, choices, size)

@@ -1,0 +1,117 @@
+"""`maximize_evidence` against a scan of the oracle's evidence over all the scales."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+import torch
+
+import torch_structprior as sp
+from tests.random_problems import covariances
+from tests.random_problems.designs import draw_design
+from tests.random_problems.examination import agree, numbers, require, tolerance
+from tests.random_problems.gaussian import Undecided, cleaned
+from tests.random_problems.measurements import Batch, stacked
+
+# How far below the best evidence learning may stop. A likelihood ratio of 1.1 decides nothing.
+NATS = 0.1
+SCALES = np.exp(np.arange(-25, 20, 0.1))
+SLACK_RATIOS = np.exp(np.arange(-16, 16.1, 0.5))
+# The manual keeps a learned noise above 10⁻¹⁰ of the data's mean square. The scan stays clear.
+LEAST_NOISE = 1e-9
+
+
+class Evidence:
+    """Of `y ~ N(Φ mean, a · A + s · B + v · Σ)`, after whitening by Σ, less a constant."""
+
+    def __init__(self, prior, batch):
+        rows, y, noise_root = stacked([batch])
+        along = prior.oracle(1.0, 0.0)
+        white = scipy.linalg.solve(noise_root, np.eye(len(rows)))
+        self.A, self.B = (
+            white @ cleaned(rows @ r) for r in (along.root, prior.structure.split.right)
+        )
+        self.residual = white @ (y - along.mean @ rows.T).T
+        self.least_noise = LEAST_NOISE * np.mean((white @ y.T) ** 2)
+
+    def _spectrum(self, a, s):
+        """Of `a · A + s · B`, and the residual's energy along each axis and outside them all."""
+        root = np.hstack([math.sqrt(a) * self.A, math.sqrt(s) * self.B])
+        U, values, _ = np.linalg.svd(root, full_matrices=False)
+        along = U.T @ self.residual
+        return values**2, (along**2).sum(1), ((self.residual - U @ along) ** 2).sum()
+
+    def _values(self, spectrum, factors, noise):
+        """At the covariance `v · (factor · spectrum + I)`; v is the best one if noise is None."""
+        (values, energy, rest), (_, outputs) = spectrum, self.residual.shape
+        d = 1 + np.multiply.outer(factors, values)
+        squares = (energy / d).sum(-1) + rest
+        v = noise or np.maximum(squares / self.residual.size, self.least_noise)
+        return -(squares / v + self.residual.size * np.log(v) + outputs * np.log(d).sum(-1)) / 2
+
+    def at(self, a, s, v):
+        return self._values(self._spectrum(a, s), 1 / v, v)
+
+    def best(self, with_slack, noise):
+        ratios = SLACK_RATIOS if with_slack else [0.0]
+        return max(self._values(self._spectrum(1, r), SCALES, noise).max() for r in ratios)
+
+
+def _data(problem, random):
+    """More rows than entries, so that the noise can be told from the slack."""
+    structure, choices, truth = problem.structure, problem.choices, problem.truth
+    design = draw_design(choices, "_learning", structure, 2 * structure.size + 8)
+    if design.any_rows and choices.among("columns_learning", {None: 1, "unequal": 1}):
+        # Columns in units that the prior does not know of give the evidence several maxima.
+        columns = 10 ** random.uniform(-2, 2, structure.size)
+        design.rows, truth = design.rows * columns, truth / columns
+    unknown = not np.ptp(design.row_units) and random.random() < 0.7
+    choices.made["noise_learning"] = "learned" if unknown else "given"
+    noise = (covariances.scalar if unknown else covariances.variances)(random, (len(design.rows),))
+    several = problem.outputs is not None
+    return Batch(choices, "_learning", structure, design, truth, several, noise), unknown
+
+
+def learning(pair, random):
+    problem, drawn = pair.problem, pair.problem.prior
+    batch, unknown = _data(problem, random)
+    prior = drawn.build()
+    for name, parameter in prior.named_parameters():
+        if name not in ("raw_outputscale", "raw_slack"):
+            parameter.requires_grad_(False)
+    if random.random() < 0.5:  # as a user leaves it who does not know the scale
+        prior.outputscale = 1.0
+    solver = problem.choices.among(
+        "solver_learning", {"auto": 4, "cholesky": 1, "qr": 1, "dual": 1}
+    )
+    design, y, noise = batch.arguments()
+    with torch.enable_grad():
+        found = sp.maximize_evidence(prior, design, y, None if unknown else noise, solver)
+
+    outputscale = prior.outputscale.item() / drawn.scale_unit
+    slack = prior.slack.item() / pair.units[0] ** 2
+    v = found.noise.item() / noise if unknown else 1.0
+    evidence = Evidence(drawn, batch)
+    missed = evidence.best(drawn.slack > 0, None if unknown else 1.0) - evidence.at(
+        outputscale, slack, v
+    )
+    require(missed <= NATS, f"stops {missed:.3g} nats below the best")
+
+    rows, y, noise_root = stacked([batch])
+    try:
+        expected = drawn.oracle(outputscale, slack).given(rows, y, math.sqrt(v) * noise_root)
+        allowed = tolerance(problem.units.dtype, expected.condition)
+    except (
+        Undecided
+    ):  # a scale has gone to nearly nothing; the maximum has been judged all the same
+        return
+    agree(pair.entries(found.mean), expected.mean, allowed)
+    value = expected.log_evidence(batch.design.row_units)
+    agree(numbers(found.log_evidence), value, allowed, y.size + abs(value) / 8)
+
+
+def learnable(pair):
+    return pair.problem.size == "small" and pair.problem.prior.slack < math.inf
+
+
+QUESTIONS = [(learning, 0.06, learnable)]

@@ -1,0 +1,51 @@
+"""The questions that only a prior and its structure answer."""
+
+import math
+
+import numpy as np
+import torch
+
+import torch_structprior as sp
+from tests.random_problems.examination import agree, must_raise, numbers, require
+
+
+def structure(pair, random):
+    """Its rank and members. Its metric too, where the entries share one unit."""
+    drawn, found, d = pair.problem.structure, pair.found.structure, pair.units
+    V, allowed = drawn.split.null, pair.allowed()
+    require(found.rank == V.shape[1], f"has rank {found.rank}, not {V.shape[1]}")
+    step = random.normal(size=drawn.size)
+    member = drawn.offset + V @ (V.T @ step)
+    if np.ptp(d):
+        off = drawn.split.right.T @ (pair.entries(found.offset)[0] - drawn.offset)
+        return agree(off, 0 * off, allowed, np.abs(numbers(found.offset).ravel() / d).max() + 1)
+    agree(pair.entries(found.offset)[0], drawn.offset, allowed)
+    agree(pair.entries(found.project(pair.stated(step[None])))[0], member, allowed)
+    basis = numbers(found.basis(torch.float64).to_dense())
+    return agree(basis @ basis.T, V @ V.T, allowed)
+
+
+def conflicting_equation(pair, random):
+    """One more equation, which the others imply but for its right side, must be an error."""
+    drawn, units = pair.problem.structure, pair.problem.units
+    pair.allowed()
+    row = drawn.A[random.integers(len(drawn.A))]
+    unit = units.of("equations", 1, "conflict")
+    A, b = unit[:, None] * row / pair.units, unit * (row @ drawn.member + 1)
+    A = (units.sparse if random.random() < 0.5 else units.array)(A)
+    must_raise(
+        lambda: (drawn.build() & sp.constrained(drawn.shape, A, units.array(b))).offset,
+        "is accepted",
+    )
+
+
+def improper(pair, random):
+    must_raise(pair.found.sample, "has samples")
+    must_raise(lambda: pair.found.log_prob(pair.found.mean), "has a density")
+
+
+QUESTIONS = [
+    (structure, 0.4, lambda pair: True),
+    (conflicting_equation, 0.2, lambda pair: len(pair.problem.structure.A) > 0),
+    (improper, 0.4, lambda pair: pair.problem.prior.slack == math.inf),
+]
