@@ -93,7 +93,7 @@ def as_tensor(value: Array, name: str) -> Tensor:
     if isinstance(value, (list, tuple)) and value and all(torch.is_tensor(v) for v in value):
         value = torch.stack(list(value))
     if scipy.sparse.issparse(value):
-        value = value.toarray()
+        value = widened(value, name).toarray()
     if isinstance(value, LinearOperator):
         value = value.to_dense()
     if not isinstance(value, Tensor):
@@ -105,7 +105,7 @@ def as_tensor(value: Array, name: str) -> Tensor:
     require_float64(value.device, name)
     if value.is_complex():
         raise TypeError(f"{name} is complex, but only real values are supported")
-    return value if value.layout == torch.strided else value.to_dense()
+    return value if value.layout == torch.strided else widened(value, name).to_dense()
 
 
 def plain_shape(tensor: Tensor) -> Shape:
@@ -195,15 +195,40 @@ def is_sparse(value: Array) -> bool:
     return scipy.sparse.issparse(value)
 
 
+def widened(matrix: Array, name: str) -> Array:
+    """A sparse array with narrow integers as int64, so that repeated entries cannot overflow.
+
+    Booleans stay boolean, so an entry that is True twice is 1, as in `toarray`.
+    """
+    if isinstance(matrix, Tensor):
+        is_narrow = matrix.dtype in (torch.uint8, torch.int8, torch.int16, torch.int32)
+        return matrix.long() if is_narrow else matrix
+    if matrix.dtype.kind not in "iu":
+        return matrix
+    coo = matrix.tocoo()  # `astype` adds up the repeats first in some versions of SciPy
+    values = as_numpy(coo.data, name)
+    values = values.astype(np.promote_types(values.dtype, np.int64))
+    return scipy.sparse.coo_array((values, coo.coords), coo.shape)
+
+
+def as_csr(matrix: Array, name: str) -> scipy.sparse.csr_array:
+    """A checked copy of a SciPy matrix, with its repeated entries added up."""
+    matrix = widened(matrix, name)
+    csr = scipy.sparse.csr_array(matrix, copy=matrix.format == "csr")
+    csr.sum_duplicates()
+    require_finite(as_tensor(csr.data, name), name)
+    return csr
+
+
 def as_coo(matrix: Array, name: str) -> Tensor:
     """A SciPy or torch sparse matrix as a coalesced float64 COO tensor."""
     if matrix.ndim != 2:
         raise ValueError(f"{name} must be a matrix when sparse, but has shape {matrix.shape}")
     if isinstance(matrix, Tensor):
-        coo = matrix.to_sparse_coo().coalesce()
+        coo = widened(matrix, name).to_sparse_coo().coalesce()
         indices, values = coo.indices(), as_tensor(coo.values(), name)
     else:
-        coo = matrix.tocoo()
+        coo = as_csr(matrix, name).tocoo()
         indices = torch.from_numpy(np.stack([coo.row, coo.col]).astype(np.int64))
         values = as_tensor(coo.data, name)
     require_finite(values, name)

@@ -10,7 +10,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..arrays import Array, as_coo, as_tensor, require_finite, sparse_matrix
+from ..arrays import Array, as_coo, as_csr, sparse_matrix
 from ..compat import is_differentiated, is_transformed, refuse_transforms
 from ..lazy import lazy
 
@@ -45,10 +45,7 @@ class Sparse:
             rows, columns = coo.indices().cpu().numpy()
             starts = np.searchsorted(rows, np.arange(len(coo) + 1))
             return cls(starts, columns.copy(), coo.values().to(device, copy=True), matrix.shape)
-        csr = scipy.sparse.csr_array(matrix, copy=matrix.format == "csr")
-        require_finite(as_tensor(csr.data, name), name)
-        csr.sum_duplicates()
-        return cls.from_scipy(csr, device)
+        return cls.from_scipy(as_csr(matrix, name), device)
 
     @classmethod
     def diagonal_matrix(cls, values: Tensor) -> "Sparse":
