@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from ._support.arrays import Array, as_numpy
+from ._support.labels import ROWS, agreeing, labels_of
 from .diagnostics import Spectra
 from .inference.posterior import Posterior
 from .structures.checks import require_labels
@@ -157,6 +158,7 @@ def series(
     `x` gives the positions, such as dates. Returns the axes.
     """
     require_labels(posterior, observed, "observed", posterior.structure.shape)
+    agreeing(labels_of(observed, "observed", ROWS), labels_of(x, "x", ROWS))
     seen, mean = as_numpy(observed, "observed"), as_numpy(posterior.mean, "the mean")
     if mean.ndim != 1 or seen.shape != mean.shape:
         raise ValueError(

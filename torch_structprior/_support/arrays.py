@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .compat import extremes, has_values, is_batched, readable
 
-Array = Any  # a tensor, a NumPy array, a pandas or polars object, or nested lists
+Array = Any  # a tensor, a NumPy array, a data frame or its like, or nested lists
 Shape = tuple[int, ...]
 ShapeLike = int | Sequence[int]
 DeviceLike = torch.device | str | int | None
@@ -46,8 +46,43 @@ def is_pandas(value: object) -> bool:
     return hasattr(type(value), "iloc")
 
 
-def is_polars_frame(value: object) -> bool:
-    return hasattr(type(value), "get_columns")
+def is_xarray(value: object) -> bool:
+    return hasattr(type(value), "coords") and hasattr(type(value), "dims")
+
+
+def column_names(value: Any) -> list[str] | None:
+    """Those of a polars frame or a pyarrow table, and None for anything else."""
+    if hasattr(type(value), "get_columns"):
+        return value.columns
+    return value.column_names if hasattr(type(value), "column_names") else None
+
+
+def is_arrow(value: object) -> bool:
+    """Whether this is a table or a column of polars or pyarrow."""
+    return any(hasattr(type(value), name) for name in ("null_count", "column_names"))
+
+
+def _arrow_columns(value: Array) -> list[np.ndarray]:
+    """Each column by itself, since polars turns dates into numbers when it joins them to others."""
+    if hasattr(type(value), "get_columns"):
+        return [np.asarray(column) for column in value.get_columns()]
+    columns = [value] if column_names(value) is None else value.columns
+    # pyarrow fills the nulls of a dictionary-encoded column with one of its values.
+    encoded = (hasattr(getattr(column, "type", None), "index_type") for column in columns)
+    return [
+        np.asarray(column.cast(column.type.value_type) if is_encoded else column)
+        for column, is_encoded in zip(columns, encoded, strict=True)
+    ]
+
+
+def _from_arrow(value: Array) -> np.ndarray:
+    names, columns = column_names(value), _arrow_columns(value)
+    if names is None:
+        return columns[0]
+    for name, column in zip(names, columns, strict=True):
+        if column.dtype.kind in "mM":
+            raise TypeError(f"its column {name!r} holds {column.dtype}; drop or convert it")
+    return np.vstack([column.T for column in columns]).T if columns else np.empty(value.shape)
 
 
 def _from_pandas(frame: Array) -> np.ndarray:
@@ -71,7 +106,8 @@ def as_numpy(value: Array, name: str) -> np.ndarray:
     elif isinstance(value, np.ma.MaskedArray):
         value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
     try:
-        array = _from_pandas(value) if is_pandas(value) else np.asarray(value)
+        read = _from_pandas if is_pandas(value) else _from_arrow if is_arrow(value) else np.asarray
+        array = read(value)
         if array.dtype == object and value is not None:
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
@@ -132,7 +168,7 @@ def common_dtype(*dtypes: torch.dtype | None) -> torch.dtype | None:
 
 
 def _own_dtype(value: Array) -> torch.dtype | None:
-    is_frame = is_pandas(value) or hasattr(type(value), "null_count")  # or from polars
+    is_frame = is_pandas(value) or is_arrow(value)
     dtype = _frame_dtype(value) if is_frame else getattr(value, "dtype", None)
     if isinstance(dtype, torch.dtype):
         if dtype.is_floating_point:
@@ -156,9 +192,10 @@ def _column_dtypes(frame: Array) -> set[Any]:
 
 def _frame_dtype(frame: Array) -> np.dtype:
     """The NumPy dtype that holds every column of a frame or series, nullable ones included."""
-    if not is_pandas(frame):
-        return np.asarray(frame.head(0)).dtype
-    columns = _column_dtypes(frame)
+    if is_pandas(frame):
+        columns = _column_dtypes(frame)
+    else:  # of no rows, since a null would turn integers into floats
+        columns = {column.dtype for column in _arrow_columns(frame[:0])}
     plain = [getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)) for dtype in columns]
     if plain and all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in plain):
         return np.result_type(*plain)

@@ -1,17 +1,18 @@
-"""The labels of pandas and polars objects, and the check that two inputs have them in one order.
+"""The labels of tables, and the check that two inputs have them in one order.
 
 Values always go by position. Labels serve only to refuse inputs that would be paired wrongly.
-Neither library is imported.
+They come from pandas, polars, pyarrow or xarray, none of which is imported.
 """
 
 import datetime
 import itertools
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import Array, Shape, is_pandas, is_polars_frame
+from .arrays import Array, Shape, column_names, is_pandas, is_xarray
 
 # What an axis runs over: some modes of W, flattened, or one of the things named below.
 Role = tuple[int, ...] | str
@@ -22,12 +23,13 @@ class Axis(NamedTuple):
     role: Role
     source: str  # as an error names it: "the index of y"
     values: Any  # a pandas Index, or a list; or None, which says that W may swap these modes
+    dimension: Hashable = None  # its name in xarray
 
 
 Labels = tuple[Axis, ...]
 
 
-def entries(shape: Shape) -> Role:
+def entries(shape: Shape) -> tuple[int, ...]:
     """The role of an axis that runs over vec(W)."""
     return tuple(range(len(shape)))
 
@@ -37,35 +39,50 @@ def swapped(modes: Sequence[int]) -> Labels:
     return (Axis(tuple(modes), "the structure", None),)
 
 
+def is_labelled(value: Array) -> bool:
+    return is_pandas(value) or is_xarray(value) or column_names(value) is not None
+
+
 def labels_of(value: Array, name: str, *roles: Role | None) -> Labels:
     """The labelled axes of `value`, which have these roles in turn. None leaves one out."""
-    if is_pandas(value):
-        axes = value.axes
-    elif is_polars_frame(value):
-        axes = [None, value.columns]
-    elif _is_list_of_rows(value):
+    if _is_list_of_rows(value):
         return agreeing(*(labels_of(row, f"a row of {name}", *roles[1:]) for row in value))
-    else:
-        return ()
     return tuple(
-        Axis(role, f"the {kind} of {name}", values)
-        for role, kind, values in zip(roles, ("index", "columns"), axes, strict=False)
-        if role is not None and values is not None
+        Axis(role, f"the {kind} of {name}", values, dimension)
+        for role, (kind, values, dimension) in zip(roles, _axes(value), strict=False)
+        if role is not None and (len(values) or dimension is not None)
     )
+
+
+def _axes(value: Array) -> list[tuple[str, Any, Hashable]]:
+    """For each axis: what its library calls it, its labels, and its name in xarray."""
+    if is_xarray(value):
+        return [
+            # xarray numbers unnamed dimensions by their position, which says nothing of W.
+            (f"dimension {d!r}", value.indexes.get(d, []), None if _is_unnamed(d) else d)
+            for d in value.dims
+        ]
+    axes = value.axes if is_pandas(value) else [[], column_names(value) or []]
+    return [(kind, values, None) for kind, values in zip(("index", "columns"), axes, strict=False)]
+
+
+def _is_unnamed(dimension: Hashable) -> bool:
+    return re.fullmatch(r"dim_\d+", str(dimension)) is not None
 
 
 def _is_list_of_rows(value: Array) -> bool:
     is_list = isinstance(value, (list, tuple)) and len(value) > 0
-    return is_list and all(is_pandas(row) and row.ndim == 1 for row in value)
+    return is_list and all(is_labelled(row) and len(row.shape) == 1 for row in value)
 
 
 def table_labels(value: Array, name: str, shape: Shape, modes: Sequence[int] = ()) -> Labels:
     """Of a value that is vec(W), or that broadcasts to W or to just these `modes` of it."""
-    if not (is_pandas(value) or is_polars_frame(value)):
+    if not (is_labelled(value) and getattr(value, "shape", ())):
         return ()
     if not modes and value.shape == (np.prod(shape),):
-        return labels_of(value, name, entries(shape))
-    last = [None, None, *(modes or range(len(shape)))][-len(value.shape) :]
+        return tuple(axis for axis in labels_of(value, name, entries(shape)) if len(axis.values))
+    order = len(value.shape)
+    last = [*[None] * order, *(modes or range(len(shape)))][-order:]
     roles = (
         (mode,) if mode is not None and size == shape[mode] else None
         for mode, size in zip(last, value.shape, strict=True)
@@ -81,7 +98,7 @@ def matrix_labels(value: Array, name: str, role: Role) -> Labels:
 
 def held_labels(holder: object) -> Labels:
     """Those that a structure, a design or the like was built from."""
-    return () if is_pandas(holder) else getattr(holder, "axis_labels", ())
+    return () if is_labelled(holder) else getattr(holder, "axis_labels", ())
 
 
 def without(labels: Labels, role: Role) -> Labels:
@@ -95,7 +112,7 @@ def agreeing(*groups: Labels) -> Labels:
     known: list[Axis] = []
     for axis in _with_levels(axis for axis in axes if axis.values is not None):
         rivals = [other for other in known if other.role == axis.role]
-        if any(_identical(axis.values, other.values) for other in rivals):
+        if any(_identical(axis, other) for other in rivals):
             continue
         for other in rivals:
             _require_one_order(axis, other)
@@ -120,7 +137,10 @@ def _with_levels(axes: Iterable[Axis]) -> Iterable[Axis]:
                 yield Axis((mode,), f"level {level} of {axis.source}", axis.values.unique(level))
 
 
-def _identical(one: Any, other: Any) -> bool:
+def _identical(new: Axis, old: Axis) -> bool:
+    one, other = new.values, old.values
+    if new.dimension != old.dimension:
+        return False
     if hasattr(one, "equals") and hasattr(other, "equals"):
         return one is other or one.equals(other)
     return len(one) == len(other) and list(one) == list(other)
@@ -130,25 +150,37 @@ def _are_names(*labels: Any) -> bool:
     return all(len(values) and isinstance(values[0], str) for values in labels)
 
 
-def _as_instants(values: Any) -> Any:
-    """Times in any zone, and date objects, as NumPy's."""
+def _as_native(values: Any) -> Any:
+    """Times in any zone, and nullable numbers with none missing, in NumPy's own dtypes."""
     if getattr(values, "tz", None) is not None:
         return values.tz_convert(None)
-    if len(values) and all(type(value) is datetime.date for value in values):
-        return np.array(list(values), "datetime64[D]")
-    return values
+    dtype = getattr(getattr(values, "dtype", None), "numpy_dtype", np.dtype(object))
+    return values.to_numpy(dtype) if dtype.kind in "iuf" and not values.hasnans else values
+
+
+def _as_text(label: Any) -> str:
+    """One text for equal labels of different types: 1 and 1.0, or a date and its midnight."""
+    if isinstance(label, tuple):
+        return str(tuple(map(_as_text, label)))
+    if isinstance(label, (float, np.floating)) and float(label).is_integer():
+        return str(int(label))
+    if isinstance(label, datetime.datetime):
+        if label.tzinfo is not None:
+            label = label.astimezone(datetime.timezone.utc).replace(tzinfo=None)
+        return str(label).removesuffix(" 00:00:00")
+    return "nan" if str(label) in ("None", "<NA>") and not isinstance(label, str) else str(label)
 
 
 def _sortable(*labels: Any) -> list[np.ndarray]:
     """Numbers and dates as they are, and anything else as text."""
-    labels = tuple(map(_as_instants, labels))
+    labels = tuple(map(_as_native, labels))
     kinds = {
         values.dtype.kind if isinstance(getattr(values, "dtype", None), np.dtype) else "O"
         for values in labels
     }
     if kinds <= set("iuf") or kinds == {"M"}:
         return [np.asarray(values) for values in labels]
-    return [np.array(list(map(str, values)), str) for values in labels]
+    return [np.array(list(map(_as_text, values)), str) for values in labels]
 
 
 def _first_misplaced(new: Any, old: Any) -> tuple[int, int] | None:
@@ -176,19 +208,29 @@ def _require_one_order(new: Axis, old: Axis) -> None:
         raise ValueError(
             f"{new.source} and {old.source} hold the same labels in another order: "
             f"'{new.values[places[0]]}' comes where '{old.values[places[1]]}' should. Give them "
-            "one order, as with series.loc[rows] or frame[columns], or pass .to_numpy() to pair "
-            "the values by position"
+            "one order, as with series.loc[rows] or frame[columns], or pass np.asarray(...) to "
+            "pair the values by position"
         )
 
 
 def _require_untransposed(known: list[Axis]) -> None:
-    """Refuse names that label two modes, where one of those has other names too."""
-    named = [axis for axis in known if isinstance(axis.role, tuple) and _are_names(axis.values)]
-    for stray, partner, twin in itertools.permutations(named, 3):
-        is_candidate = stray.role == partner.role != twin.role
-        if is_candidate and set(twin.values) == set(stray.values) != set(partner.values):
+    """Refuse names that label two modes, where one of those has other names too.
+
+    The names are those of the rows or columns, or in xarray that of the dimension itself.
+    """
+    modes = [axis for axis in known if isinstance(axis.role, tuple)]
+    of_y = [axis for axis in known if axis.role in (ROWS, OUTPUTS)]
+    _require_one_role([(axis, set(axis.values)) for axis in modes if _are_names(axis.values)])
+    for axes in ([axis for axis in modes if len(axis.role) == 1], of_y):
+        _require_one_role([(axis, axis.dimension) for axis in axes if axis.dimension is not None])
+
+
+def _require_one_role(named: Sequence[tuple[Axis, object]]) -> None:
+    for triple in itertools.permutations(named, 3):
+        (stray, name), (partner, partners_name), (twin, twins_name) = triple
+        if stray.role == partner.role != twin.role and twins_name == name != partners_name:
             raise ValueError(
                 f"{stray.source} would be paired with {partner.source}, but the same labels are "
                 f"in {twin.source}, so the axes are in another order. Transpose one table, check "
-                "the dims of any totals, or pass .to_numpy() to pair the values by position"
+                "the dims of any totals, or pass np.asarray(...) to pair the values by position"
             )

@@ -1,9 +1,11 @@
 """Checking the measurements that users pass."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from operator import mul
 from typing import NamedTuple, TypeAlias
 
 import torch
@@ -17,6 +19,7 @@ from .._support.arrays import (
     common_dtype,
     device_of,
     float_dtype,
+    is_arrow,
     is_sparse,
     require_finite,
 )
@@ -86,6 +89,7 @@ def measured(
         labels_of(y, "y", ROWS, OUTPUTS),
         _noise_labels(noise, len(rows)),
     )
+    noise = as_tensor(noise, "noise") if is_arrow(noise) else noise  # which may lack a shape
     output_shape = rows.output_shape if isinstance(rows, OperatorDesign) else None
     if output_shape is not None:
         y, noise = (
@@ -108,7 +112,9 @@ def measured(
 
 
 def design_labels(design: DesignLike, structure: Structure) -> Labels:
-    return held_labels(design) + labels_of(design, "design", ROWS, entries(structure.shape))
+    flat = entries(structure.shape)
+    roles = [(mode,) for mode in flat] if len(getattr(design, "shape", ())) > 2 else [flat]
+    return held_labels(design) + labels_of(design, "design", ROWS, *roles)
 
 
 def _noise_labels(noise: CovarianceLike, count: int) -> Labels:
@@ -179,6 +185,7 @@ def as_design(design: DesignLike, structure: Structure, like: Tensor) -> TensorD
         if not isinstance(design, HasMatvec):
             raise TypeError("design has a matvec, but needs shape and rmatvec too")
         _require_columns(tuple(design.shape), structure)
+        _require_layout(tuple(map(int, getattr(design, "dims", ()))), structure)
         return MatvecMap(design).checked_design(device)
     if callable(design):
         require_entries(structure)
@@ -206,6 +213,16 @@ def _require_columns(shape: tuple[int, ...], structure: Structure) -> None:
     if shape[1] != structure.size:
         raise ValueError(
             f"design has {shape[1]} columns, but {structure} has {structure.size} entries"
+        )
+
+
+def _require_layout(dims: Shape, structure: Structure) -> None:
+    """PyLops' `dims` must be W's shape, or that with neighbouring modes merged or split."""
+    own, needed = (set(itertools.accumulate(s, mul, initial=1)) for s in (dims, structure.shape))
+    if not (own <= needed or needed <= own):
+        raise ValueError(
+            f"design acts on arrays with dims {dims}, but {structure} has shape "
+            f"{structure.shape}; build the operator with dims={structure.shape}"
         )
 
 
