@@ -13,7 +13,7 @@ from PIL import Image, ImageOps
 from scipy import ndimage
 
 import torch_structprior as sp
-from torch_structprior.cli import frames, images
+from torch_structprior.cli import borders, images
 
 
 @pytest.fixture
@@ -242,11 +242,11 @@ def test_what_is_not_ink(labels_of, clean, draw):
     assert labels_of(draw, "--fit") == clean
 
 
-def test_a_square_symbol_is_no_frame():
+def test_a_square_symbol_is_no_border():
     zero = np.pad(np.pad(np.zeros((60, 40)), 6, constant_values=1), 20)[None]
     eight = zero.copy()
     eight[0, 53:59, 20:72] = 1
-    assert all(frames.inside_frame(symbol).shape == symbol.shape for symbol in (zero, eight))
+    assert all(borders.inside_border(symbol).shape == symbol.shape for symbol in (zero, eight))
 
 
 def test_a_model_of_one_coloured_pen_reads_another(labels_of, clean, tmp_path):

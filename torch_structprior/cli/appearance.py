@@ -25,7 +25,7 @@ class Appearance(NamedTuple):
 
     shape: Shape
     layout: Layout | None  # None unless the inputs were images
-    are_pixels: bool  # from 0 to 1, or to 255. Otherwise black and white are just their extremes.
+    are_pixels: bool  # whether they ran from 0 to 1 or 255; if not, black and white are extremes
     black: float
     white: float
     brightest: float
@@ -47,7 +47,7 @@ class Appearance(NamedTuple):
         brightest, brightness = ((level - black) / (white - black) for level in levels)
         style = Style.of(framing, black, white)
         if layout and not framing.images and abs(brightness - 0.5) > _CLEAR_BACKGROUND:
-            # The file is too old to say, so take them to be like MNIST.
+            # A model file of version 1 records no style, so assume MNIST's.
             style = Style(paper=float(brightness > 0.5), ink=float(brightness < 0.5))
         return cls(
             trained.shape,
@@ -89,7 +89,7 @@ class Doubts:
         self._add(what, distance > _FAR_RANGES * (most - least), names)
 
     def check_shades(self, values: np.ndarray, names: list[str], scale: float) -> None:
-        """For samples that were divided by `scale`. Each one gets only its first doubt."""
+        """For samples that were divided by `scale`. Each gets one warning at most."""
         trained, rows = self._trained, values.reshape(len(values), -1)
         top, bottom = rows.max(1), rows.min(1)
         dim = (_FEWER_BITS if scale == 65535 else _TOO_DIM) * trained.brightest

@@ -67,7 +67,7 @@ class Data(NamedTuple):
     train: Split
     test: Split
     chosen: np.ndarray  # the indices of the images to train on
-    spread: float  # how much pixels vary, over MNIST's, for which the lengthscales were chosen
+    spread: float  # the pixels' standard deviation over MNIST's, on which lengthscales were chosen
 
 
 def with_progress(

@@ -25,7 +25,7 @@ _SAMPLED = 256  # training pictures that settle the size, the colour and the spr
 _BATCH = 256  # pictures decoded at a time
 _TINT = 0.05  # channels that differ by less are grey, give or take compression
 _TOO_DIM = 0.07  # a picture's brightest pixel over white; 12 bits of 16 are 1/16
-_ODD_SHARE = 0.1  # of the pictures: fewer such are just dark ones
+_ODD_SHARE = 0.1  # warn of the scale if a larger share of the pictures is too dim or too bright
 
 Listing = dict[str, list[str]]  # the files of each class
 
@@ -61,7 +61,7 @@ class Pictures:
                 yield torch.from_numpy(np.stack(inputs)), self._labels[kept]
 
     def settle_shape(self, least_side: int) -> np.ndarray:
-        """Take the typical shape of some of the pictures, and return those in it."""
+        """Set `shape` from the median size of a sample, and return that sample resized to it."""
         sizes, small, errors, odd = [], [], [], []
         for file in self._files[:_SAMPLED]:
             try:
@@ -143,7 +143,8 @@ def _splits(root: str, problems: Problems) -> tuple[str, str | None]:
     """The folder of the training classes, and that of the test classes if there is one."""
     folders = _subfolders(root)
     training, testing = _named(folders, _TRAIN_WORDS), _named(folders, _TEST_WORDS)
-    # A folder "train" of pictures alone is a class, as among vehicles; and so is "toy_train".
+    # "train" is a class, such as the vehicle, unless it has subfolders. A longer name, such as
+    # "toy_train", also needs a test folder beside it to count as a split.
     sorted_by_class = [
         name
         for name in training

@@ -17,10 +17,10 @@ from .files import unreadable
 # file can hold any other format.
 _FORMATS = """PNG JPEG BMP GIF TIFF WEBP PPM AVIF BLP CUR DCX DDS DIB FITS FLI FTEX GBR ICNS ICO
 JPEG2000 MCIDAS MSP PCX PIXAR PSD QOI SGI SUN XBM XPM XVTHUMB IM IMT PCD SPIDER TGA"""
-_ONE_PICTURE = ("MPO", "PSD")  # whose further frames are a camera's previews, or layers
+_ONE_PICTURE = ("MPO", "PSD")  # their further pages are only previews or layers
 _BYTES_PER_PIXEL = 64  # four float32 planes, and the copies made in compositing them
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # ITU-R BT.601, as Pillow turns colour grey
-_KEY_FACTORS = {"L;2": 85, "L;4": 17}  # by which Pillow stretches such pixels, but not their key
+_KEY_FACTORS = {"L;2": 85, "L;4": 17}  # Pillow scales 2 and 4 bits to 8, but not the clear colour
 
 
 class Picture(NamedTuple):

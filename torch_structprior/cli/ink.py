@@ -1,4 +1,4 @@
-"""`predict --fit`: finding the ink in a drawing or photo, and framing it as in training."""
+"""`predict --fit`: finding the ink in a drawing or photo, and placing it as in training."""
 
 import math
 from typing import NamedTuple
@@ -8,26 +8,27 @@ from PIL import Image
 from scipy import ndimage
 
 from ..classifier.framing import INK_LEVEL, Framing, Geometry, border, is_plain
-from .frames import inside_frame
+from .borders import inside_border
 from .images import resized, with_channels
 
 WORKING_SIDE = 640  # pixels: enough for a digit a twentieth as high as its photo
-_ICON_SIDE = 64  # pixels: a picture this small is no photo of a sheet on a table
+_ICON_SIDE = 64  # pixels: in a picture this small, the edge is taken to be paper
 _GRAIN = 1 / 500  # of the side: the blur that evens out the grain of paper and sensor
 _WIDEST_STROKE = 1 / 3  # of the side: anything wider is a shadow or the table
-_AREA_FOR_OUTLINE = 1 / 4  # of that width: strokes have less area for their outline, sheets more
+_AREA_FOR_OUTLINE = 1 / 4  # of that width: area / outline is less for strokes, more for sheets
 _TIGHT_CROP = 0.75  # of the side: ink that spans this much may well run along an edge
-_NOISE_DEVIATIONS = 4  # spreads of the paper's shade, within which nothing is ink
-_SPECK, _STROKE = 0.02, 0.3  # of the largest blot: what is never kept, and what is kept anywhere
+_NOISE_DEVIATIONS = 4  # standard deviations of the paper's shade that ink must exceed
+# The least mass of a blot that is kept, over the largest one's: near that one, and anywhere else.
+_SPECK, _STROKE = 0.02, 0.3
 _NEARBY = 0.3  # of the largest blot's extent: how far off a piece of a broken stroke may lie
 _FULL_INK = 80  # the percentile of the ink that counts as its full strength
-_THIN = 0.7  # of the training's pen: training strokes vary this much, and thinner ones are widened
+_THIN = 0.7  # of the training's stroke width: thinner strokes are widened
 _SQUARE_PEN = math.pi / 4  # a square pen draws lines 4/π times its side, over all directions
 
 _MOSTLY = 0.75  # the share of training images that must be ink on plain paper
 _LEAST_STYLE = 0.02  # the mean contrast below which dark and light ink have cancelled out
-_ONE_PEN = 0.15  # the spread of inks' colours, below which colour cannot tell the classes apart
-_SCATTERED = 0.15  # of the side: centres that scatter more may be what tells the classes apart
+_ONE_PEN = 0.15  # inks whose colours have a smaller standard deviation count as one colour
+_SCATTERED = 0.15  # of the side: if centres scatter more, position matters, so ink is not centred
 
 
 class Style(NamedTuple):
@@ -72,7 +73,7 @@ def fitted(planes: np.ndarray, style: Style, size: tuple[int, int]) -> np.ndarra
     shrink = min(1.0, WORKING_SIDE / max(planes.shape[1:]))
     height, width = (max(1, round(side * shrink)) for side in planes.shape[1:])
     planes = resized(planes, (height, width))
-    planes = inside_frame(planes)
+    planes = inside_border(planes)
     ink = _ink(with_channels(planes, 1)[0])
     if ink is None:
         return None
@@ -82,9 +83,9 @@ def fitted(planes: np.ndarray, style: Style, size: tuple[int, int]) -> np.ndarra
     elif style.is_coloured:
         own = planes[:, ink >= 1].mean(1)
         colour = own if np.abs(own - style.paper).max() > INK_LEVEL else colour
-    framed = resized(ink[None], size) if style.centre is None else _framed(ink, style, size)
-    framed = np.clip(framed / framed.max(), 0, 1)
-    return (style.paper + framed * (colour[:, None, None] - style.paper)).astype(np.float32)
+    placed = resized(ink[None], size) if style.centre is None else _placed(ink, style, size)
+    placed = np.clip(placed / placed.max(), 0, 1)
+    return (style.paper + placed * (colour[:, None, None] - style.paper)).astype(np.float32)
 
 
 def _ink(grey: np.ndarray) -> np.ndarray | None:
@@ -122,7 +123,7 @@ def _has_dark_ink(grey: np.ndarray, window: int) -> bool:
 
 
 def _misfit(dark: np.ndarray, window: int) -> float:
-    """Small if the ink is indeed dark: little is then wiped off, and no outline of it stays."""
+    """How badly "dark ink" fits: the edges left in the paper, plus the area removed as ink."""
     paper = _paper(dark, window)
     outline = sum(np.abs(np.diff(paper, axis=axis)).sum() for axis in (0, 1))
     return float(outline + (paper - dark).sum() / (_AREA_FOR_OUTLINE * window))
@@ -130,7 +131,8 @@ def _misfit(dark: np.ndarray, window: int) -> float:
 
 def _cleaned(depth: np.ndarray) -> np.ndarray | None:
     """From how far each pixel lies below the paper: without the paper's noise, and specks."""
-    # These lie a deviation apart, and on paper even in a tight crop.
+    # A normal's 2nd and 16th percentiles are one standard deviation apart. Both are low enough
+    # to be paper even where ink fills most of the picture.
     lower, middle = np.percentile(depth, (2, 16))
     noise = _NOISE_DEVIATIONS * (middle - lower)
     depth = np.maximum(depth - middle - noise, 0)
@@ -149,7 +151,7 @@ def _cleaned(depth: np.ndarray) -> np.ndarray | None:
     return np.minimum(depth / strength, 1) * with_fringe
 
 
-def _framed(ink: np.ndarray, style: Style, size: tuple[int, int]) -> np.ndarray:
+def _placed(ink: np.ndarray, style: Style, size: tuple[int, int]) -> np.ndarray:
     """`(1, *size)`, with the style's pen, extent and centre."""
     found = Geometry.of(ink[None])
     zoom = (found.box[0] / size).max() / style.extent  # pixels here for each one of the model's

@@ -15,7 +15,7 @@ from ..classifier.model import training_summary
 from .appearance import Appearance
 from .common import chosen_device, progress
 from .files import Problems
-from .inputs import Options, Reader, list_files
+from .reader import Options, Reader, list_files
 
 FIELDS = ("input", "label", "probability")
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")  # how a cell starts that a spreadsheet would run

@@ -8,11 +8,12 @@ from .images import with_channels
 from .ink import Style
 
 _ONE_COLOUR = 0.05  # the standard deviation of ink that has one colour, give or take rounding
-_SOFT_SHARE = 0.25  # of visible pixels: with this many half clear, the strokes are in the alpha
+_SOFT_SHARE = 0.25  # if this share of visible pixels is translucent, alpha alone gives the strokes
 _VISIBLE = 0.25  # the contrast with the paper below which ink would be lost on it
-_BLENDED = 0.05  # by which a rim differs from its core if it was blended with some paper
+_BLENDED = 0.05  # a stroke's rim that differs this much from its core was blended with paper
 _DARK = 0.7  # the lightest shade of a pen that shows on white
-_SOME, _NEARLY_ALL = 0.01, 0.85  # shares of pixels; the rest are strays, or where two strokes blend
+_SOME = 0.01  # a smaller share of the pixels is just strays
+_NEARLY_ALL = 0.85  # the share that must be pen or eraser; the rest is where they blend
 
 
 def opaque(
@@ -45,7 +46,7 @@ def opaque(
 
 
 def _former_paper(planes: np.ndarray, visible: np.ndarray) -> float:
-    """Black or white, for ink that was cut out with a hard edge. Its rim leans towards it."""
+    """The paper, 0 or 1, that ink was cut out from. The ink's rim is nearer to it than its core."""
     grey, core = with_channels(planes, 1)[0], scipy.ndimage.binary_erosion(visible)
     lean = grey[visible & ~core].mean() - grey[core].mean() if core.any() else 0.0
     return float(lean > 0 if abs(lean) > _BLENDED else grey[visible].mean() < 0.5)

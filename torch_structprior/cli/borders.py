@@ -1,4 +1,4 @@
-"""Cropping away what surrounds a drawing: the box of a form, or the margins of a figure."""
+"""Cropping away a border around a drawing: the box of a form, or the margins of a figure."""
 
 import numpy as np
 from scipy import ndimage
@@ -8,11 +8,11 @@ from .images import with_channels
 
 _LEAST_SIDE = 32  # pixels: a smaller rectangle is more likely the symbol itself
 _STRAIGHT = 0.9  # the share of a rectangle's side that its line must cover
-_FILLED = 0.7  # the share of a card that its ink leaves
-_CLEARANCE = 2  # pixels between a frame and the crop, for its soft edge
+_FILLED = 0.7  # a shape that covers this share of its box is a filled card, not an outline
+_CLEARANCE = 2  # pixels left between a border and the crop, since its edge is blurred
 
 
-def inside_frame(planes: np.ndarray) -> np.ndarray:
+def inside_border(planes: np.ndarray) -> np.ndarray:
     """The inside of an upright rectangle that holds ink, or else the whole picture."""
     grey = with_channels(planes, 1)[0]
     level = INK_LEVEL * np.ptp(grey)
@@ -34,8 +34,8 @@ def inside_frame(planes: np.ndarray) -> np.ndarray:
     inset = line + 2 * _CLEARANCE
     crop = tuple(slice(side.start + inset, side.stop - inset) for side in box)
     inside = grey[crop]
-    if not inside.size or np.ptp(inside) < level:  # as in a square 0
+    if not inside.size or np.ptp(inside) < level:  # empty, so it is the symbol: a square 0
         return planes
-    if not is_filled and np.ptp(border(inside)) > level:  # as in a square 8, whose bar touches
+    if not is_filled and np.ptp(border(inside)) > level:  # ink touches it: a square 8
         return planes
     return planes[:, crop[0], crop[1]]
