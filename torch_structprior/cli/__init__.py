@@ -16,6 +16,7 @@ from typing import NoReturn
 
 from .. import __version__
 from . import choices
+from .text import one_line
 
 _INTERRUPTED, _BROKEN_PIPE = 130, 141  # as shells report them: 128 plus the signal's number
 
@@ -149,6 +150,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _BROKEN_PIPE
     except (OSError, ValueError, TypeError, RuntimeError, MemoryError) as error:
-        message = " ".join(str(error).split()) or type(error).__name__
+        message = one_line(error) or type(error).__name__
         print(f"structprior: error: {message}", file=sys.stderr)
         return 1

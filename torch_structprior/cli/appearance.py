@@ -40,7 +40,9 @@ class Appearance(NamedTuple):
         framing, black, white = trained.framing, trained.minimum, trained.maximum
         layout = Layout.of(image_shape or trained.shape, 2 * framing.channels_last > framing.images)
         are_pixels = black >= 0 and (white <= 1 or _NEARLY_WHITE <= white <= 255)
-        if are_pixels:
+        if trained.resized and not are_pixels:  # a folder, some of whose pixels passed --scale
+            are_pixels, black, white = True, 0.0, 1.0
+        elif are_pixels:
             black, white = 0.0, 1.0 if white <= 1 else 255.0
         white = white if white > black else black + 1
         levels = trained.maximum, trained.sum_of_means / trained.samples

@@ -7,6 +7,8 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from .text import one_line
+
 
 class Problems:
     """What went wrong with single files. The command carries on, and fails at its end."""
@@ -17,10 +19,10 @@ class Problems:
 
     def fail(self, error: Exception | str) -> None:
         self.failures += 1
-        tqdm.write(f"structprior: error: {' '.join(str(error).split())}", sys.stderr)
+        tqdm.write(f"structprior: error: {one_line(error)}", sys.stderr)
 
     def warn(self, message: str) -> None:
-        tqdm.write(f"structprior: warning: {message}", sys.stderr)
+        tqdm.write(f"structprior: warning: {one_line(message)}", sys.stderr)
 
     def skip(self, file: str, why: str = "of an unsupported kind") -> None:
         self._skipped.setdefault(why, []).append(file)

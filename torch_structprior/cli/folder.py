@@ -92,13 +92,11 @@ class Pictures:
 
 
 def _shades(file: str, scale: float | None) -> np.ndarray:
-    """`scale` is white in each file whose type can hold it, so bytes may lie among 12-bit files."""
-    planes, white, alpha = images.read_any(file, DECODED_SIDE)
-    if not np.isfinite(planes).all():
+    picture = images.read_any(file, DECODED_SIDE)
+    if not np.isfinite(picture.planes).all():
         raise ValueError(f"{file} holds NaN or inf")
-    if scale is not None and (white == 1 or scale <= white):
-        white = scale
-    return opaque(planes / np.float32(white), alpha, None, PAPER)
+    white = images.given_scale(scale, picture.largest) or picture.white
+    return opaque(picture.shades(white), picture.alpha, None, PAPER)
 
 
 def _shaped(planes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

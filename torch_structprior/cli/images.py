@@ -2,10 +2,13 @@
 
 import contextlib
 import functools
+import math
 import os
+import re
+import sys
 import warnings
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from PIL import Image, ImageFile, ImageOps
@@ -20,13 +23,31 @@ JPEG2000 MCIDAS MSP PCX PIXAR PSD QOI SGI SUN XBM XPM XVTHUMB IM IMT PCD SPIDER 
 _ONE_PICTURE = ("MPO", "PSD")  # their further pages are only previews or layers
 _BYTES_PER_PIXEL = 64  # four float32 planes, and the copies made in compositing them
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # ITU-R BT.601, as Pillow turns colour grey
-_KEY_FACTORS = {"L;2": 85, "L;4": 17}  # Pillow scales 2 and 4 bits to 8, but not the clear colour
+_BITS_PER_SAMPLE, _PHOTOMETRIC, _WHITE_IS_ZERO = 258, 262, 0  # two TIFF tags, and a value
+_PNG_LARGEST = {"L;2": 3, "L;4": 15}  # by Pillow's raw mode
+_DEEP_COLOUR = re.compile(r"(RGB[AX]?;16)([BLN])")  # raw modes, which end in their byte order
 
 
 class Picture(NamedTuple):
     planes: np.ndarray  # (1 or 3, height, width), as the file has them
-    white: float  # the largest value of the file's type
+    largest: float  # that the file's type can hold; inf for floats
     alpha: np.ndarray | None = None  # (height, width), from 0 to 1
+    is_negative: bool = False  # whether 0 is white
+
+    @property
+    def white(self) -> float:
+        """The full scale where no flag gives it. Wider integers mostly hold 16 bits."""
+        return 1 if self.largest == math.inf else min(self.largest, 65535)
+
+    def shades(self, scale: float) -> np.ndarray:
+        """From 0 for black to 1 for white."""
+        shades = self.planes / np.float32(scale)
+        return 1 - shades if self.is_negative else shades
+
+
+def given_scale(scale: float | None, largest: float) -> float | None:
+    """`--scale` for a file whose type can hold it, so that bytes may lie among 12-bit files."""
+    return scale if scale is not None and scale <= largest else None
 
 
 class _UnsuitableError(ValueError):
@@ -80,7 +101,7 @@ def _opened(file: str) -> Iterator[ImageFile.ImageFile]:
         raise ValueError(f"{file} is too large to decode; shrink it: {error}") from None
     except Image.UnidentifiedImageError:
         if _has_image_suffix(file):
-            raise ValueError(f"{file} is damaged, or is not an image") from None
+            raise ValueError(f"{file} is damaged, or is not an image that Pillow reads") from None
         raise ValueError(
             f"{file} is of an unsupported kind; save pictures as PNG or JPEG, and numbers as a "
             ".npy array with numpy.save"
@@ -118,17 +139,77 @@ def _decoded(opened: ImageFile.ImageFile, file: str) -> Picture:
     if frames > 1:
         raise _UnsuitableError(f"{file} has {frames} frames; save each as an image of its own")
     require_memory(opened.width * opened.height, "it", "or use a larger machine", _BYTES_PER_PIXEL)
-    packing = str(opened.tile[0][3]) if opened.format == "PNG" and opened.tile else ""
+    largest = _largest(opened)
+    is_negative = opened.format == "TIFF" and _tags(opened).get(_PHOTOMETRIC) == _WHITE_IS_ZERO
+    packing, low_bytes = _raw_mode(opened), _low_bytes(opened, file)
+    planes, decoded, alpha, _ = _as_pillow_has_it(opened, packing)
+    if is_negative and decoded == 255:  # Pillow inverts up to 8 bits, and no more
+        planes = 255 - planes
+    if low_bytes is not None:
+        planes = 256 * planes + low_bytes
+    elif largest != decoded and (decoded == 255 or opened.format == "PPM"):  # Pillow rescaled it
+        planes = np.rint(planes * np.float32(largest / decoded))
+    return Picture(planes, largest, alpha, is_negative)
+
+
+def _tags(tiff: ImageFile.ImageFile) -> Mapping[int, Any]:
+    return getattr(tiff, "tag_v2", {})
+
+
+def _raw_mode(opened: ImageFile.ImageFile) -> str:
+    """Pillow's name for how the file packs its pixels."""
+    arguments = opened.tile[0][3] if opened.tile else ""
+    return str(arguments[0] if isinstance(arguments, tuple) and arguments else arguments)
+
+
+def _largest(opened: ImageFile.ImageFile) -> float:
+    """The largest value that the file's pixels can have, before Pillow rescales them."""
+    if opened.mode == "F":
+        return math.inf
+    if opened.mode == "1":
+        return 1
+    if opened.format == "TIFF" and opened.mode not in ("P", "PA"):
+        return 2 ** int(np.max(_tags(opened).get(_BITS_PER_SAMPLE, 8))) - 1
+    if opened.format == "PNG":
+        packing = _raw_mode(opened)
+        return 65535 if ";16" in packing else _PNG_LARGEST.get(packing, 255)
+    if opened.format == "PPM" and opened.tile[0][0] != "raw":
+        return cast(tuple, opened.tile[0][3])[-1]  # the maximum in its header
+    if opened.mode == "I" and opened.format != "PPM":
+        return 2**31 - 1
+    return 65535 if opened.mode.startswith("I") else 255
+
+
+def _low_bytes(opened: ImageFile.ImageFile, file: str) -> np.ndarray | None:
+    """Pillow keeps the high byte of 16-bit colour. Told the other byte order, it keeps the low."""
+    packing = _raw_mode(opened)
+    if (match := _DEEP_COLOUR.fullmatch(packing)) is None:
+        return None
+    is_big_endian = match[2] == "B" or (match[2] == "N" and sys.byteorder == "big")
+    swapped = match[1] + ("L" if is_big_endian else "B")
+    with open(file, "rb") as stream, Image.open(stream, formats=_formats()) as again:
+        again.tile = [
+            tile._replace(
+                args=(swapped, *tile.args[1:]) if isinstance(tile.args, tuple) else swapped
+            )
+            for tile in again.tile
+        ]
+        return np.moveaxis(np.asarray(ImageOps.exif_transpose(again)), 2, 0)[:3]
+
+
+def _as_pillow_has_it(opened: ImageFile.ImageFile, packing: str) -> Picture:
+    """Upright, and rescaled to 8 or 16 bits unless it holds floats."""
     image = ImageOps.exif_transpose(opened)
     assert image is not None
     key = image.info.get("transparency")
     if image.mode == "F":
-        return Picture(np.array(image)[None], 1.0)
+        return Picture(np.array(image)[None], math.inf)
     if image.mode.startswith("I"):  # 16 bits, which Pillow's conversions would clip
         return _keyed(np.asarray(image)[None], 65535, key)
     if image.mode in ("1", "L"):
         if key is not None:
-            factor = 255 if image.mode == "1" else _KEY_FACTORS.get(packing, 1)
+            # Pillow scales fewer bits up to 8, but not always the transparent colour.
+            factor = 255 if image.mode == "1" else 255 // _PNG_LARGEST.get(packing, 255)
             key = key * factor if key * factor <= 255 else key
         return _keyed(np.asarray(image.convert("L"))[None], 255, key)
     if image.mode == "RGB":

@@ -1,9 +1,9 @@
 """Label images with a saved model: one line of CSV for each."""
 
 import argparse
-import csv
 import io
 import json
+import re
 import sys
 from collections.abc import Iterator
 
@@ -16,9 +16,12 @@ from .appearance import Appearance
 from .common import chosen_device, progress
 from .files import Problems
 from .reader import Options, Reader, list_files
+from .text import CONTROL
 
 FIELDS = ("input", "label", "probability")
-_FORMULA = ("=", "+", "-", "@", "\t", "\r")  # how a cell starts that a spreadsheet would run
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")  # how a cell starts that a spreadsheet would run
+# What some reader takes to end a cell or a row. Older versions of `csv` leave even a CR unquoted.
+_NEEDS_QUOTES = re.compile(f'[,;"]|{CONTROL.pattern}')
 
 
 def _batches(reader: Reader, files: list[str], size: int) -> Iterator[tuple[list[str], np.ndarray]]:
@@ -36,11 +39,15 @@ def _batches(reader: Reader, files: list[str], size: int) -> Iterator[tuple[list
         yield names, np.concatenate(pieces)
 
 
-def _as_text(name: str, label: Label, probability: float) -> tuple[str, Label, str]:
+def _line(name: str, label: Label, probability: float) -> str:
     """A row that stays text in a spreadsheet. `./` leaves a path pointing at the same file."""
-    risky = isinstance(label, str) and label.startswith(_FORMULA)
-    name = f"./{name}" if name.startswith(_FORMULA) else name
-    return name, f"'{label}" if risky else label, f"{probability:.4f}"
+    name = f"./{name}" if _FORMULA.match(name) else name
+    label = f"'{label}" if isinstance(label, str) and _FORMULA.match(label) else str(label)
+    return f"{_quoted(name)},{_quoted(label)},{probability:.4f}\n"
+
+
+def _quoted(cell: str) -> str:
+    return '"' + cell.replace('"', '""') + '"' if _NEEDS_QUOTES.search(cell) else cell
 
 
 def run(arguments: argparse.Namespace, problems: Problems) -> None:
@@ -51,7 +58,7 @@ def run(arguments: argparse.Namespace, problems: Problems) -> None:
     reader = Reader(appearance, Options(arguments.fit, arguments.invert, arguments.scale), problems)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a file name need not be valid text
-    writer = csv.writer(sys.stdout, lineterminator="\n")
+    header = ",".join(FIELDS) + "\n"
     results, done = [], 0
     with progress(sum(map(reader.count, files)), "images") as bar:
         for names, batch in _batches(reader, files, arguments.batch_size):
@@ -62,8 +69,8 @@ def run(arguments: argparse.Namespace, problems: Problems) -> None:
                 results += [dict(zip(FIELDS, row, strict=True)) for row in rows]
             else:
                 with bar.external_write_mode():
-                    writer.writerows([] if done else [FIELDS])
-                    writer.writerows(_as_text(*row) for row in rows)
+                    sys.stdout.write("" if done else header)
+                    sys.stdout.writelines(_line(*row) for row in rows)
             done += len(names)
             bar.update(len(names))
     if problems.failures and not done:
@@ -71,6 +78,6 @@ def run(arguments: argparse.Namespace, problems: Problems) -> None:
     if arguments.json:
         print(json.dumps(results, indent=1))
     elif not done:
-        writer.writerow(FIELDS)
+        sys.stdout.write(header)
     for warning in reader.doubts.warnings():
         problems.warn(warning)

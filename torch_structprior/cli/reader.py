@@ -1,6 +1,7 @@
 """Image files, `.npy` arrays and folders, as batches shaped and scaled like the training data."""
 
 import itertools
+import math
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -19,7 +20,7 @@ Batch = tuple[list[str], np.ndarray]  # names and inputs
 
 
 class Options(NamedTuple):
-    """The flags of these names."""
+    """`--fit`, `--invert` and `--scale`."""
 
     fit: bool
     invert: bool
@@ -47,6 +48,10 @@ def list_files(inputs: Sequence[str], problems: Problems) -> list[str]:
 
 def _is_input(file: str) -> bool:
     return is_array(file) or images.is_image(file)
+
+
+def _largest(dtype: np.dtype) -> float:
+    return np.iinfo(dtype).max if dtype.kind in "iu" else 1 if dtype.kind == "b" else math.inf
 
 
 class Reader:
@@ -86,7 +91,8 @@ class Reader:
     def _arrays(self, file: str, batch_size: int) -> Iterator[Batch]:
         trained = self._trained
         samples, is_single = read_samples(file, trained.shape, trained.layout, self._any_size)
-        scale = self._options.scale or self._white_of(samples)
+        scale = images.given_scale(self._options.scale, _largest(samples.dtype))
+        scale = scale or self._white_of(samples)
         for start in range(0, len(samples), batch_size):
             batch = samples[start : start + batch_size]
             names = [file if is_single else f"{file}[{start + i}]" for i in range(len(batch))]
@@ -94,7 +100,8 @@ class Reader:
             if not names:
                 continue
             if self._as_shades:
-                yield self._from_shades(names, self._shades(batch, scale), scale)
+                shades = self._inverted(np.asarray(batch, np.float32) / np.float32(scale))
+                yield self._from_shades(names, shades, scale)
             else:
                 values = np.array(batch, np.result_type(batch.dtype.newbyteorder("="), np.float32))
                 self.doubts.check_raw(values, names)
@@ -104,9 +111,9 @@ class Reader:
         trained, layout = self._trained, self._trained.layout
         if self._any_size and layout:
             enough = WORKING_SIDE if self._options.fit else folder.DECODED_SIDE
-            planes, white, alpha = images.read_any(file, enough)
+            picture = images.read_any(file, enough)
         elif layout and (trained.are_pixels or self._options.scale):
-            planes, white, alpha = images.read_exact(file, layout.size)
+            picture = images.read_exact(file, layout.size)
         else:
             images.require_image(file)
             cure = ", or give the pictures' value of white with --scale" if layout else ""
@@ -114,10 +121,11 @@ class Reader:
                 f"{file} is not a .npy array, and the model was not trained on images with pixels "
                 f"in 0 to 1 or 0 to 255; pass arrays prepared as its training data were{cure}"
             )
-        if not self._finite([file], planes[None])[0]:
+        if not self._finite([file], picture.planes[None])[0]:
             return
-        scale = self._options.scale or (self._white_of(planes) if white == 1 else white)
-        shades = self._shades(planes, scale)
+        white = self._white_of(picture.planes) if picture.largest == math.inf else picture.white
+        scale = images.given_scale(self._options.scale, picture.largest) or white
+        shades, alpha = self._inverted(picture.shades(scale)), picture.alpha
         if trained.resized and (trained.style is None or trained.paper > 0.5):
             shades = opaque(shades, alpha, None, folder.PAPER)  # as in training
         else:
@@ -142,8 +150,7 @@ class Reader:
             self._problems.fail(f"{name} holds NaN or inf")
         return list(itertools.compress(names, is_finite)), values[is_finite]
 
-    def _shades(self, values: np.ndarray, scale: float) -> np.ndarray:
-        shades = np.asarray(values, np.float32) / np.float32(scale)
+    def _inverted(self, shades: np.ndarray) -> np.ndarray:
         return 1 - shades if self._options.invert else shades
 
     def _from_shades(self, names: list[str], shades: np.ndarray, scale: float) -> Batch:
