@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch import nn
 
-from torch_structprior._support.module import frozen_copy, in_eval_mode
+from torch_structprior._support.module import evaluating, frozen_copy
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(torch.jit|weight_norm|not a leaf)")
 
@@ -77,7 +77,9 @@ MODULES = {
 def test_a_module_acts_as_in_eval_mode_and_stays_as_it_was(kind, frozen):
     module, x = MODULES[kind](), torch.randn(5, 3)
     state, parameters = copy.deepcopy(module.state_dict()), list(module.parameters())
-    found = frozen_copy(module, torch.float64)(x.double()) if frozen else in_eval_mode(module)(x)
+    with evaluating(module) as evaluated:
+        found = frozen_copy(module, torch.float64)(x.double()) if frozen else evaluated(x)
+        assert all(part.training for part in module.modules())
     assert all(part.training for part in module.modules())
     torch.testing.assert_close(module.state_dict(), state, rtol=0, atol=0)
     expected = module.eval()(x)
@@ -93,3 +95,21 @@ def test_a_frozen_copy_ignores_later_training(kind):
     for parameter in module.train().parameters():
         parameter.data.add_(1)
     torch.testing.assert_close(frozen(x), expected)
+
+
+class DrawsAtFirstCall(nn.Module):
+    def forward(self, x):
+        if not hasattr(self, "matrix"):
+            self.matrix = torch.randn(x.shape[1], 4)
+            self.register_buffer("shift", torch.randn(4))
+        return x @ self.matrix + self.shift
+
+
+@pytest.mark.parametrize(
+    "build", [DrawsAtFirstCall, lambda: nn.Sequential(nn.LazyLinear(4), nn.LazyBatchNorm1d())]
+)
+def test_what_a_module_sets_up_at_its_first_call_is_kept(build):
+    module, x = build(), torch.randn(5, 3)
+    with evaluating(module) as evaluated:
+        first, second = evaluated(x), evaluated(x)
+    assert torch.equal(first, second) and torch.equal(first, module.eval()(x))

@@ -1,6 +1,8 @@
 """Refusing at once what cannot fit in memory, and cutting work into pieces that do."""
 
+import contextlib
 import itertools
+import re
 from collections.abc import Iterable, Iterator
 
 import torch
@@ -12,10 +14,33 @@ from .memory import tightest_budget
 CHUNK = 1 << 21  # numbers in one piece of work: large for the BLAS, small for the cache
 _UNCHECKED = 1 << 25  # bytes below which looking up the limits would cost as much as the work
 _RESERVE = 1 << 26  # bytes kept back for a few pieces of work, which no request counts
+_FAILED_ALLOCATION = re.compile("DefaultCPUAllocator|bad_alloc|bad allocation")  # torch's words
 
 
 class TooLargeError(MemoryError, ValueError):
     """A request that was refused before anything was allocated."""
+
+
+class AllocationError(MemoryError, RuntimeError):
+    """An allocation that failed on the host, which torch and SuperLU call a `RuntimeError`."""
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """For an `except` that is meant for other errors of the same class."""
+    if isinstance(error, (MemoryError, torch.OutOfMemoryError)):
+        return True
+    return isinstance(error, RuntimeError) and _FAILED_ALLOCATION.search(str(error)) is not None
+
+
+@contextlib.contextmanager
+def memory_errors() -> Iterator[None]:
+    """Raise a `MemoryError` where torch cannot allocate on the host. A GPU's error stays."""
+    try:
+        yield
+    except RuntimeError as error:
+        if isinstance(error, (MemoryError, torch.OutOfMemoryError)) or not is_out_of_memory(error):
+            raise
+        raise AllocationError(f"out of memory: {error}") from error
 
 
 def fits(numbers: int, itemsize: int = 8) -> bool:

@@ -18,6 +18,8 @@ from .compat import as_constants, is_jit
 
 T = TypeVar("T")
 
+_REGISTRIES = "_parameters", "_buffers", "_modules"  # where an assignment to a module may go
+
 
 @contextlib.contextmanager
 def trainable() -> Iterator[None]:
@@ -80,24 +82,37 @@ class ExactModule(nn.Module):
 
 def cached(module: ExactModule, key: Hashable, build: Callable[[], T]) -> T:
     """What `build` derives from the module's constants, kept until they change."""
-    if key not in module._cache:
+    cache = module._cache
+    if key not in cache:
         with as_constants():
-            module._cache[key] = build()
-    return module._cache[key]
+            cache.setdefault(key, build())  # if two threads build it, both get the first
+    return cache[key]
 
 
-def in_eval_mode(function: T) -> T:
-    """A module as it acts after `.eval()`, on its own tensors. Anything else is returned as it is.
+@contextlib.contextmanager
+def evaluating(function: T) -> Iterator[T]:
+    """A stand-in that acts as the module does after `.eval()`. Anything else stands for itself.
 
-    The module is never changed, so other threads may use it meanwhile.
+    The module keeps its mode, so other threads may use it meanwhile. What the stand-in stores, such
+    as a matrix that it draws at its first call, goes to the module at the end.
     """
     if not isinstance(function, nn.Module) or not any(m.training for m in function.modules()):
-        return function
-    return _twin(function, {})
+        yield function
+        return
+    twins = _twins(function, {})
+    states = [
+        (own, now, dict(now))
+        for part, twin in twins
+        if not isinstance(part, torch.jit.ScriptModule)
+        for own, now in zip(_states(part), _states(twin), strict=True)
+    ]
+    yield twins[0][1]
+    for own, now, before in states:
+        own.update({k: v for k, v in now.items() if k not in before or before[k] is not v})
 
 
 def frozen_copy(function: T, dtype: torch.dtype) -> T:
-    """As `in_eval_mode`, but on copies of the module's parameters and buffers in this dtype.
+    """A module in eval mode, with copies of its parameters and buffers in this dtype.
 
     Later training, `.train()` and `.to()` leave the copy alone. Gradients reach the originals.
     """
@@ -108,11 +123,11 @@ def frozen_copy(function: T, dtype: torch.dtype) -> T:
             id(t): t.to(dtype if t.is_floating_point() else t.dtype, copy=True)
             for t in itertools.chain(function.parameters(), function.buffers())
         }
-    return _twin(function, copies)
+    return _twins(function, copies)[0][1]
 
 
-def _twin(module: Any, tensors: dict[int, Tensor]) -> Any:
-    """A shallow copy of each submodule, in eval mode, with these tensors in place of its own."""
+def _twins(module: nn.Module, tensors: dict[int, Tensor]) -> list[tuple[nn.Module, Any]]:
+    """Each submodule, and a shallow copy in eval mode with these tensors in place of its own."""
     swaps: dict[int, Any] = dict(tensors)
     parts = [part for part in module.modules() if not isinstance(part, torch.jit.ScriptModule)]
     for part in module.modules():
@@ -120,12 +135,25 @@ def _twin(module: Any, tensors: dict[int, Tensor]) -> Any:
         swaps[id(part)] = _script_twin(part, tensors) if scripted else object.__new__(type(part))
     for part in parts:
         state = {name: _swapped(value, swaps) for name, value in vars(part).items()}
-        for name in "_parameters", "_buffers", "_modules":  # which an assignment writes to
+        for name in _REGISTRIES:
             state[name] = state[name].copy()
         if tensors and isinstance(part, ExactModule):
             state["_cache"] = {}
+        if hook := state.get("_initialize_hook"):
+            initialise = functools.partial(_initialise_lazy, part)
+            state["_forward_pre_hooks"] = state["_forward_pre_hooks"] | {hook.id: initialise}
         vars(swaps[id(part)]).update(state, training=False)
-    return swaps[id(module)]
+    return [(part, swaps[id(part)]) for part in module.modules()]
+
+
+def _states(module: nn.Module) -> list[dict[str, Any]]:
+    return [vars(module), *(vars(module)[name] for name in _REGISTRIES)]
+
+
+def _initialise_lazy(module: Any, _twin: nn.Module, *inputs: Any) -> None:
+    """A layer such as `nn.LazyLinear` fills its parameters in place, so its twin has them too."""
+    if hasattr(module, "_initialize_hook"):
+        module._infer_parameters(module, *inputs)
 
 
 def _script_twin(module: nn.Module, tensors: dict[int, Tensor]) -> nn.Module:

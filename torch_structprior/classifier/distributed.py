@@ -10,6 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._support.limits import is_out_of_memory
 from .batches import sorted_classes
 from .fingerprint import Probe, same_probe
 from .statistics import SufficientStatistics
@@ -62,9 +63,9 @@ class _Peers:
     def _explaining_failure(self) -> Iterator[None]:
         try:
             yield
-        except torch.OutOfMemoryError:  # callers catch this one by its type
-            raise
         except RuntimeError as error:
+            if is_out_of_memory(error):  # callers catch this one by its type
+                raise
             if _LOST_CONTACT.search(str(error)):
                 what = "lost contact with another rank, which has died or timed out"
             else:

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._support.limits import is_out_of_memory
+
 Probe = list[float] | None  # random projections of some features, and then their norm
 
 _PROJECTIONS = 4  # two different maps are most unlikely to agree in all of them
@@ -35,7 +37,9 @@ def probe(
     try:
         inputs = torch.tensor(random.random((2, *shape))).to(device, torch.float32)
         rows = rows_of(inputs).double().cpu().numpy()
-    except (RuntimeError, ValueError, IndexError):
+    except (RuntimeError, ValueError, IndexError) as error:
+        if is_out_of_memory(error):
+            raise
         return None
     rows = np.nan_to_num(rows, posinf=0, neginf=0).ravel()
     return [

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._support.labels import Labels
+from .._support.module import evaluating
 from .._support.products import no_autocast, times_upper
 from ..covariances.diagonal import Diagonal
 from ..inference.parameters import snapshot
@@ -32,7 +33,8 @@ class Fitted:
         if self._solution is None:
             device = self.statistics.device
             with torch.inference_mode(False), torch.no_grad(), no_autocast(device):
-                prior = snapshot(self.prior, device).gaussian()
+                with evaluating(self.prior) as evaluated:  # its kernel may hold a network
+                    prior = snapshot(evaluated, device).gaussian()
                 data = prior.centred(self.statistics.observations(prior.space.rank))
                 self._solution = Cholesky(prior, data.scaled(self.noise.to(device)))
         return self._solution

@@ -1,8 +1,9 @@
 """One-vs-all classification with an exact posterior over the weights."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from torch import Tensor, nn
 
 from .._support.arrays import Array, as_scale
 from .._support.labels import INPUTS, entries, held_labels
-from .._support.module import ExactModule
+from .._support.limits import memory_errors
+from .._support.module import ExactModule, evaluating
 from .._support.optimise import restored_on_failure
 from .._support.products import no_autocast
 from ..features.maps import FeatureMap, checked_map
@@ -33,7 +35,7 @@ from .prediction import (
     map_features,
     refuse_samples,
 )
-from .rows import RowMap, evaluating
+from .rows import RowMap
 from .statistics import TENSOR_NAMES, SufficientStatistics
 from .summary import InputSummary, TrainingSummary
 
@@ -155,14 +157,17 @@ class StructuredClassifier(ExactModule):
         trained = trainable_parameters(self.feature_map) if learn and earlier is None else []
         if trained and across_ranks:
             raise ValueError("learn=True cannot train a feature map across ranks; freeze it")
-        with evaluating(self), torch.inference_mode(False), torch.no_grad():
+        with memory_errors(), torch.inference_mode(False), torch.no_grad():
             seen = self._training_labels(earlier)
             chunks: Iterable[Chunk] = training_chunks(x, labels, self._like, seen)
             if trained:
                 chunks = list(chunks)
-            read = functools.partial(
-                self._read, chunks, seen, across_ranks, learn, earlier is not None
-            )
+
+            def read() -> SufficientStatistics:
+                # Dropout or batch statistics would give each pass different features.
+                with evaluating(self) as model:
+                    return model._read(chunks, seen, across_ranks, learn, earlier is not None)
+
             statistics = read()
             if earlier is not None:
                 statistics = statistics.plus(earlier)
@@ -172,9 +177,9 @@ class StructuredClassifier(ExactModule):
                 self._store(statistics, self.noise_variance)
                 return self
             with restored_on_failure(self):
-                noise = learn_hyperparameters(
-                    self.prior, statistics, _row_map(self), trained, chunks
-                )
+                with evaluating(self) as model:
+                    row_map = _row_map(model)
+                    noise = learn_hyperparameters(model.prior, statistics, row_map, trained, chunks)
                 if trained:
                     statistics = read()
                 self._store(statistics, noise)
@@ -282,8 +287,8 @@ class StructuredClassifier(ExactModule):
         A label cannot be NaN, so on a GPU this waits once, to refuse a sample that holds one.
         """
         x = as_test_inputs(x, self._like, self._training.inputs)
-        with evaluating(self), torch.no_grad():
-            scores = self(x)
+        with _inference(self) as model:
+            scores = model(x)
         refuse_samples(~scores.isfinite().all(1))
         return self._labels(scores, x.device)
 
@@ -303,16 +308,16 @@ class StructuredClassifier(ExactModule):
         The factor is fitted at the first call, to leave-one-out scores of 2,048 training samples.
         """
         x = as_test_inputs(x, self._like, self._training.inputs)
-        with evaluating(self), torch.no_grad():
-            return checked_on_host(self._probabilities(self(x)).to(x.device))
+        with _inference(self) as model:
+            return checked_on_host(self._probabilities(model(x)).to(x.device))
 
     def predict_variance(self, x: Array) -> Tensor:
         """The posterior variance `(N,)` of each sample's scores, which the classes share."""
         x = as_test_inputs(x, self._like, self._training.inputs)
         fitted, device = self._fitted("predict_variance"), self._device_for(x)
-        variances = functools.partial(fitted.variances, fitted.root(x.dtype, device))
-        with evaluating(self), torch.no_grad(), no_autocast(device):
-            result = self._map_features(variances, x).to(x.device)
+        with _inference(self) as model, no_autocast(device):
+            variances = functools.partial(fitted.variances, fitted.root(x.dtype, device))
+            result = model._map_features(variances, x).to(x.device)
         if result.device.type == "cpu":
             refuse_samples(result.isnan())
         return result
@@ -329,10 +334,10 @@ class StructuredClassifier(ExactModule):
         """
         self._require_fitted()
         tables, home = [], self.weights.device
-        with evaluating(self), torch.no_grad():
+        with _inference(self) as model:
             for batch in input_batches(x):
                 inputs = as_test_inputs(batch, self._like, self._training.inputs)
-                tables.append(self._scores_and_variances(inputs))
+                tables.append(model._scores_and_variances(inputs))
                 home = inputs.device
             classes = len(self.weights)
             table = torch.cat(tables) if tables else self._like.new_empty(0, classes + 1)
@@ -398,8 +403,15 @@ def sharpness(model: StructuredClassifier) -> float:
 
 def probe_features(model: StructuredClassifier, shape: tuple[int, ...]) -> Probe:
     """A fingerprint of the model's features for inputs of this shape."""
-    with evaluating(model), torch.no_grad():
-        return probe(_row_map(model), shape, model.device)
+    with _inference(model) as evaluated:
+        return probe(_row_map(evaluated), shape, model.device)
+
+
+@contextlib.contextmanager
+def _inference(model: StructuredClassifier) -> Iterator[StructuredClassifier]:
+    """The model as in eval mode, with no gradients."""
+    with memory_errors(), torch.no_grad(), evaluating(model) as evaluated:
+        yield evaluated
 
 
 def _row_map(model: StructuredClassifier) -> RowMap:

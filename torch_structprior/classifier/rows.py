@@ -1,10 +1,7 @@
 """Inputs as the rows of the regression that a classifier solves."""
 
-import contextlib
-from collections.abc import Iterator
-
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._support.pieces import in_pieces
 from .._support.products import no_autocast
@@ -46,16 +43,3 @@ class RowMap:
         if prior.anchor is None:
             return rows
         return torch.cat([rows, features @ prior.anchor.to(features)[:, None]], 1)
-
-
-@contextlib.contextmanager
-def evaluating(model: nn.Module) -> Iterator[None]:
-    """Dropout or batch statistics would give each pass over the data different features."""
-    modes = [(module, module.training) for module in model.modules()]
-    try:
-        for module, _ in modes:
-            module.training = False
-        yield
-    finally:
-        for module, mode in modes:
-            module.training = mode

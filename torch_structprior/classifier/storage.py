@@ -9,6 +9,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from .._support.arrays import DeviceLike
+from .._support.limits import memory_errors
 from .._support.scales import unconstrained_state
 from ..features.maps import FeatureMap
 from ..inference.prior import StructuredPrior
@@ -105,7 +106,10 @@ def load(
         if given is not None and not needed:
             raise ValueError(f"{path} needs no {name}, so it would be ignored; leave it out")
     try:
-        model = _build(header, tensors, feature_map, kernel)
+        with memory_errors():
+            model = _build(header, tensors, feature_map, kernel)
+    except (MemoryError, torch.OutOfMemoryError):
+        raise
     except (KeyError, TypeError, ValueError, IndexError, RuntimeError, AttributeError) as error:
         blame = "does not match what was passed" if any(own.values()) else "is damaged"
         raise ValueError(f"{path} {blame}: {error}") from error
