@@ -4,7 +4,6 @@ SciPy's SuperLU factorises; docs/architecture.md compares it with the other cand
 that is nearly full goes to LAPACK instead.
 """
 
-import functools
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -14,6 +13,7 @@ from torch import Tensor
 
 from ..compat import is_differentiated, refuse_transforms
 from ..implicit import correction, first_order_only
+from ..lazy import unlocked_property
 from ..linalg import log_diagonal, on_columns, solve_factored, try_cholesky
 from .matrix import Sparse
 from .superlu import SuperLU, not_positive_definite
@@ -116,7 +116,7 @@ class SparseFactor(Factor):
         # SuperLU cannot be copied, so a copy factorises again.
         return {"matrix": self.matrix, "size": self.size}
 
-    @functools.cached_property
+    @unlocked_property
     def _lu(self) -> SuperLU:
         return SuperLU(self.matrix.host())
 
@@ -138,7 +138,7 @@ class SparseFactor(Factor):
     def logdet(self) -> Tensor:
         return _LogDeterminant.apply(self.matrix.values, self)
 
-    @functools.cached_property
+    @unlocked_property
     def inverse_values(self) -> Tensor:
         with torch.inference_mode(False):
             return torch.as_tensor(self._lu.inverse_values(), device=self.matrix.device)
@@ -151,7 +151,7 @@ class SparseFactor(Factor):
         """The entries of H⁻¹ wherever H stores one."""
         return self.matrix.with_values(_SelectedInverse.apply(self.matrix.values, self))
 
-    @functools.cached_property
+    @unlocked_property
     def _fixed_root(self) -> Sparse:
         """F₀: `L √D` with its rows back in H's order."""
         return Sparse.from_scipy(self._lu.root(), self.matrix.device)
