@@ -224,3 +224,19 @@ def test_totals_of_zero_do_not_stall_a_table(monkeypatch):
     totals = rows & columns & tubes
     found = sp.StructuredPrior(totals, mean=old, base_covariance=old).bounded(0).mode
     assert found.min() == 0 and totals.contains(found)
+
+
+def test_the_mode_is_exact_when_nnls_runs_out_of_steps(monkeypatch):
+    def give_up(*args, **kwargs):
+        raise RuntimeError("Maximum number of iterations reached.")
+
+    monkeypatch.setattr(scipy.optimize, "nnls", give_up)
+    for seed in range(230, 290):
+        random = np.random.default_rng(seed)
+        size, rows = int(random.integers(3, 40)), int(random.integers(2, 80))
+        design, y = random.normal(size=(rows, size)), 3 * random.normal(size=rows)
+        prior = sp.StructuredPrior(sp.unstructured((size,)))
+        mode = prior.condition(design, y, 0.01).bounded(0, 0.5).mode.numpy()
+        # At the optimum, a step down the gradient and back into the box goes nowhere.
+        gradient = design.T @ (design @ mode - y) + 0.01 * mode
+        np.testing.assert_allclose((mode - gradient).clip(0, 0.5), mode, atol=1e-7)

@@ -81,4 +81,5 @@ def _non_negative(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
         descent = (target - matrix @ y) @ matrix
         if np.where(y > 0, np.abs(descent), descent).max() <= _CANCELLED * (1 + y.sum()):
             return y
-    return scipy.optimize.lsq_linear(matrix, target, (0, np.inf), "bvls", _ROUNDING).x.clip(0)
+    found = scipy.optimize.lsq_linear(matrix, target, (0, np.inf), "bvls", _ROUNDING)
+    return np.where(found.active_mask, 0, found.x.clip(0))  # it leaves rounding error on a bound
