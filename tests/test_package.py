@@ -83,7 +83,12 @@ def test_a_prior_that_arrives_by_pickle_brings_the_wrappers():
     code = """import pickle, sys, torch_structprior as sp
 assert "torch" not in sys.modules
 prior = pickle.load(sys.stdin.buffer)
-assert "torch_structprior.gp.patches" in sys.modules
+import gpytorch
+model = gpytorch.Module()
+model.first, model.second = gpytorch.Module(), gpytorch.Module()
+model.first.prior = model.second.prior = prior
+prior.register_prior("shared", gpytorch.priors.GammaPrior(2.0, 3.0), "outputscale")
+assert len(list(model.named_priors())) == 1
 import torch_structprior.classifier
 assert type(prior) is sp.StructuredPrior and set(sp.__all__) < set(dir(sp))"""
     pickled = pickle.dumps(sp.StructuredPrior(sp.hankel((2, 2))))

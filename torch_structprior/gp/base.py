@@ -1,6 +1,5 @@
 """What all of the package's kernels share."""
 
-import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,13 +16,26 @@ def refuse_last_dim(params: Mapping[str, object]) -> None:
         )
 
 
+def _shallow_copy(kernel: Kernel) -> Kernel:
+    """A kernel with the very same parameters, so that they go on training."""
+    result = object.__new__(type(kernel))
+    result.__dict__ = dict(kernel.__dict__)
+    return result
+
+
+def without_active_dims(kernel: Kernel) -> Kernel:
+    if kernel.active_dims is None:
+        return kernel
+    result = _shallow_copy(kernel)
+    result._buffers = {**kernel._buffers, "active_dims": None}
+    return result
+
+
 class BatchKernel(Kernel, SharedModule):
     """A kernel that can be indexed by batch even if it has no batched parameter of its own."""
 
     def _reshaped(self, batch_shape: torch.Size) -> Kernel:
-        """A kernel with the very same parameters, so that they go on training."""
-        result = copy.copy(self)
-        result.__dict__ = dict(self.__dict__)
+        result = _shallow_copy(self)
         result.batch_shape = batch_shape
         return result
 
@@ -38,8 +50,6 @@ class BatchKernel(Kernel, SharedModule):
         if not batched:
             return self._reshaped(shape)
         # GPyTorch would index `active_dims` as if it were batched.
-        plain = self._reshaped(self.batch_shape)
-        plain._buffers = {**self._buffers, "active_dims": None}
-        result = Kernel.__getitem__(plain, index)
+        result = Kernel.__getitem__(without_active_dims(self), index)
         result.batch_shape, result.active_dims = shape, self.active_dims
         return result

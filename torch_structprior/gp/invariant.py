@@ -15,6 +15,7 @@ from torch.utils.checkpoint import checkpoint
 from .._support.arrays import Array, as_count, as_permutation
 from .._support.compat import is_transformed
 from .._support.limits import CHUNK
+from .._support.wrapping import in_this_thread
 from .base import BatchKernel, refuse_last_dim
 from .strategies import DenseStrategy
 
@@ -108,7 +109,7 @@ class InvariantKernel(BatchKernel):
     def _matrix(self, a: Tensor, b: Tensor) -> Tensor:
         # Outside trace mode, the RBF and Matérn kernels have wrong second derivatives.
         plain = torch.is_grad_enabled() or is_transformed() or settings.trace_mode.on()
-        with settings.lazily_evaluate_kernels(False), settings.trace_mode(plain):
+        with in_this_thread(lazily_evaluate_kernels=False, trace_mode=plain):
             if torch.jit.is_tracing():
                 # An extra row makes b differ from a, so that the trace does not record the
                 # kernel's shortcut for equal inputs.

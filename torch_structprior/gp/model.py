@@ -1,5 +1,7 @@
 """The ready-made exact Gaussian process."""
 
+import contextlib
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,12 +10,14 @@ from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import Likelihood, MultitaskGaussianLikelihood
 from gpytorch.models import ExactGP
-from linear_operator import LinearOperator
+from gpytorch.utils.warnings import GPInputWarning
 from torch import Tensor, nn
 
 from .._support.arrays import Array, as_float, require_finite
 from .._support.compat import is_transformed
 from .._support.labels import INPUTS, ROWS, agreeing, entries, held_labels, labels_of
+from .._support.limits import memory_errors
+from .._support.wrapping import in_this_thread
 from ..features.maps import FeatureMap
 from ..inference.prediction import Prediction
 from ..inference.prior import StructuredPrior
@@ -91,20 +95,48 @@ class StructuredGP(ExactGP):
         x = as_float(x, "x", self.prior)
         # Parameters that `functional_call` has swapped in are plain tensors.
         swapped = not all(isinstance(p, nn.Parameter) for p in self.parameters())
-        if not (swapped or is_transformed(x)):
-            if settings.detach_test_caches.off():  # the cache may hold no graph, or a used one
-                self._clear_cache()
-            return super().__call__(x, **kwargs)
-        # Cached results would hide the parameters from the transform, so they are set aside.
-        # Only a plain trace keeps them, as constants.
-        cache, traced = self.prediction_strategy, torch.jit.is_tracing()
-        self.prediction_strategy = cache if traced and not swapped else None
-        try:
-            # The debugging checks compare values, which `vmap` cannot.
-            with settings.detach_test_caches(traced), settings.debug(False):
+        transformed, traced = swapped or is_transformed(x), torch.jit.is_tracing()
+        # The debugging checks compare values, which `vmap` cannot.
+        flags = {"debug": False, "detach_test_caches": traced} if transformed else {}
+        with memory_errors(), in_this_thread(lazily_evaluate_kernels=True, **flags):
+            has_data = self.train_inputs is not None and self.train_targets is not None
+            if self.training or settings.prior_mode.on() or not has_data:
                 return super().__call__(x, **kwargs)
-        finally:
-            self.prediction_strategy = cache
+            # A cached strategy would hide the parameters from a transform, though a plain trace
+            # keeps it as a constant. Where gradients are wanted, it has no graph, or a used one.
+            reused = settings.detach_test_caches.on() and not swapped
+            strategy = (self.prediction_strategy if reused else None) or self._new_strategy()
+            if not transformed:
+                self.prediction_strategy = strategy
+            return self._predict(strategy, x[:, None] if x.ndim == 1 else x)
+
+    def _new_strategy(self) -> LowRankStrategy:
+        inputs = list(self.train_inputs)
+        return LowRankStrategy(
+            inputs, self._lazy_prior(*inputs), self.train_targets, self.likelihood
+        )
+
+    def _predict(self, strategy: LowRankStrategy, x: Tensor) -> MultivariateNormal:
+        """`ExactGP` would map all N training inputs again, and change a setting for all threads."""
+        (train_x,) = self.train_inputs
+        if x.device.type == "cpu":  # elsewhere the check would stall each batch
+            require_finite(x, "x")
+        if settings.debug.on() and torch.equal(x, train_x):
+            warnings.warn(
+                "The input matches the stored training data. Did you forget to call model.train()?",
+                GPInputWarning,
+                stacklevel=3,
+            )
+        test, cross = self.forward(x), self.covar_module(x, train_x.to(x.dtype))
+        iterative = settings.cg_tolerance(settings.eval_cg_tolerance.value())
+        with contextlib.nullcontext() if strategy.is_low_rank else iterative:
+            mean, covariance = strategy.exact_prediction(
+                test.mean, test.lazy_covariance_matrix, cross
+            )
+        batch = torch.broadcast_shapes(test.batch_shape, strategy.lik_train_train_covar.batch_shape)
+        if covariance.batch_shape != batch:
+            covariance = covariance._expand_batch(batch)
+        return Prediction(mean.view(*batch, *test.event_shape).contiguous(), covariance)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         """The prior over f at x `(..., N, d)`."""
@@ -118,35 +150,9 @@ class StructuredGP(ExactGP):
         batch = torch.broadcast_shapes(outputs, x.shape[:-2])
         return Prediction(self.mean_module(x).expand(*batch, -1), self.covar_module(x))
 
-    def _get_train_prior_distribution(
-        self, train_inputs: list[Tensor], **kwargs: Any
-    ) -> MultivariateNormal:
-        return self._lazy_prior(*train_inputs)  # only a lazy kernel chooses the prediction strategy
-
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> nn.Module:
         self._clear_cache()
         return super()._apply(fn)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "prediction_strategy": None}
-
-    def _get_test_prior_mean_and_covariances(
-        self, train_inputs: list[Tensor], test_inputs: list[Tensor], **kwargs: Any
-    ) -> tuple[Tensor, LinearOperator, LinearOperator, torch.Size, torch.Size, Callable]:
-        # The inherited method joins train and test inputs, and so maps all N again at each call.
-        (train_x,), (x,) = train_inputs, test_inputs
-        if x.device.type == "cpu":  # elsewhere the check would stall each batch
-            require_finite(x, "x")
-        test, cross = self.forward(x), self.covar_module(x, train_x.to(x.dtype))
-        assert self.prediction_strategy is not None
-        train = self.prediction_strategy.lik_train_train_covar
-        batch = torch.broadcast_shapes(test.batch_shape, train.batch_shape)
-        covariance = test.lazy_covariance_matrix
-        return test.mean, covariance, cross, batch, test.event_shape, _batched_prediction
-
-
-def _batched_prediction(mean: Tensor, covariance: LinearOperator) -> MultivariateNormal:
-    batch = mean.shape[:-1]
-    if covariance.batch_shape != batch:
-        covariance = covariance._expand_batch(batch)
-    return Prediction(mean, covariance)

@@ -4,93 +4,61 @@ These run in a user's own classes, where no subclass of ours has a say. Each wra
 every model and operator that holds nothing from this package.
 """
 
-import copy
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
-import gpytorch
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
+from gpytorch.lazy.lazy_evaluated_kernel_tensor import recall_grad_state
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
-from gpytorch.module import RandomModuleMixin
-from linear_operator import LinearOperator
+from gpytorch.utils.memoize import cached
+from linear_operator import LinearOperator, to_linear_operator
 from linear_operator.operators import DiagLinearOperator, MaskedLinearOperator
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..inference.prior import StructuredPrior
+from .._support.shared import shared_parts
+from .._support.wrapping import in_this_thread, wraps
 from ..operators.low_rank_noise import LowRankPlusNoise
-from .base import BatchKernel
+from .base import BatchKernel, without_active_dims
 from .low_rank import LowRankKernel
 from .strategies import LowRankStrategy
-from .structured import StructuredMean
 
 
-def _wraps(owner: type, name: str) -> Callable[[Callable], Callable]:
-    """Replace a method by a function that takes the original as its first argument."""
-    original = getattr(owner, name)
-
-    def install(wrapper: Callable) -> Callable:
-        @functools.wraps(original)
-        def method(*args: object, **kwargs: object) -> object:
-            return wrapper(original, *args, **kwargs)
-
-        setattr(owner, name, method)
-        return wrapper
-
-    return install
-
-
-def _ours(model: nn.Module) -> set[nn.Module]:
-    """The package's modules in a model, and everything that they hold."""
-    kinds = StructuredPrior, StructuredMean, BatchKernel
-    return {part for m in model.modules() if isinstance(m, kinds) for part in m.modules()}
-
-
-@_wraps(gpytorch.Module, "named_priors")
-def _each_hyperprior_once(original: Callable, model: gpytorch.Module) -> Iterator[tuple]:
-    """GPyTorch lists a module's hyperpriors once for each path to it, so sums count them twice."""
-    entries = list(original(model))
-    ours, seen = _ours(model) if len(entries) > 1 else set(), set()
-    for entry in entries:
-        path, module, *_ = entry
-        key = module, path.rpartition(".")[2]
-        if module not in ours or key not in seen:
-            yield entry
-        seen.add(key)
-
-
-@_wraps(gpytorch.Module, "to_random_module")
-def _one_random_copy(original: Callable, model: gpytorch.Module) -> gpytorch.Module:
-    """GPyTorch copies each child separately, so Pyro would sample a shared scale twice."""
-    if not _ours(model):
-        return original(model)
-    twin = copy.deepcopy(model)
-    for module in twin.modules():
-        if isinstance(module, gpytorch.Module) and not isinstance(module, RandomModuleMixin):
-            kind = type(module)
-            module.__class__ = type(f"_Random{kind.__name__}", (RandomModuleMixin, kind), {})
-    return twin
-
-
-@_wraps(AdditiveKernel, "prediction_strategy")
-@_wraps(ProductKernel, "prediction_strategy")
+@wraps(Kernel, "prediction_strategy")
 def _exact_predictions(
     original: Callable, kernel: Kernel, *args: Any, **kwargs: Any
 ) -> DefaultPredictionStrategy:
     """Sums and products take the default strategy, whatever their terms ask for."""
-    return LowRankStrategy(*args, **kwargs) if _ours(kernel) else original(kernel, *args, **kwargs)
+    if isinstance(kernel, (AdditiveKernel, ProductKernel)) and shared_parts(kernel):
+        return LowRankStrategy(*args, **kwargs)
+    return original(kernel, *args, **kwargs)
+
+
+@wraps(LazyEvaluatedKernelTensor, "evaluate_kernel")
+def _thread_safe_evaluation(original: Callable, lazy: LazyEvaluatedKernelTensor) -> LinearOperator:
+    """GPyTorch changes a global setting and the kernel's `active_dims` while it evaluates."""
+    ours = any(isinstance(part, BatchKernel) for part in lazy.kernel.modules())
+    return _evaluated(lazy) if ours else original(lazy)
+
+
+@cached(name="kernel_eval")
+@recall_grad_state
+def _evaluated(lazy: LazyEvaluatedKernelTensor) -> LinearOperator:
+    kernel = without_active_dims(lazy.kernel)  # the inputs have only those already
+    with in_this_thread(lazily_evaluate_kernels=False):
+        matrix = kernel(lazy.x1, lazy.x2, last_dim_is_batch=lazy.last_dim_is_batch, **lazy.params)
+    return to_linear_operator(matrix)
 
 
 def _is_low_rank(kernel: Kernel) -> bool:
     if isinstance(kernel, AdditiveKernel):
-        return all(map(_is_low_rank, kernel.kernels))
+        return len(kernel.kernels) > 0 and all(map(_is_low_rank, kernel.kernels))
     if isinstance(kernel, ScaleKernel):
         return _is_low_rank(kernel.base_kernel)
     return isinstance(kernel, LowRankKernel)
 
 
-@_wraps(LazyEvaluatedKernelTensor, "__add__")
+@wraps(LazyEvaluatedKernelTensor, "__add__")
 def _exact_noisy_prior(
     original: Callable, lazy: LazyEvaluatedKernelTensor, other: LinearOperator | Tensor
 ) -> LinearOperator:
@@ -100,17 +68,17 @@ def _exact_noisy_prior(
     return original(lazy, other)
 
 
-@_wraps(LazyEvaluatedKernelTensor, "root_decomposition")
+@wraps(LazyEvaluatedKernelTensor, "root_decomposition")
 def _exact_prior_root(
-    original: Callable, lazy: LazyEvaluatedKernelTensor, method: str | None = None
+    original: Callable, lazy: LazyEvaluatedKernelTensor, *args: Any, **kwargs: Any
 ) -> LinearOperator:
     """A lazy kernel's root has jitter, or comes from Lanczos iteration."""
     if _is_low_rank(lazy.kernel):
-        return lazy.evaluate_kernel().root_decomposition(method)
-    return original(lazy, method=method)
+        return lazy.evaluate_kernel().root_decomposition(*args, **kwargs)
+    return original(lazy, *args, **kwargs)  # as given: they are the key to GPyTorch's cache
 
 
-@_wraps(MaskedLinearOperator, "inv_quad_logdet")
+@wraps(MaskedLinearOperator, "inv_quad_logdet")
 def _exact_masked_evidence(
     original: Callable, masked: MaskedLinearOperator, *args: Any, **kwargs: Any
 ) -> tuple[Tensor | None, Tensor | None]:

@@ -121,7 +121,8 @@ class LowRankStrategy(DenseStrategy):
         super().__init__(train_inputs, evaluated, train_labels, likelihood, **roots)
         self._posteriors: dict[str, _NarrowPosterior | _WidePosterior] = {}  # for each NaN policy
 
-    def _applies(self) -> bool:
+    @property
+    def is_low_rank(self) -> bool:
         return isinstance(self.lik_train_train_covar, LowRankPlusNoise)
 
     def _posterior(self) -> _NarrowPosterior | _WidePosterior:
@@ -147,7 +148,7 @@ class LowRankStrategy(DenseStrategy):
         factored = test_test_covar
         if not isinstance(factored, LowRank):
             factored = test_train_covar.evaluate_kernel()
-        if not (self._applies() and isinstance(factored, LowRank)):
+        if not (self.is_low_rank and isinstance(factored, LowRank)):
             batch = torch.broadcast_shapes(
                 self.lik_train_train_covar.batch_shape, test_train_covar.batch_shape
             )
@@ -179,7 +180,7 @@ class LowRankStrategy(DenseStrategy):
         full_output: MultivariateNormal,
         **kwargs: Any,
     ) -> DefaultPredictionStrategy:
-        if not self._applies():
+        if not self.is_low_rank:
             arguments = inputs, targets, full_inputs, full_targets, full_output
             return super().get_fantasy_strategy(*arguments, **kwargs)
         likelihood = self.likelihood.get_fantasy_likelihood(**kwargs)

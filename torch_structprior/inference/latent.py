@@ -1,11 +1,11 @@
 """The trainable forms of K, the covariance of a structure's coordinates."""
 
-import gpytorch
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .._support.limits import require_memory
+from .._support.wrapping import in_this_thread
 from ..covariances import Dense
 from ..structures import Structure
 from ..structures.labelled import Labelled
@@ -38,8 +38,8 @@ def from_kernel(
 ) -> Dense:
     """K on `device`, for a kernel over the structure's distinct values that lies on `home`."""
     assert isinstance(structure, Labelled)
-    # Outside this mode, the RBF and Matérn kernels have wrong second derivatives.
-    with gpytorch.settings.trace_mode():
+    # Outside trace mode, the RBF and Matérn kernels have wrong second derivatives.
+    with in_this_thread(lazily_evaluate_kernels=False, trace_mode=True):
         of_values = kernel(structure.coordinates.to(home, torch.float64)).to_dense()
     # A coordinate is its value times √(entries that share it).
     factors = structure.counts(device).sqrt()
