@@ -1,29 +1,83 @@
 """A regressor and a classifier for scikit-learn's pipelines and searches."""
 
 import copy
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ._support.arrays import Array
+from ._support.arrays import Array, Shape, as_csr, as_numpy, as_tensor, float_dtype
+from ._support.labels import (
+    INPUTS,
+    OUTPUTS,
+    ROWS,
+    Labels,
+    agreeing,
+    entries,
+    held_labels,
+    is_labelled,
+    labels_of,
+    without,
+)
+from ._support.limits import chunks
+from ._support.rounding import precision
 from .classifier import StructuredClassifier
 from .features.maps import FeatureMap
 from .inference.estimation import maximize_evidence
 from .inference.prior import StructuredPrior, checked_prior
+from .measurements.contrasts import contrasts, dense, weighted
+from .measurements.inputs import Padded
 from .structures import Structure, unstructured
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils import Tags
     from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 except ImportError as error:
     raise ImportError("these estimators need: pip install 'scikit-learn>=1.6'") from error
 
 __all__ = ["StructuredPriorClassifier", "StructuredPriorRegressor"]
 
+# What each estimator's X may be.
+_REAL: dict[str, Any] = {"dtype": np.float64, "accept_sparse": "csr"}
+_FLOATS: dict[str, Any] = {"dtype": (np.float64, np.float32)}
 
-class StructuredPriorRegressor(RegressorMixin, BaseEstimator):
+
+class _CheckedInputs:
+    """Checks its inputs by scikit-learn's rules, and their labels and types by this package's."""
+
+    _columns: Labels = ()  # those of the training data, and of the prior
+
+    def _training_data(self, X: Array, y: Array, **rules: Any) -> tuple[Array, np.ndarray]:
+        values = check_X_y(_numbers(X, "X"), y, estimator=self, **rules)
+        validate_data(self, X, skip_check_array=True)
+        return values
+
+    def _test_data(self, X: Array, **rules: Any) -> Array:
+        check_is_fitted(self)
+        if is_labelled(X) and len(X.shape) == 2:  # missing names come before their NaN
+            validate_data(self, X, reset=False, skip_check_array=True)
+        values = check_array(_numbers(X, "X"), input_name="X", estimator=self, **rules)
+        if not is_labelled(X):
+            validate_data(self, X, reset=False, skip_check_array=True)
+        agreeing(self._columns, labels_of(X, "X", None, INPUTS))
+        return values
+
+    def _keep_labels(self, labels: Labels, of_entries: Labels) -> None:
+        """`of_entries` are the prior's labels for the columns of X, if it has any."""
+        found = agreeing(tuple(axis._replace(role=INPUTS) for axis in of_entries), labels)
+        self._columns = without(found, ROWS)
+
+    def score(self, X: Array, y: Array, sample_weight: Array | None = None) -> float:
+        """R² for the regressor, and accuracy for the classifier."""
+        agreeing(self._columns, _data_labels(X, y, sample_weight))
+        return super().score(X, y, sample_weight)  # type: ignore[misc]
+
+
+class StructuredPriorRegressor(_CheckedInputs, RegressorMixin, BaseEstimator):
     """Bayesian linear regression, `y = ⟨x, W⟩ + intercept + e`, with a structured prior on W.
 
     Args:
@@ -36,8 +90,8 @@ class StructuredPriorRegressor(RegressorMixin, BaseEstimator):
     Attributes:
         prior_: the prior with its learned scales.
         posterior_: over W, with its `stddev` and `sample`.
-        coef_: W's posterior mean, flattened.
-        intercept_: its posterior mean.
+        coef_: W's posterior mean, flattened: `(n,)`, or `(C, n)` for several targets.
+        intercept_: its posterior mean: a number, or `(C,)`.
         noise_: the variance of e.
     """
 
@@ -52,27 +106,61 @@ class StructuredPriorRegressor(RegressorMixin, BaseEstimator):
         self.prior, self.noise = prior, noise
         self.learn, self.fit_intercept = learn, fit_intercept
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.target_tags.multi_output = True
+        return tags
+
     @torch.no_grad()
-    def fit(self, X: Array, y: Array) -> "StructuredPriorRegressor":
-        """Condition on `(N, n)` inputs and `(N,)` targets."""
+    def fit(
+        self, X: Array, y: Array, sample_weight: Array | None = None
+    ) -> "StructuredPriorRegressor":
+        """Condition on dense or sparse `(N, n)` inputs, and `(N,)` or `(N, C)` targets.
+
+        Several targets share the prior and the noise. A row of weight k counts as seen k times.
+        """
         fitted = copy.copy(self)  # so that a failure leaves this estimator as it was
         _require_flags(learn=self.learn, fit_intercept=self.fit_intercept)
+        labels = _data_labels(X, y, sample_weight)
+        x_eps, y_eps = precision(float_dtype(X)), precision(float_dtype(y))
         least = 2 if self.fit_intercept else 1  # the intercept uses up a row
-        X, y = validate_data(
-            fitted, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=least
+        X, y = fitted._training_data(
+            X,
+            _numbers(y, "y"),
+            multi_output=True,
+            y_numeric=True,
+            ensure_min_samples=least,
+            **_REAL,
         )
-        y, prior = y.astype(np.float64), _own_prior(self.prior, (X.shape[1],)).double()
+        weights = _weights(sample_weight, X.shape[0], least if self.noise is None else 0)
+        prior = _own_prior(self.prior, (X.shape[1],)).double()
+        fitted._keep_labels(labels, _entry_labels(prior))
         if not self.learn:
             prior.requires_grad_(False)
-        design, targets = (_contrasts(X), _contrasts(y)) if self.fit_intercept else (X, y)
-        posterior = maximize_evidence(prior, design, targets, self.noise)
+
+        y = as_tensor(y, "y").double().reshape(len(weights), -1).numpy()
+        if not weights.all():
+            X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
+        if self.fit_intercept:
+            design, centre = contrasts(X, weights, x_eps)
+            targets, level = contrasts(y, weights, y_eps)
+        else:
+            design, centre = weighted(X, weights), np.zeros(X.shape[1])
+            targets, level = weighted(y, weights), np.zeros(y.shape[1])
+        if y.shape[1] == 1:
+            targets, level = targets[:, 0], level[0]
+        repeats = float(weights.sum()) - len(weights)
+        posterior = maximize_evidence(prior, Padded(design, repeats), targets, self.noise)
+        role = entries(prior.structure.shape)
+        columns = (axis._replace(role=role) for axis in fitted._columns if axis.role == INPUTS)
+        posterior.axis_labels = agreeing(posterior.axis_labels, tuple(columns))
 
         fitted.prior_, fitted.posterior_ = prior, posterior
-        fitted.coef_ = _array(posterior.mean).ravel()
+        fitted.coef_ = _array(posterior.mean).reshape(*level.shape, -1)
         fitted.noise_ = float(posterior.noise.mean())
-        fitted._centre = X.mean(0) * self.fit_intercept
-        fitted.intercept_ = float(y.mean() * self.fit_intercept - fitted._centre @ fitted.coef_)
-        fitted._level_variance = fitted.noise_ / len(y) * self.fit_intercept
+        fitted._centre, intercept = centre, level - fitted.coef_ @ centre
+        fitted.intercept_ = intercept if intercept.ndim else float(intercept)
+        fitted._level_variance = fitted.noise_ / weights.sum() * self.fit_intercept
         self.__dict__ = fitted.__dict__
         return self
 
@@ -81,16 +169,18 @@ class StructuredPriorRegressor(RegressorMixin, BaseEstimator):
         self, X: Array, return_std: bool = False
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """The mean of a new y, and with `return_std` its standard deviation, noise included."""
-        check_is_fitted(self)
-        X = validate_data(self, X, dtype=np.float64, reset=False)
-        mean = X @ self.coef_ + self.intercept_
+        X = self._test_data(X, **_REAL)
+        mean = X @ self.coef_.T + self.intercept_
         if not return_std:
             return mean
-        variance = _array(self.posterior_.predict(X - self._centre).variance)
+        # Centred rows are dense, so sparse ones go a piece at a time.
+        parts = chunks(*X.shape) if scipy.sparse.issparse(X) else [slice(None)]
+        pieces = (self.posterior_.predict(dense(X[part]) - self._centre) for part in parts)
+        variance = np.concatenate([_array(piece.variance).T for piece in pieces])
         return mean, np.sqrt(variance + self._level_variance + self.noise_)
 
 
-class StructuredPriorClassifier(ClassifierMixin, BaseEstimator):
+class StructuredPriorClassifier(_CheckedInputs, ClassifierMixin, BaseEstimator):
     """`sp.StructuredClassifier` as an estimator. It has no intercept.
 
     Args:
@@ -120,31 +210,76 @@ class StructuredPriorClassifier(ClassifierMixin, BaseEstimator):
         """Condition on `(N, d)` inputs and `(N,)` labels."""
         fitted = copy.copy(self)  # so that a failure leaves this estimator as it was
         _require_flags(learn=self.learn)
-        X, y = validate_data(fitted, X, y, dtype=(np.float64, np.float32))
+        labels = _data_labels(X, y, None)
+        X, y = fitted._training_data(X, y, **_FLOATS)
         check_classification_targets(y)
         fitted.classes_, positions = np.unique(y, return_inverse=True)
-        features, first = copy.deepcopy(self.feature_map), torch.tensor(X[:1])
-        shape = getattr(features, "shape", None)
-        if shape is None and self.prior is None:
-            shape = (first if features is None else features(first)).shape[1:]
-        model = StructuredClassifier(_own_prior(self.prior, shape), features, self.noise)
+        features = copy.deepcopy(self.feature_map)
+        prior = _own_prior(self.prior, _feature_shape(features, X) if self.prior is None else None)
+        fitted._keep_labels(labels, _entry_labels(prior) if features is None else ())
+        model = StructuredClassifier(prior, features, self.noise)
         fitted.model_ = model.fit(X, positions, self.learn, distributed=False)
         self.__dict__ = fitted.__dict__
         return self
 
     def predict(self, X: Array) -> np.ndarray:
         """The label with the top score."""
-        X = self._checked(X)
+        X = self._test_data(X, **_FLOATS)
         return self.classes_[_array(torch.as_tensor(self.model_.predict(X)))]
 
     def predict_proba(self, X: Array) -> np.ndarray:
         """Calibrated probabilities `(N, C)`, in the order of `classes_`."""
-        X = self._checked(X)
+        X = self._test_data(X, **_FLOATS)
         return _array(self.model_.predict_proba(X))
 
-    def _checked(self, X: Array) -> np.ndarray:
-        check_is_fitted(self)
-        return validate_data(self, X, dtype=(np.float64, np.float32), reset=False)
+
+def _numbers(value: Array, name: str) -> Array:
+    """scikit-learn would take dates for numbers, drop masks, and let repeated entries overflow."""
+    if scipy.sparse.issparse(value) and value.ndim == 2:
+        return as_csr(value, name)
+    is_ours = is_labelled(value) or isinstance(value, np.ma.MaskedArray)
+    return as_numpy(value, name) if is_ours else value
+
+
+def _data_labels(X: Array, y: Array, sample_weight: Array | None) -> Labels:
+    of_weights = labels_of(sample_weight, "sample_weight", ROWS)
+    return agreeing(labels_of(X, "X", ROWS, INPUTS), labels_of(y, "y", ROWS, OUTPUTS), of_weights)
+
+
+def _entry_labels(prior: StructuredPrior) -> Labels:
+    return tuple(axis for axis in held_labels(prior) if axis.role == entries(prior.structure.shape))
+
+
+def _weights(sample_weight: Array | None, count: int, least: int) -> np.ndarray:
+    """`(count,)` weights, which must add up to `least` rows."""
+    weights = as_numpy(1 if sample_weight is None else sample_weight, "sample_weight")
+    if weights.shape not in ((), (count,)):
+        raise ValueError(f"sample_weight has shape {weights.shape}, but X has {count} rows")
+    weights = np.broadcast_to(weights, count).astype(np.float64)
+    if (bad := weights[~np.isfinite(weights) | (weights < 0)]).size:
+        raise ValueError(f"sample_weight must be finite and non-negative, but holds {bad[0]}")
+    if not weights.any():
+        raise ValueError("every sample_weight is zero, so there is nothing to fit")
+    if weights.sum() < least:
+        raise ValueError(
+            f"sample_weight counts how often each row was seen. It adds up to {weights.sum():.3g}, "
+            f"but learning the noise needs {least}; divide the weights by their mean, or pass noise"
+        )
+    return weights
+
+
+@torch.no_grad()
+def _feature_shape(feature_map: FeatureMap | None, X: np.ndarray) -> Shape:
+    """Of one row's features. A module is called in eval mode and its own dtype, as in a fit."""
+    if feature_map is None:
+        return X.shape[1:]
+    if (shape := getattr(feature_map, "shape", None)) is not None:
+        return shape
+    first = as_tensor(X[:1].copy(), "X")
+    if isinstance(feature_map, nn.Module):
+        feature_map = copy.deepcopy(feature_map).eval()
+        first = first.to(next(feature_map.parameters(), first))
+    return tuple(feature_map(first).shape[1:])
 
 
 def _require_flags(**flags: object) -> None:
@@ -163,15 +298,6 @@ def _own_prior(
     if isinstance(prior, Structure):
         return StructuredPrior(copy.deepcopy(prior))
     return copy.deepcopy(checked_prior(prior))
-
-
-def _contrasts(rows: np.ndarray) -> np.ndarray:
-    """N - 1 orthonormal combinations of the rows that ignore a constant, by a reflection.
-
-    Centring would give the same posterior, but the evidence would count one row too many.
-    """
-    root = len(rows) ** 0.5
-    return rows[1:] - (rows[0] + root * rows.mean(0)) / (root + 1)
 
 
 def _array(tensor: Tensor) -> np.ndarray:

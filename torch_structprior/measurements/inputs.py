@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from operator import mul
 from typing import NamedTuple, TypeAlias
 
@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from .._support.arrays import (
     Array,
     Shape,
+    as_scale,
     as_tensor,
     common_dtype,
     device_of,
@@ -45,7 +46,7 @@ from .dense import DenseDesign
 from .design import TensorDesign
 from .entries import Entries, EntryDesign
 from .function import HasMatvec, MatvecMap, TorchMap
-from .observations import Block, Observations, exact_part
+from .observations import Block, EvidenceTerms, Observations, exact_part
 from .operator import OperatorDesign
 from .outer_products import OuterProductDesign, OuterProducts
 from .sparse import SparseDesign
@@ -53,6 +54,18 @@ from .sparse import SparseDesign
 DesignLike: TypeAlias = (
     Array | LinearOperator | Entries | OuterProducts | HasMatvec | Callable[[Tensor], Tensor]
 )
+
+
+@dataclass(frozen=True)
+class Padded:
+    """A design, and `zeros` more rows of 0 that measured 0, with the same scalar noise.
+
+    A row that was seen k times equals √k times that row, and k - 1 such rows. They tell only of
+    the noise, so they are just counted, and the count may be fractional or negative.
+    """
+
+    design: DesignLike
+    zeros: float
 
 
 class Measurements(NamedTuple):
@@ -80,6 +93,13 @@ def measured(
     The work is done on the device of `like`. Its dtype serves where the data have none.
     Labelled data must be in the order of the `known` labels.
     """
+    if isinstance(design, Padded):
+        found = measured(design.design, y, noise, structure, mean, like, known)
+        if found.noise.singular or not design.zeros:
+            return found
+        logdet = design.zeros * as_scale(noise, "noise").to(like.device).log()
+        terms = EvidenceTerms(rows=design.zeros, logdet=logdet)
+        return found._replace(data=replace(found.data, constant=terms))
     design_dtype, y_dtype = float_dtype(design), float_dtype(y)
     dtype = common_dtype(design_dtype, y_dtype) or _dtype_of_module(design) or like.dtype
     rows = as_design(design, structure, like.to(dtype))
