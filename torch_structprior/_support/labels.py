@@ -77,7 +77,7 @@ def _is_list_of_rows(value: Array) -> bool:
 
 def table_labels(value: Array, name: str, shape: Shape, modes: Sequence[int] = ()) -> Labels:
     """Of a value that is vec(W), or that broadcasts to W or to just these `modes` of it."""
-    if not (is_labelled(value) and getattr(value, "shape", ())):
+    if not is_labelled(value) or not value.shape:
         return ()
     if not modes and value.shape == (np.prod(shape),):
         return tuple(axis for axis in labels_of(value, name, entries(shape)) if len(axis.values))
