@@ -7,6 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+# Choices that the others show, and that a description leaves out.
+COUNTS = ("parts", "batches")
+
 
 class Option(NamedTuple):
     """An entry in a feature's table."""
@@ -49,7 +52,7 @@ class Choices:
         return table[self.among(feature, weights)].value
 
     def __str__(self):
-        shown = {k: v for k, v in self.made.items() if v not in (None, "none")}
+        shown = {k: v for k, v in self.made.items() if v not in (None, "none") and k not in COUNTS}
         return " ".join(f"{k}={str(v).replace(' ', '')}" for k, v in shown.items())
 
 

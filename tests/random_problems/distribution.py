@@ -7,7 +7,7 @@ import numpy as np
 import scipy.stats
 import torch
 
-from tests.random_problems.examination import agree, numbers, require, tolerance
+from tests.random_problems.examination import agree, must_raise, numbers, require, tolerance
 from tests.random_problems.gaussian import Gaussian, Undecided
 
 DRAWS = {"small": 200, "mid": 24}
@@ -31,6 +31,10 @@ class Pair:
 
     def allowed(self, more=0.0):
         return tolerance(self.problem.units.dtype, self.expected.condition + more, self.iterative)
+
+    def conflict(self, random):
+        """The size of a conflict: plain, or just far enough above rounding to be beyond doubt."""
+        return random.choice([1, min(1, 100 * self.allowed())])
 
     def entries(self, tensor, power=1, leading=()):
         """A result that is shaped like the mean, as `(*leading, outputs, n)` at unit scale."""
@@ -162,6 +166,18 @@ def bounded_mode(pair, random):
     require(within.all(), "lies outside the bounds")
 
 
+def bounds_in_conflict(pair, random):
+    """`v · w` is constant for a v across the support, so it cannot rise in every term."""
+    across = pair.expected.support.left_null
+    signs = np.sign(np.round(across @ across[np.argmax((across**2).sum(1))], 6))
+    pair.allowed(pair.expected.support.condition)
+    limit = pair.expected.mean + signs * np.abs(pair.expected.mean).max(initial=1.0)
+    lower, upper = np.where(signs > 0, limit, -np.inf), np.where(signs < 0, limit, np.inf)
+    must_raise(
+        lambda: pair.found.bounded(pair.stated(lower), pair.stated(upper)).mode, "have a mode"
+    )
+
+
 def is_posterior(pair):
     return pair.expected.innovation is not None
 
@@ -185,4 +201,5 @@ QUESTIONS = [
     (log_prob_of_own_draws, 0.25, proper),
     (log_prob_off_support, 0.2, singular),
     (bounded_mode, 0.2, proper),
+    (bounds_in_conflict, 0.05, singular),
 ]

@@ -104,10 +104,13 @@ def leave_one_out(pair, random):
 def contradiction(pair, random):
     """Exact data that no tensor meets must be an error."""
     problem, impossible = pair.problem, pair.expected.impossible
-    pair.allowed()
     step = impossible @ random.normal(size=impossible.shape[1])
     y = stacked(problem.batches)[1]
-    y[-1] += np.abs(y).max(initial=1.0) * np.round(step / np.linalg.norm(step), 12)
+    y[-1] += (
+        pair.conflict(random)
+        * np.abs(y).max(initial=1.0)
+        * np.round(step / np.linalg.norm(step), 12)
+    )
     pieces = np.split(
         y, np.cumsum([batch.y.shape[1] for batch in problem.batches[:-1]], dtype=int), 1
     )

@@ -28,10 +28,12 @@ def structure(pair, random):
 def conflicting_equation(pair, random):
     """One more equation, which the others imply but for its right side, must be an error."""
     drawn, units = pair.problem.structure, pair.problem.units
-    pair.allowed()
     row = drawn.A[random.integers(len(drawn.A))]
     unit = units.of("equations", 1, "conflict")
-    A, b = unit[:, None] * row / pair.units, unit * (row @ drawn.member + 1)
+    A, b = (
+        unit[:, None] * row / pair.units,
+        unit * (row @ drawn.member + pair.conflict(random) * np.abs(row).sum()),
+    )
     A = (units.sparse if random.random() < 0.5 else units.array)(A)
     must_raise(
         lambda: (drawn.build() & sp.constrained(drawn.shape, A, units.array(b))).offset,

@@ -53,8 +53,8 @@ def latent(choices, structure):
         V @ form.root,
         lambda d: {"latent_covariance": form.build(structure.units, d[:rank])},
         takes_units=True,
-        independent=form.diagonal,
-        sparse_precision=form.sparse_precision,
+        independent=form.diagonal and form.regular,
+        sparse_precision=form.sparse_precision and form.regular,
     )
 
 
@@ -80,8 +80,8 @@ def base(choices, structure):
         lambda d: {"base_covariance": form.build(structure.units, d)},
         takes_units=form.takes_units,
         conditioned=True,
-        independent=form.diagonal,
-        sparse_precision=form.sparse_precision,
+        independent=form.diagonal and form.regular,
+        sparse_precision=form.sparse_precision and form.regular,
     )
 
 

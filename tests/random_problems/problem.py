@@ -13,6 +13,18 @@ from tests.random_problems.units import Units
 # The most measurements in a batch, as multiples of the number of entries.
 ROWS = {"small": [0.4, 1, 2], "mid": [0.1, 0.4, 0.4, 1.1]}
 
+# Combinations that have routes of their own, and that independent choices would seldom reach.
+# Each has a weight among the small seeds, one among the mid-size ones, and the choices it forces.
+THEMES = {
+    None: (16, 6, ""),
+    "sparse_equations": (1, 3, "structure=sparse_rows parts=2 covariance=base"),
+    "table": (1, 2, "structure=sums and=sums parts=2 covariance=base C=some_zero"),
+    "image": (0.5, 2, "structure=unstructured parts=1 covariance=base C=smooth slack=none"),
+    "sparse_factor": (0.5, 2, "covariance=base slack=none design=scipy_sparse solver=sparse"),
+    "matrix_free": (1, 2, "design=function noise=scalar solver=iterative"),
+    "in_pieces": (1, 0.5, "batches=2 design=dense design2=dense noise=scalar ask=gradient"),
+}
+
 
 class Problem:
     """`prior.build()` and `batch.arguments()` are for the library; `expected` is the oracle's.
@@ -22,6 +34,9 @@ class Problem:
 
     def __init__(self, choices, size):
         self.choices, self.size = choices, size
+        weights = {name: theme[size == "mid"] for name, theme in THEMES.items()}
+        settings = THEMES[choices.among("theme", weights)][2].split()
+        choices.forced = dict(setting.split("=") for setting in settings) | choices.forced
         self.units = Units(choices)
         self.structure = Structure(choices, self.units, size)
         self.prior = Prior(choices, self.structure)
@@ -33,7 +48,7 @@ class Problem:
             return
         self.outputs = choices.among("outputs", {None: 8, 1: 0.5, 2: 1, 3: 1})
         self.truth = self.before.draw(choices.stream("truth"), self.outputs or 1)
-        for name in ["", "2"][: 1 + choices.chance("twice", 0.3)]:
+        for name in ["", "2"][: choices.among("batches", {1: 7, 2: 3})]:
             random = choices.stream(f"rows{name}")
             most = math.ceil(random.choice(ROWS[size]) * self.structure.size)
             count = choices.made[f"N{name}"] = int(random.integers(most // 3 + 1, most + 2))

@@ -9,6 +9,7 @@ from operator import and_
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
+import torch
 
 import torch_structprior as sp
 from tests import oracle
@@ -129,6 +130,27 @@ def constrained(choices, feature, shape, form, share=None):
     return Part(A, build, affine=True, any_units=True)
 
 
+class Spanned(sp.Structure):
+    """A user's own structure, as the manual shows one."""
+
+    def __init__(self, shape, V):
+        super().__init__(shape)
+        self.rank = V.shape[1]
+        self.V = torch.tensor(V)
+
+    def expand_flat(self, z):
+        return z @ self.V.T.to(z)
+
+    def reduce_flat(self, w):
+        return w @ self.V.to(w)
+
+
+def subclass(choices, feature, shape):
+    random, size = choices.stream(feature), math.prod(shape)
+    A = quarters(random, int(random.integers(size)), size) / 2 ** (size.bit_length() // 2)
+    return Part(A, lambda *_: Spanned(shape, Split(A).null.copy()))
+
+
 def kron(choices, feature, shape):
     cut = len(shape) // 2 + int(choices.stream(feature).integers(len(shape) % 2 + 1))
     s, t = (
@@ -174,6 +196,7 @@ STRUCTURES = {
     "sparse_rows": Option(4, partial(constrained, form="sparse")),
     "block_rows": Option(0.5, partial(constrained, form="blocks")),
     "kron": Option(2, kron, has_modes),
+    "subclass": Option(0.4, subclass),
     "all_fixed": Option(0.2, partial(fixed_entries, share=1)),
     "all_rows": Option(0.4, partial(constrained, form="dense", share=1.2)),
 }
@@ -207,7 +230,7 @@ class Structure:
         self.units, self.shape = units, draw_shape(choices, size)
         self.size = math.prod(self.shape)
         random = choices.stream("structure")
-        names = ["structure", "and", "and2"][: random.choice([1, 2, 3], p=[0.55, 0.37, 0.08])]
+        names = ["structure", "and", "and2"][: choices.among("parts", {1: 7, 2: 4, 3: 1})]
         self.parts = [draw_part(choices, name, self.shape) for name in names]
         self.ties = all(part.ties for part in self.parts)
         self.A = self._rows(self.parts)
