@@ -13,9 +13,11 @@ import torch_structprior as sp
 # isort: split
 import gpytorch
 
-from torch_structprior.inference.evidence import evidence_function
+from torch_structprior.inference.evidence import evidence_function, spectral_evidence
 from torch_structprior.inference.parameters import snapshot
 from torch_structprior.inference.prior import observe
+from torch_structprior.inference.spectrum import spectrum_of
+from torch_structprior.measurements.summaries import sufficient_statistics
 
 from .measure import (
     Result,
@@ -171,8 +173,12 @@ def evidence_step(root: str, slack: float) -> Result:
     prior = sp.StructuredPrior(structure, 0.01, slack)
     with torch.no_grad():
         design = classifier().cpu().feature_map(x)
-        _, measurements = observe(prior, design, y, 1.0)
-        evidence = evidence_function(snapshot(prior), measurements.data, "cholesky")
+        gaussian, measurements = observe(prior, design, y, 1.0)
+        data = sufficient_statistics(gaussian.space, measurements.data)
+        if slack:
+            evidence = evidence_function(snapshot(prior), data, "cholesky")
+        else:
+            evidence = spectral_evidence(snapshot(prior), spectrum_of(gaussian, data))
 
     def ours() -> torch.Tensor:
         value = evidence(snapshot(prior), noise)

@@ -50,7 +50,7 @@ def attempt(loss: Callable[[], Tensor]) -> Tensor | Exception:
         value = loss()
     except (torch.linalg.LinAlgError, ValueError) as error:
         return error
-    return value if value.isfinite() else ValueError("the evidence is not finite")
+    return value if value.isfinite().all() else ValueError("the evidence is not finite")
 
 
 def flattened(tensors: Sequence[Tensor]) -> np.ndarray:
@@ -71,16 +71,16 @@ def gradient_of(value: Tensor, tensors: Sequence[Tensor]) -> np.ndarray:
 
 def minimise(
     loss: Callable[[], Tensor], bounds: dict[Tensor, Bounds], steps: int, slope: float = LEAST_SLOPE
-) -> None:
+) -> Tensor:
     """Move the tensors that are the keys of `bounds`, in place, to a local minimum within them.
 
-    It stops after `steps`, or when no derivative is above `slope`.
+    It stops after `steps`, or when no derivative is above `slope`, and returns the loss there.
     """
     tensors = list(bounds)
-    if not tensors:
-        return
     with torch.no_grad():
-        first = float(loss())  # subtracted, so that the data's units do not move the stopping rule
+        first = loss()  # subtracted, so that the data's units do not move the stopping rule
+    if all(lower == upper for lower, upper in bounds.values()):
+        return first
 
     @torch.enable_grad()
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -88,7 +88,7 @@ def minimise(
         value = attempt(loss)
         if isinstance(value, Exception):
             return 1.0, np.zeros_like(x)  # worse than the start, so the line search steps back
-        return value.item() - first, gradient_of(value, tensors)
+        return (value - first).item(), gradient_of(value, tensors)
 
     limits = np.repeat(list(bounds.values()), [tensor.numel() for tensor in tensors], axis=0)
     result = scipy.optimize.minimize(
@@ -100,3 +100,4 @@ def minimise(
         options={"maxiter": steps, "ftol": _LEAST_GAIN, "gtol": slope},
     )
     assign(tensors, result.x)
+    return first + float(result.fun)

@@ -11,11 +11,12 @@ from ..covariances import isotropic
 from ..measurements.entries import EntryDesign
 from ..measurements.grouping import group_entries
 from ..measurements.observations import Block, Observations
-from ..solvers.kernel import has_closed_kernel, kernel_diagonal
+from ..solvers.kernel import has_closed_kernel, kernel_diagonal, scalar_variance
 from ..solvers.problem import Gaussian, Snapshot
 
 # Φ Φᵀ counts as a multiple of the identity within this, which float32 rows reach.
 _ORTHOGONAL = 1e-6
+_DRAWS = 4  # from the prior, for a size that is needed only within a factor of a few
 
 
 class DataScales(NamedTuple):
@@ -23,13 +24,17 @@ class DataScales(NamedTuple):
 
     rows: int
     residual: float  # of the data
-    signal: float  # of measurements of the prior at unit scales
+    signal: float  # of measurements of the prior at slack 1 and the outputscale `unit`
+    unit: float  # the outputscale at which the variance along the structure averages 1
 
 
 def data_scales(prior: Snapshot, data: Observations) -> DataScales:
     one = torch.ones_like(prior.outputscale)
-    slack = one if isinstance(prior.slack, Tensor) else prior.slack
-    unit = replace(prior, outputscale=one, slack=slack).gaussian()
+    if isinstance(prior.slack, Tensor):  # which is in the units of W, where K has its own
+        outputscale = one / (_mean_variance(prior) or 1.0)
+        unit = replace(prior, outputscale=outputscale, slack=one).gaussian()
+    else:
+        outputscale, unit = one, replace(prior, outputscale=one).gaussian()
     data = group_entries(unit.space, replace(data, blocks=tuple(map(_regular, data.blocks))))
     rows, square, signal = float(data.constant.rows), float(data.constant.square), 0.0
     for design, residual, noise, _ in data.blocks:
@@ -38,12 +43,22 @@ def data_scales(prior: Snapshot, data: Observations) -> DataScales:
         if has_closed_kernel(unit, design):
             signal += float((kernel_diagonal(unit, design) / noise.diagonal()).sum())
         else:
-            measured = design.forward(unit.space, unit.covariance.draw(4, seeded()))
+            measured = design.forward(unit.space, unit.covariance.draw(_DRAWS, seeded()))
             signal += float((measured * noise.solve(measured)).sum(1).mean())
     if data.normal is not None:
-        draws = unit.covariance.draw(16, seeded())
+        draws = unit.covariance.draw(_DRAWS, seeded())
         signal += float((draws @ data.normal.gram * draws).sum(1).mean())
-    return DataScales(round(rows), square / max(rows * data.outputs, 1), signal / max(rows, 1))
+    square, signal = square / max(rows * data.outputs, 1), signal / max(rows, 1)
+    return DataScales(round(rows), square, signal, float(outputscale))
+
+
+def _mean_variance(prior: Snapshot) -> float:
+    """About the mean eigenvalue of K."""
+    variance = scalar_variance(prior.latent)
+    if variance is not None:
+        return float(variance)
+    trace = prior.latent.draw(_DRAWS, seeded()).square().sum() / _DRAWS
+    return float(trace) / max(prior.structure.rank, 1)
 
 
 def _regular(block: Block) -> Block:

@@ -1,29 +1,42 @@
-"""Maximising the evidence, from the data's own scale."""
+"""Maximising the evidence: the choice of a method, and the climb from each start."""
 
 import contextlib
 import math
 
 import gpytorch
-import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions.constraints import interval
 
 from .._support.conjugate_gradients import NotConvergedError
-from .._support.optimise import UNBOUNDED, Bounds, attempt, in_float64, minimise
+from .._support.optimise import (
+    UNBOUNDED,
+    Bounds,
+    assign,
+    attempt,
+    flattened,
+    in_float64,
+    minimise,
+)
 from .._support.products import no_autocast
+from .._support.rounding import EPS, membership_bound, precision
 from .._support.scales import Scale, scales_in
 from ..measurements.observations import Observations
-from ..solvers.choice import EXACTNESS, chosen_solver, direct_solver
+from ..solvers.choice import EXACTNESS, INSTANT, chosen_solver, direct_solver
+from ..solvers.dual import HOPELESS_CONDITION
 from .objective import NOISE_FLOOR, Objective, Unknowns
 from .parameters import PriorParameters
 from .probe_learning import MOST_PARAMETERS, maximize_by_probes
+from .spectrum import TIE, is_diagonal_problem
+from .starts import SHARE, Start, compared_start, searched_starts
 
-_RANGE = 40.0  # how far the log of a scale may move from the data's own
-# Exact learning costs about this many sparse solves, and probes this many iterative ones.
-_SPARSE_SOLVES, _ITERATIVE_SOLVES = 60, 4
+# How far the log of a scale may move from the data's own. Beyond that, one standard deviation is
+# lost in the rounding of another.
+_RANGE = -2 * math.log(EPS)
+# Exact learning costs about this many exact solves, and probes this many iterative ones.
+_EXACT_SOLVES, _ITERATIVE_SOLVES = 60, 4
 _QUICK = 5.0  # seconds below which exact learning is preferred, however fast probes are
 _SLOPE_IN_NATS = 5e-3  # for the log of a scale: far inside the uncertainty that the data leave
-_SHARES = (0.5, 0.05, 1e-3)  # of the data's mean square, tried as noise and as slack to start from
 
 
 def maximize(
@@ -33,47 +46,89 @@ def maximize(
     with torch.inference_mode(False), no_autocast(device):
         with torch.no_grad():
             objective = Objective(prior, data, device, unknowns)
+        learned = objective.learned
         if not objective.sizes.rows:
             return torch.ones((), dtype=torch.float64, device=device)
-        learned = [parameter for parameter in unknowns.parameters if parameter.requires_grad]
-        scales = {s: s.bounds for s in scales_in(prior) if any(s.raw is p for p in learned)}
+        scales = {s: _allowed(s) for s in scales_in(prior) if any(s.raw is p for p in learned)}
         unenforced = _unenforced_bounds(prior)
         bounds: dict[Tensor, Bounds] = {p: unenforced.get(p, UNBOUNDED) for p in learned}
         if unknowns.noise:
             bounds[objective.log_noise] = math.log(NOISE_FLOOR), _RANGE
         solver = _learning_solver(objective, sum(tensor.numel() for tensor in bounds))
-        if solver != "iterative":
-            with torch.no_grad():
-                objective.use_solver(solver)
         with in_float64(prior.parameters()), contextlib.ExitStack() as lifted:
             # A constraint's transform is flat near its bounds, so the optimiser keeps to them.
             for scale in scales:
                 lifted.enter_context(scale.unconstrained())
-            _start(objective, scales, compare=solver != "iterative")
+            _move_to_data_scales(objective, scales)
             for scale, limits in scales.items():
                 assert scale.raw is not None
                 bounds[scale.raw] = _log_bounds(limits, float(scale.base))
-            if solver == "iterative" and bounds:
-                solver = _try_probes(objective, bounds)
-            if solver == "sparse":  # whose steps are dear, and whose data are many
-                slope = _SLOPE_IN_NATS / (objective.sizes.rows * data.outputs)
-                minimise(objective.loss, bounds, unknowns.steps, slope)
-            elif solver != "iterative":
-                minimise(objective.loss, bounds, unknowns.steps)
+            if bounds:
+                _learn(objective, bounds, solver)
         return objective.noise_factor().detach()
 
 
-def _try_probes(objective: Objective, bounds: dict[Tensor, Bounds]) -> str:
-    """Learn from probes and return "iterative"; or "sparse", if that must go on from here."""
+def _learn(objective: Objective, bounds: dict[Tensor, Bounds], solver: str) -> None:
+    starts = []
+    if _spectrum_pays(objective, solver):
+        with torch.no_grad():
+            objective.summarise(solver)
+        starts = searched_starts(objective, bounds)
+    if solver == "iterative":
+        if starts:
+            assign(list(bounds), starts[0].point)
+        if _try_probes(objective, bounds):
+            return
+        solver, starts = "sparse", [Start(flattened(list(bounds)), 0.0)]
+    elif any(start.condition > HOPELESS_CONDITION for start in starts):
+        squares = solver in ("cholesky", "dual") and objective.unknowns.solver == "auto"
+        solver = "qr" if squares and objective.costs.seconds("qr") < _QUICK else solver
+    with torch.no_grad():
+        objective.use_solver(solver)
+    starts = starts or [compared_start(objective, bounds)]
+    assign(list(bounds), starts[0].point)
+    if len(starts) > 1 or solver == "sparse":
+        _climb_roughly(objective, bounds, starts)
+    if solver != "sparse":  # whose steps are too dear for the last digits
+        minimise(objective.loss, bounds, objective.unknowns.steps)
+
+
+def _spectrum_pays(objective: Objective, solver: str) -> bool:
+    """Whether a spectrum is quick, or costs no more than the climb that it shortens."""
+    costs, seconds = objective.costs, objective.spectrum_seconds
+    if solver in ("cholesky", "qr"):
+        return math.isfinite(seconds)
+    if solver == "dual":
+        return seconds < max(INSTANT, _EXACT_SOLVES * costs.seconds(solver))
+    if is_diagonal_problem(costs.prior, costs.data):
+        return True
+    return seconds + costs.seconds("qr") < INSTANT  # which includes reading the rows
+
+
+def _climb_roughly(objective: Objective, bounds: dict[Tensor, Bounds], starts: list[Start]) -> None:
+    """Run L-BFGS from each start until no gain matters, and move to the highest end."""
+    tensors, slope = list(bounds), _SLOPE_IN_NATS / objective.values
+    best = Start(starts[0].point, -math.inf)
+    for start in starts:
+        assign(tensors, start.point)
+        loss = attempt(lambda: minimise(objective.loss, bounds, objective.unknowns.steps, slope))
+        if isinstance(loss, Exception):
+            if len(starts) == 1:
+                raise loss
+        elif (height := -float(loss) * objective.values) > best.height + TIE:
+            best = Start(flattened(tensors), height)
+    assign(tensors, best.point)
+
+
+def _try_probes(objective: Objective, bounds: dict[Tensor, Bounds]) -> bool:
+    """Learn from probes. False if iteration failed, and the sparse solver must go on from here."""
     try:
         maximize_by_probes(objective, bounds, objective.unknowns.stopping.checked())
     except NotConvergedError:
         if objective.unknowns.solver != "auto" or objective.costs.obstacle("sparse"):
             raise
-        with torch.no_grad():
-            objective.use_solver("sparse")
-        return "sparse"
-    return "iterative"
+        return False
+    return True
 
 
 def _learning_solver(objective: Objective, parameters: int) -> str:
@@ -84,7 +139,7 @@ def _learning_solver(objective: Objective, parameters: int) -> str:
     name = chosen_solver(costs, asked)
     if asked == "auto" and name == "sparse" and not costs.obstacle("iterative"):
         allowed = max(_QUICK, EXACTNESS * _ITERATIVE_SOLVES * costs.seconds("iterative"))
-        name = "iterative" if _SPARSE_SOLVES * costs.seconds(name) > allowed else name
+        name = "iterative" if _EXACT_SOLVES * costs.seconds(name) > allowed else name
     if name != "iterative" or parameters <= MOST_PARAMETERS:
         return name
     if asked == "auto" and not costs.obstacle(direct_solver(costs)):
@@ -93,6 +148,22 @@ def _learning_solver(objective: Objective, parameters: int) -> str:
         f"solver='iterative' learns at most {MOST_PARAMETERS} numbers, but {parameters} require a "
         "gradient; freeze some with requires_grad_(False)"
     )
+
+
+@torch.enable_grad()
+def _allowed(scale: Scale) -> Bounds:
+    """The scale's bounds, within the support of each hyperprior that is on the scale itself."""
+    (lower, upper), own = scale.bounds, scale.value()
+    for _, owner, hyperprior, closure, _ in scale.module.named_priors():
+        value, support = closure(owner), hyperprior.support
+        if not isinstance(support, interval) or not value.requires_grad:
+            continue
+        (slope,) = torch.autograd.grad(value.sum(), [scale.raw], allow_unused=True)
+        if slope is not None and value.shape == own.shape and value.allclose(own.to(value)):
+            margin = membership_bound(precision(value.dtype))  # an end itself may have no density
+            lower = max(lower, float(torch.as_tensor(support.lower_bound).max()) * (1 + margin))
+            upper = min(upper, float(torch.as_tensor(support.upper_bound).min()) * (1 - margin))
+    return lower, upper
 
 
 def _log_bounds(bounds: Bounds, base: float) -> Bounds:
@@ -112,30 +183,17 @@ def _unenforced_bounds(module: gpytorch.Module) -> dict[Tensor, Bounds]:
 
 
 @torch.no_grad()
-def _start(objective: Objective, scales: dict[Scale, Bounds], compare: bool) -> None:
-    """Move the variances to the data's own scale: to the best of a few points, if `compare`."""
+def _move_to_data_scales(objective: Objective, scales: dict[Scale, Bounds]) -> None:
+    """Set the variances so that the prior explains the data's mean square, less a small share."""
     prior, sizes = objective.prior, objective.sizes
-    variances = {scale: bounds for scale, bounds in scales.items() if scale.module is prior}
+    objective.log_noise.fill_(math.log(SHARE) if objective.unknowns.noise else 0.0)
     natural = sizes.residual / (sizes.signal or 1.0)
-    starts = [{"outputscale": natural, "slack": natural * s, "noise": s} for s in _SHARES]
-    if any(
-        True for _ in gpytorch.Module.named_priors(prior)
-    ):  # the data's scale may be outside their support
-        starts.append({s.name: float(s.value()) for s in variances} | {"noise": _SHARES[0]})
-
-    def move(start: dict[str, float]) -> None:
-        for scale, (lower, upper) in variances.items():
-            setattr(prior, scale.name, min(max(start[scale.name], lower), upper))
-        objective.log_noise.fill_(math.log(start["noise"]) if objective.unknowns.noise else 0.0)
-
-    if not compare:  # the middle share, or the given scales if they have hyperpriors
-        move(starts[-1] if len(starts) > len(_SHARES) else starts[1])
-        return
-    results = []
-    for start in starts:
-        move(start)
-        results.append(attempt(objective.loss))
-    losses = [math.inf if isinstance(result, Exception) else float(result) for result in results]
-    if min(losses) == math.inf and isinstance(results[0], Exception):
-        raise results[0]
-    move(starts[int(np.argmin(losses))])
+    usual = {"outputscale": natural * sizes.unit, "slack": natural * SHARE}
+    for scale, (lower, upper) in scales.items():
+        scale.store(scale.value().clamp(lower, upper))
+    for scale, (lower, upper) in scales.items():
+        if scale.module is prior:
+            given = scale.value()
+            scale.store(given.new_tensor(usual[scale.name]).clamp(lower, upper))
+            if isinstance(attempt(objective.log_hyperpriors), Exception):  # outside their support
+                scale.store(given)

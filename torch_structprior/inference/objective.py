@@ -1,24 +1,28 @@
 """What learning maximises: the evidence and the hyperpriors, for the unknowns that are chosen."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import gpytorch
 import torch
 from torch import Tensor, nn
 
 from .._support.conjugate_gradients import Stopping
+from .._support.limits import fits
 from .._support.scales import own_scales
 from ..measurements.observations import Observations
-from ..solvers.choice import prepared
-from ..solvers.costs import Costs
+from ..measurements.summaries import sufficient_statistics
+from ..solvers.choice import INSTANT, prepared
+from ..solvers.costs import FLOP_SECONDS, VECTOR_SECONDS, Costs
 from ..solvers.kernel import scalar_variance
-from ..solvers.problem import Snapshot
+from ..solvers.problem import Gaussian, Snapshot
 from .data_scales import DataScales, data_scales
-from .evidence import Evidence, evidence_function
+from .evidence import Evidence, evidence_function, spectral_evidence
 from .parameters import PriorParameters, snapshot
+from .spectrum import Spectrum, is_diagonal_problem, spectrum_of, summarised
 
 NOISE_FLOOR = 1e-10  # times the data's mean square: on exact data the evidence has no maximum
+_OVERHEAD = 2e-3  # seconds of Python in one spectrum
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,17 @@ class Objective:
         self.sizes = self._usable(sizes)
         self.log_noise = torch.zeros((), dtype=torch.float64, device=device)
         self.log_noise.requires_grad_(unknowns.noise)
+        self.values = self.sizes.rows * self.data.outputs  # how many were measured
+        self.has_hyperpriors = any(True for _ in prior.named_priors())
+        self.learned = [parameter for parameter in unknowns.parameters if parameter.requires_grad]
+        # Whether learning can only multiply the prior's covariance by a number.
+        self.one_factor = all(
+            parameter is prior.raw_outputscale for parameter in self.learned
+        ) and (prior.raw_slack is None or not self.learned)
+        self.spectrum_seconds = self._spectrum_seconds(gaussian)
         self._evidence: Evidence | None = None
+        self._summary: Observations | None = None
+        self._spectrum: Spectrum | None = None
 
     def _usable(self, sizes: DataScales) -> DataScales:
         if self.unknowns.noise or self.data.has_exact:
@@ -62,9 +76,40 @@ class Objective:
             return sizes._replace(residual=sizes.residual or NOISE_FLOOR**2)
         return sizes._replace(residual=max(sizes.residual, 1.0))  # at least their known noise
 
+    def _spectrum_seconds(self, prior: Gaussian) -> float:
+        """About what `spectrum` takes, in the terms of `Costs`."""
+        rows, unknowns = self.costs.rows, self.costs.unknowns
+        if is_diagonal_problem(prior, self.data):
+            return _OVERHEAD + VECTOR_SECONDS * unknowns
+        order = min(rows, unknowns)
+        if not fits(8 * order * unknowns):
+            return math.inf
+        flops = order**2 * (4 * unknowns + 20 * order)  # a QR factorisation and an SVD
+        return _OVERHEAD + FLOP_SECONDS * flops + VECTOR_SECONDS * order * unknowns
+
+    def summarise(self, solver: str) -> None:
+        """Read the rows, before `spectrum` is called. `solver` is the one that learning takes."""
+        prior = self.start.gaussian()
+        # Normal equations are quicker to gather than a QR factor, but keep half as many digits.
+        if solver == "cholesky" and self.costs.seconds("qr") > INSTANT:
+            self.data = sufficient_statistics(prior.space, self.data)
+        self._summary = summarised(prior, self.data, self.one_factor)
+        if self.one_factor:
+            self._spectrum = spectrum_of(prior, prior.centred(self._summary))
+            self._evidence = spectral_evidence(self.start, self._spectrum)
+
+    def spectrum(self) -> Spectrum:
+        """At the prior's current numbers."""
+        assert self._summary is not None
+        current = self.snapshot()
+        if self._spectrum is not None:
+            return self._spectrum.scaled(current.outputscale / self.start.outputscale)
+        prior = replace(current, bases=self.start.bases).gaussian()
+        return spectrum_of(prior, prior.centred(self._summary))
+
     def use_solver(self, name: str) -> None:
         """Summarise the data for this direct solver, before `loss` is called."""
-        if self.unknowns.reobserve is None:
+        if self.unknowns.reobserve is None and self._spectrum is None:
             self._evidence = evidence_function(self.start, self.data, name)
 
     def snapshot(self) -> Snapshot:
@@ -84,11 +129,11 @@ class Objective:
         current, evidence = self.snapshot(), self._evidence
         if evidence is None:
             assert self.unknowns.reobserve is not None
-            evidence = evidence_function(current, self.unknowns.reobserve(), "cholesky", once=True)
-        total = evidence(current, self.noise_factor()) + log_hyperpriors(self.prior)
-        return -(total + self.correction()) / (self.sizes.rows * self.data.outputs)
+            evidence = evidence_function(current, self.unknowns.reobserve(), "cholesky")
+        total = evidence(current, self.noise_factor()) + self.log_hyperpriors()
+        return -(total + self.correction()) / self.values
 
-
-def log_hyperpriors(module: gpytorch.Module) -> Tensor | float:
-    hyperpriors = module.named_priors()
-    return sum(prior.log_prob(value(owner)).sum() for _, owner, prior, value, _ in hyperpriors)
+    def log_hyperpriors(self) -> Tensor:
+        hyperpriors = self.prior.named_priors()
+        terms = (prior.log_prob(value(owner)).sum() for _, owner, prior, value, _ in hyperpriors)
+        return sum((term.to(self.device) for term in terms), self.log_noise.new_zeros(()))

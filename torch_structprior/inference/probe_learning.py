@@ -25,7 +25,7 @@ from .._support.random import seeded
 from ..covariances import Covariance
 from ..measurements.summaries import as_blocks
 from ..solvers.precision_system import DataTerm, PrecisionForm, precision_system
-from .objective import Objective, log_hyperpriors
+from .objective import Objective
 from .parameters import covariance_snapshot
 
 MOST_PARAMETERS = 16  # each takes a solve in every round
@@ -205,8 +205,8 @@ class _Scoring:
 
         def slope_at(values: np.ndarray) -> np.ndarray:
             assign(self.tensors, values)
-            total = log_hyperpriors(self.objective.prior)
-            return gradient_of(total, self.tensors) if torch.is_tensor(total) else 0 * point
+            total = self.objective.log_hyperpriors()
+            return gradient_of(total, self.tensors) if total.requires_grad else 0 * point
 
         moved = np.stack([slope_at(point - _DIFFERENCE * unit) for unit in np.eye(len(point))])
         slope = slope_at(point)

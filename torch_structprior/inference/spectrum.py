@@ -1,0 +1,203 @@
+"""The evidence for every factor on the prior's covariance and on the noise, from one SVD."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.linalg import LOG_2PI, log_volume
+from .._support.optimise import Bounds
+from .._support.random import seeded
+from .._support.rounding import EPS, rank_bound
+from ..measurements.observations import Block, EvidenceTerms, Observations
+from ..measurements.reduced import Selection
+from ..measurements.summaries import as_blocks, square_root_statistics
+from ..solvers.entries import IndependentEntries, closed_form
+from ..solvers.kernel import scalar_variance
+from ..solvers.problem import Gaussian
+
+# In nats. Evidences this close are a tie, which goes to the point nearer the start, so that
+# rounding never chooses among scales that the data cannot tell apart.
+TIE = 1e-3
+_STEP = 0.1  # of the scan, in log ρ. Each term of the evidence bends over a width of about 1
+
+
+class Peak(NamedTuple):
+    log_evidence: float
+    log_signal: float  # of the factor on the prior's covariance
+    log_noise: float  # and on the noise
+
+
+class Spectrum(NamedTuple):
+    """With the factor t on the prior's covariance, f on the noise, and ρ = t / f, for C outputs:
+
+        -2 log p(y) = Σ powers / (f (1 + ρ λ)) + C Σ log(1 + ρ λ) + noise(f) + exact(t)
+
+    where each of the last two is `square / factor + C (rows · log(2π factor) + logdet)`.
+    """
+
+    values: Tensor  # λ: the positive eigenvalues of `Φ C Φᵀ`, for whitened rows
+    powers: Tensor  # the data's sum of squares along each eigenvector
+    noise: EvidenceTerms  # of all noisy rows; its square is what no eigenvector holds
+    exact: EvidenceTerms  # of the rows with no noise
+    outputs: int
+
+    def log_evidence(self, signal: Tensor, noise: Tensor) -> Tensor:
+        """At the factors t and f."""
+        gains = signal / noise * self.values
+        total = (self.powers / (1 + gains)).sum() / noise + self.outputs * gains.log1p().sum()
+        for (square, rows, logdet), factor in (self.noise, noise), (self.exact, signal):
+            total = total + square / factor
+            total = total + self.outputs * (rows * (factor.log() + LOG_2PI) + logdet)
+        return -total / 2
+
+    def scaled(self, factor: Tensor) -> "Spectrum":
+        """For `factor` times the prior's covariance."""
+        square, rows, logdet = self.exact
+        exact = EvidenceTerms(square / factor, rows, logdet + rows * factor.log())
+        return self._replace(values=factor * self.values, exact=exact)
+
+    def peak(self, signal: Bounds, noise: Bounds, usual_ratio: float) -> Peak:
+        """The highest evidence with log t and log f in these bounds, by a scan of log ρ.
+
+        For each ρ the best common factor of t and f is the mean square of the whitened data. Ties
+        go to the log ρ nearest to `usual_ratio`.
+        """
+        values, powers, counts = self._binned()
+        square, rows, logdet = map(float, self.noise)
+        exact_square, exact_rows, exact_logdet = map(float, self.exact)
+
+        # Below these ratios every ρ λ is a tie with 0. Above them every variance exceeds its power.
+        most_power = max(powers.sum() * math.exp(-noise[0]), 1.0)
+        ends = [usual_ratio, *np.log(TIE / values[-1:]), *np.log(most_power / values[:1])]
+        if exact_square:
+            ends.append(math.log(exact_square / (self.outputs * exact_rows)))
+        first, last = (round((end - usual_ratio) / _STEP) for end in (min(ends), max(ends)))
+        log_ratio = usual_ratio + _STEP * np.arange(first, last + 1)
+
+        def squares(log_ratio: np.ndarray) -> np.ndarray:
+            ratio = np.exp(log_ratio)
+            return square + exact_square / ratio + 1 / (1 + np.outer(ratio, values)) @ powers
+
+        count = self.outputs * (rows + exact_rows)
+        with np.errstate(divide="ignore"):
+            log_f = np.log(squares(log_ratio) / max(count, 1)).clip(*noise)
+        log_t = (log_ratio + log_f).clip(*signal)
+        log_f = (log_t - log_ratio).clip(*noise)
+        log_ratio = log_t - log_f
+
+        logdets = np.log1p(np.outer(np.exp(log_ratio), values)) @ counts + logdet + exact_logdet
+        logdets += rows * log_f + exact_rows * log_t
+        total = squares(log_ratio) * np.exp(-log_f) + self.outputs * logdets + count * LOG_2PI
+        best = np.argmin(total / 2 + TIE * np.abs(log_ratio - usual_ratio))
+        return Peak(-total[best] / 2, log_t[best], log_f[best])
+
+    def condition_number(self, ratio: float, order: int) -> float:
+        """That of `I + ρ Φ C Φᵀ` or of `I + ρ Tᵀ Φᵀ Φ T`, whichever has this order."""
+        if not len(self.values):
+            return 1.0
+        least = float(self.values.min()) if len(self.values) >= order else 0.0
+        return (1 + ratio * float(self.values.max())) / (1 + ratio * least)
+
+    def _binned(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Rising values, powers and counts, with values merged that a step of the scan spans."""
+        values, powers = self.values.cpu().numpy(), self.powers.cpu().numpy()
+        bins = (np.log(values.max(initial=0) / values) / _STEP + 0.5).astype(int)
+        counts = np.bincount(bins)
+        used = np.flatnonzero(counts)[::-1]
+        means = np.bincount(bins, values)[used] / counts[used]
+        return means, np.bincount(bins, powers)[used], counts[used]
+
+
+def is_diagonal_problem(prior: Gaussian, data: Observations) -> bool:
+    """Whether `Φ C Φᵀ` and the noise are both diagonal, so that the spectrum can be read off."""
+    return closed_form(prior, data) is IndependentEntries and not data.has_exact
+
+
+def summarised(prior: Gaussian, data: Observations, one_factor: bool) -> Observations:
+    """`data` as `spectrum_of` takes them. `one_factor` says that the prior will only be scaled."""
+    if is_diagonal_problem(prior, data):
+        return data
+    if data.normal is None:
+        return square_root_statistics(prior.space, data)
+    # The eigenvalues of the normal equations are quicker than an SVD, but are only known relative
+    # to the largest. Where some column would lose half of its digits, they are not enough.
+    squares = data.normal.gram.diagonal()
+    alike = bool(((squares == 0) | (squares > EPS**0.5 * squares.max())).all())
+    if alike and one_factor and not data.blocks and scalar_variance(prior.covariance) is not None:
+        return data
+    return as_blocks(data)
+
+
+def spectrum_of(prior: Gaussian, data: Observations) -> Spectrum:
+    """For `summarised` data about the prior's mean."""
+    if data.normal is not None:
+        return _of_normal_equations(prior, data)
+    if is_diagonal_problem(prior, data):
+        return _of_entries(prior, data)
+    noisy, *exact = data.blocks
+    (rows, error), residual = _times_root(prior, noisy), noisy.residual
+    exact_terms = EvidenceTerms()
+    if (
+        exact
+    ):  # they fix some of the white unknowns u, where x = T u, and the noisy rows see the rest
+        fixed, solution, exact_terms = _solve_exact(prior, exact[0], data.row_eps)
+        rows, residual = rows - rows @ fixed.mT @ fixed, residual - rows @ solution
+    if rows.shape[1] > len(rows):  # a square matrix with the same left singular vectors
+        rows = torch.linalg.qr(rows.mT, mode="r").R.mT
+    left, singular, _ = torch.linalg.svd(rows, full_matrices=False)
+    seen = singular > error
+    along = left[:, seen].mT @ residual
+    unexplained = (residual - left[:, seen] @ along).square().sum()
+    noise = data.constant.plus(unexplained, len(rows))
+    return Spectrum(
+        singular[seen].square(), along.square().sum(1), noise, exact_terms, data.outputs
+    )
+
+
+def _times_root(prior: Gaussian, block: Block, eps: float = EPS) -> tuple[Tensor, Tensor]:
+    """`Φ T` for the prior's root T, and the singular value up to which it is rounding error.
+
+    Exact rows are scaled to length 1. `eps` is the precision of Φ.
+    """
+    rows = block.design.dense_in(prior.space)
+    if block.row_norms is not None:
+        rows = rows / block.row_norms[:, None]
+    # The size of the terms before they cancel. Draws give the variances closely enough for that.
+    variances = prior.covariance.draw(4, seeded()).square().mean(0)
+    terms = (rows.square().sum(0) @ variances).sqrt()
+    return prior.covariance.root_transpose(rows), rank_bound(len(rows), eps) * terms
+
+
+def _solve_exact(prior: Gaussian, block: Block, eps: float) -> tuple[Tensor, Tensor, EvidenceTerms]:
+    """Orthonormal rows that span what `Φ T u = r` fixes, its least solution, and its evidence."""
+    assert block.row_norms is not None
+    rows, error = _times_root(prior, block, max(eps, prior.covariance.range_eps))
+    left, singular, right = torch.linalg.svd(rows, full_matrices=False)
+    seen = singular > error
+    left, singular, fixed = left[:, seen], singular[seen], right[seen]
+    white = left.mT @ (block.residual / block.row_norms[:, None]) / singular[:, None]
+    logdet = log_volume(left * singular, block.row_norms)
+    return fixed, fixed.mT @ white, EvidenceTerms(white.square().sum(), len(fixed), logdet)
+
+
+def _of_normal_equations(prior: Gaussian, data: Observations) -> Spectrum:
+    variance = scalar_variance(prior.covariance)
+    assert data.normal is not None and variance is not None
+    values, vectors = torch.linalg.eigh(data.normal.gram)
+    seen = values > rank_bound(0) * values[-1:]
+    powers = (vectors.mT @ data.normal.cross)[seen].square().sum(1) / values[seen]
+    square, rows, logdet = data.constant
+    noise = EvidenceTerms((square - powers.sum()).clamp_min(0), rows, logdet)
+    return Spectrum(variance * values[seen], powers, noise, EvidenceTerms(), data.outputs)
+
+
+def _of_entries(prior: Gaussian, data: Observations) -> Spectrum:
+    ((design, residual, noise, _),) = data.blocks
+    assert isinstance(design, Selection)
+    values = prior.covariance.diagonal()[design.index] * design.weight.square() / noise.diagonal()
+    powers, seen = residual.square().sum(1) / noise.diagonal(), values > 0
+    terms = data.constant.plus(powers[~seen].sum(), len(design), noise.logdet())
+    return Spectrum(values[seen], powers[seen], terms, EvidenceTerms(), data.outputs)
