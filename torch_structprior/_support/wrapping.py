@@ -14,7 +14,7 @@ def wraps(owner: type, name: str) -> Callable[[Callable], Callable]:
 
     def inherited(self: Any, /, *args: object, **kwargs: object) -> object:
         # Looked up at each call: a subclass may put another class between `owner` and its base.
-        return getattr(super(owner, self), name)(*args, **kwargs)  # type: ignore[arg-type]
+        return getattr(super(owner, self), name)(*args, **kwargs)
 
     def install(wrapper: Callable) -> Callable:
         original = vars(owner).get(name, inherited)
@@ -35,9 +35,9 @@ _this_thread = threading.local()
 def _make_local(flag: Any) -> None:
     def on(cls: type) -> bool:
         state = getattr(_this_thread, flag.__name__, None) if cls is flag else None
-        return super(flag, cls).on() if state is None else state  # type: ignore[arg-type]
+        return super(flag, cls).on() if state is None else state
 
-    flag.on = classmethod(on)  # type: ignore[arg-type]
+    flag.on = classmethod(on)
 
 
 for _flag in (
