@@ -3,13 +3,14 @@
 import math
 
 import numpy as np
+import scipy.linalg
 import torch
 
 import torch_structprior as sp
 from tests.random_problems import distribution
 from tests.random_problems.designs import draw_design, entries_at, stated_rows
 from tests.random_problems.examination import Refused, agree, must_raise, numbers, require
-from tests.random_problems.gaussian import Undecided, is_signal
+from tests.random_problems.gaussian import Gaussian, Undecided, is_signal
 from tests.random_problems.measurements import Batch, draw_solver, serves, stacked, stacked_units
 
 
@@ -76,14 +77,22 @@ def leave_one_out(pair, random):
     rows, y, noise_root = stacked(problem.batches)
     count = len(batch.design.rows)
     chosen = random.permutation(count)[: 3 if problem.size == "small" else 1]
-    expected, condition = [], 0.0
+    # The other rows also say something of this row's noise, so the noise is one more unknown.
+    before, more = problem.before, len(rows)
+    both = Gaussian(
+        np.pad(before.mean, ((0, 0), (0, more))),
+        scipy.linalg.block_diag(before.root, noise_root),
+        np.pad(before.flat, ((0, more), (0, 0))),
+        before.condition,
+    )
+    rows, expected, condition = np.hstack([rows, np.eye(more)]), [], 0.0
     for i in chosen + len(rows) - count:
         rest = np.arange(len(rows)) != i
-        refit = problem.before.given(rows[rest], y[:, rest], noise_root[rest])
+        refit = both.given(rows[rest], y[:, rest], np.zeros((more - 1, 0)))
         if is_signal(np.linalg.norm(rows[i] @ refit.flat)):
             raise Undecided("the other rows do not determine this one")
         expected.append(refit.mean @ rows[i])
-        # The closed form divides by 1 - leverage = noise / (noise + the refit's variance).
+        # The closed form divides by 1 - leverage, which is the noise over the refit's variance.
         noise = (noise_root[i] ** 2).sum()
         spread = ((rows[i] @ refit.root) ** 2).sum()
         condition = max(condition, refit.condition + (spread / noise if noise else 0))
@@ -144,7 +153,7 @@ QUESTIONS = [
     (log_evidence, 1, lambda pair: True),
     (latent_mean, 0.3, lambda pair: not np.ptp(pair.units)),
     (predict, 0.4, lambda pair: True),
-    (leave_one_out, 0.35, lambda pair: pair.problem.batches[-1].noise.diagonal),
+    (leave_one_out, 0.35, lambda pair: True),
     (contradiction, 0.5, lambda pair: pair.expected.impossible.size > 0),
     (complete, 0.15, lambda pair: True),
 ]
