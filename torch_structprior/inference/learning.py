@@ -22,7 +22,8 @@ from .._support.products import no_autocast
 from .._support.rounding import EPS, membership_bound, precision
 from .._support.scales import Scale, scales_in
 from ..measurements.observations import Observations
-from ..solvers.choice import EXACTNESS, INSTANT, chosen_solver, direct_solver
+from ..solvers.choice import EXACTNESS, QUICK, chosen_solver, direct_solver
+from ..solvers.costs import FLOP_SECONDS
 from ..solvers.dual import HOPELESS_CONDITION
 from .objective import NOISE_FLOOR, Objective, Unknowns
 from .parameters import PriorParameters
@@ -35,7 +36,7 @@ from .starts import SHARE, Start, compared_start, searched_starts
 _RANGE = -2 * math.log(EPS)
 # Exact learning costs about this many exact solves, and probes this many iterative ones.
 _EXACT_SOLVES, _ITERATIVE_SOLVES = 60, 4
-_QUICK = 5.0  # seconds below which exact learning is preferred, however fast probes are
+_PATIENCE = 5.0  # seconds below which exact learning is preferred, however fast probes are
 _SLOPE_IN_NATS = 5e-3  # for the log of a scale: far inside the uncertainty that the data leave
 
 
@@ -82,7 +83,7 @@ def _learn(objective: Objective, bounds: dict[Tensor, Bounds], solver: str) -> N
         solver, starts = "sparse", [Start(flattened(list(bounds)), 0.0)]
     elif any(start.condition > HOPELESS_CONDITION for start in starts):
         squares = solver in ("cholesky", "dual") and objective.unknowns.solver == "auto"
-        solver = "qr" if squares and objective.costs.seconds("qr") < _QUICK else solver
+        solver = "qr" if squares and objective.costs.seconds("qr") < _PATIENCE else solver
     with torch.no_grad():
         objective.use_solver(solver)
     starts = starts or [compared_start(objective, bounds)]
@@ -96,13 +97,12 @@ def _learn(objective: Objective, bounds: dict[Tensor, Bounds], solver: str) -> N
 def _spectrum_pays(objective: Objective, solver: str) -> bool:
     """Whether a spectrum is quick, or costs no more than the climb that it shortens."""
     costs, seconds = objective.costs, objective.spectrum_seconds
-    if solver in ("cholesky", "qr"):
+    if solver in ("cholesky", "qr") or is_diagonal_problem(costs.prior, costs.data):
         return math.isfinite(seconds)
-    if solver == "dual":
-        return seconds < max(INSTANT, _EXACT_SOLVES * costs.seconds(solver))
-    if is_diagonal_problem(costs.prior, costs.data):
+    if solver == "dual" and seconds < _EXACT_SOLVES * costs.seconds(solver):
         return True
-    return seconds + costs.seconds("qr") < INSTANT  # which includes reading the rows
+    reading = 2 * FLOP_SECONDS * costs.rows * costs.unknowns * min(costs.rows, costs.unknowns)
+    return seconds + reading < QUICK / 2
 
 
 def _climb_roughly(objective: Objective, bounds: dict[Tensor, Bounds], starts: list[Start]) -> None:
@@ -138,7 +138,7 @@ def _learning_solver(objective: Objective, parameters: int) -> str:
         return "cholesky"
     name = chosen_solver(costs, asked)
     if asked == "auto" and name == "sparse" and not costs.obstacle("iterative"):
-        allowed = max(_QUICK, EXACTNESS * _ITERATIVE_SOLVES * costs.seconds("iterative"))
+        allowed = max(_PATIENCE, EXACTNESS * _ITERATIVE_SOLVES * costs.seconds("iterative"))
         name = "iterative" if _EXACT_SOLVES * costs.seconds(name) > allowed else name
     if name != "iterative" or parameters <= MOST_PARAMETERS:
         return name
