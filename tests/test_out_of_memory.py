@@ -8,6 +8,8 @@ import torch
 from gpytorch.likelihoods import GaussianLikelihood
 
 import torch_structprior as sp
+from torch_structprior._support.limits import require_memory
+from torch_structprior._support.optimise import attempt
 from torch_structprior._support.sparse import superlu
 from torch_structprior.classifier import fingerprint, storage
 
@@ -76,3 +78,13 @@ def test_models(tmp_path, monkeypatch):
 def test_a_fingerprint_is_not_left_out():
     with pytest.raises(RuntimeError, match="alloc"):
         fingerprint.probe(exhaust, (2,), torch.device("cpu"))
+
+
+def test_a_design_that_runs_out_is_not_called_unsuitable():
+    with pytest.raises(MemoryError):
+        sp.StructuredPrior(sp.unstructured((2,))).condition(exhaust, [1.0, 2.0])
+
+
+def test_learning_does_not_step_round_a_refusal():
+    with pytest.raises(MemoryError):
+        attempt(lambda: require_memory(1 << 60, "this", "use less"))

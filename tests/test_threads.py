@@ -114,6 +114,7 @@ def test_a_gp_predicts_while_it_predicts(transformed, no_global_settings):
 
     def moments(points):
         prediction = model(points)
+        assert likelihood(prediction).log_prob(points[:, 0]).isfinite()
         return torch.stack([prediction.mean, prediction.variance])
 
     pause.waiting.append(lambda: moments(new))

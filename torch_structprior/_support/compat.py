@@ -19,6 +19,10 @@ with warnings.catch_warnings():
     warnings.filterwarnings("ignore", ".*torch.jit.script.*")
     import linear_operator  # noqa: F401
 
+    # Torch says this once for each process. A filter at a later call would not be thread-safe.
+    warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+    torch.zeros(1, 1, device="cpu").to_sparse_csr()
+
 
 def has_values(tensor: Tensor) -> bool:
     """False for fake and meta tensors, and while a model is compiled."""

@@ -49,6 +49,8 @@ def attempt(loss: Callable[[], Tensor]) -> Tensor | Exception:
     try:
         value = loss()
     except (torch.linalg.LinAlgError, ValueError) as error:
+        if isinstance(error, MemoryError):  # a refusal is a ValueError too
+            raise
         return error
     return value if value.isfinite().all() else ValueError("the evidence is not finite")
 

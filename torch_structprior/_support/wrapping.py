@@ -43,6 +43,7 @@ def _make_local(flag: Any) -> None:
 for _flag in (
     settings.debug,
     settings.detach_test_caches,
+    settings.fast_computations.log_prob,
     settings.lazily_evaluate_kernels,
     settings.trace_mode,
 ):

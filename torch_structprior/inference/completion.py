@@ -9,6 +9,7 @@ from .._support.arrays import Array, as_tensor, device_of, float_dtype, is_panda
 from .._support.compat import is_transformed, readable
 from .._support.conjugate_gradients import Stopping
 from .._support.labels import ROWS, Labels, agreeing, held_labels, table_labels
+from .._support.limits import memory_errors
 from .._support.module import trainable
 from .._support.optimise import restored_on_failure
 from .._support.rounding import membership_bound
@@ -27,6 +28,7 @@ from .prior import StructuredPrior
 _FAR = 10  # standard deviations, which no draw from the prior reaches
 
 
+@memory_errors()
 @trainable()
 def complete(
     observed: Array,
@@ -150,5 +152,5 @@ def _warn_if_far_from_zero(prior: StructuredPrior, y: Tensor) -> None:
         warnings.warn(
             f"the observed values average {level:.4g}, but the prior has mean 0 and standard "
             f"deviation {deviation:.3g}; pass learn=True, or build the prior with mean={level:.4g}",
-            stacklevel=4,
+            stacklevel=5,
         )

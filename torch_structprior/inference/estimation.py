@@ -7,6 +7,7 @@ import torch
 from .._support.arrays import Array
 from .._support.compat import refuse_transforms
 from .._support.conjugate_gradients import Stopping
+from .._support.limits import memory_errors
 from .._support.module import trainable
 from .._support.optimise import restored_on_failure
 from ..covariances.inputs import CovarianceLike
@@ -24,6 +25,7 @@ from .posterior import Posterior
 from .prior import StructuredPrior, checked_prior, observe
 
 
+@memory_errors()
 @trainable()
 def maximize_evidence(
     prior: StructuredPrior,
@@ -84,7 +86,7 @@ def learn(
             "no value is observed twice, so these data can hardly tell noise from signal and the "
             "error bars may be far too small; pass the noise, or give the prior a kernel or "
             "sp.Smooth",
-            stacklevel=4,
+            stacklevel=5,
         )
     factor = maximize(prior, raw if raw.has_exact else data, start.device, unknowns)
     if not unknowns.noise:

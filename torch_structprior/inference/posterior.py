@@ -12,7 +12,7 @@ from torch import Tensor
 from .._support.arrays import Array, ShapeLike, as_float, float_dtype
 from .._support.conjugate_gradients import Stopping
 from .._support.labels import ROWS, Labels, agreeing, held_labels, without
-from .._support.limits import TooLargeError
+from .._support.limits import TooLargeError, memory_errors
 from .._support.linalg import root_log_density, safe_sqrt
 from ..covariances.inputs import CovarianceLike
 from ..measurements.inputs import DesignLike, Measurements, as_design, design_labels, measured
@@ -87,12 +87,14 @@ class Posterior(Sampler):
         return (self._noise.dense() if variances is None else variances).to(self._dtype, copy=True)
 
     @property
+    @memory_errors()
     def mean(self) -> Tensor:
         """The best estimate of W."""
         require_entries(self.structure, self._solution.data.outputs, self._dtype)
         return self._outputs(self._prior.tensors(self._solution.deviation, self._dtype))
 
     @property
+    @memory_errors()
     def latent_mean(self) -> Tensor:
         """The coordinates of `mean - offset`, `(R,)` or `(C, R)`. Needs no entries at slack 0."""
         prior, z = self._prior, self._solution.deviation
@@ -102,6 +104,7 @@ class Posterior(Sampler):
         return self._outputs(z.to(self._dtype, copy=True))
 
     @property
+    @memory_errors()
     def variance(self) -> Tensor:
         """Each entry's variance; at slack inf, infinite where the data leave it undetermined."""
         variance = self._variances(self._dtype).view(self.structure.shape)
@@ -112,11 +115,13 @@ class Posterior(Sampler):
         )
 
     @property
+    @memory_errors()
     def stddev(self) -> Tensor:
         """Each entry's standard deviation."""
         return safe_sqrt(self.variance)
 
     @property
+    @memory_errors()
     def covariance(self) -> LinearOperator:
         """The n×n covariance of `vec(W)`, which all outputs share."""
         self._require_determined("covariance")
@@ -130,6 +135,7 @@ class Posterior(Sampler):
         )
 
     @property
+    @memory_errors()
     def log_evidence(self) -> Tensor:
         """log p(y), for all outputs and all data so far; on its support if that is singular."""
         self._prior.require_proper("evidence")
@@ -138,6 +144,7 @@ class Posterior(Sampler):
             solution = solve(self._prior, solution.data, self._exact_solver())
         return solution.log_evidence.to(self._dtype)
 
+    @memory_errors()
     def rsample(
         self, sample_shape: ShapeLike = (), generator: torch.Generator | None = None
     ) -> Tensor:
@@ -150,6 +157,7 @@ class Posterior(Sampler):
         draws = draws.reshape(*shape, outputs, draws.shape[-1]) + self._solution.deviation
         return self._prior.tensors(draws if self._multi_output else draws[..., 0, :], self._dtype)
 
+    @memory_errors()
     def log_prob(self, W: Array) -> Tensor:
         """The log-density `(...)` of W `(..., *shape)` on the support, and -inf off it.
 
@@ -178,6 +186,7 @@ class Posterior(Sampler):
             result, distance = root_log_density(root, x)
         return torch.where(distance <= allowance, result, -math.inf).to(w.dtype)
 
+    @memory_errors()
     def predict(self, design: DesignLike) -> MultivariateNormal:
         """The distribution of `Φw` over the N rows of `design`, without measurement noise.
 
@@ -188,6 +197,7 @@ class Posterior(Sampler):
         dtype = torch.promote_types(float_dtype(design) or self._dtype, torch.float32)
         return predict(self._solution, rows, dtype, self._multi_output)
 
+    @memory_errors()
     def leave_one_out(
         self, design: DesignLike, y: Array, noise: CovarianceLike | None = None
     ) -> Tensor:
@@ -208,6 +218,7 @@ class Posterior(Sampler):
         targets = as_float(y, "y", errors).to(errors)
         return (targets - errors.view(targets.shape)).to(measurements.dtype)
 
+    @memory_errors()
     def condition(
         self,
         design: DesignLike,
@@ -227,6 +238,7 @@ class Posterior(Sampler):
             solution, measurements._replace(multi_output=self._multi_output, rows=count)
         )
 
+    @memory_errors()
     def bounded(self, lower: Array | None = None, upper: Array | None = None) -> Bounded:
         """This posterior given that `lower ≤ W ≤ upper`, with its `mode` and `sample`.
 

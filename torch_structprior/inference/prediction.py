@@ -4,7 +4,6 @@ import functools
 import math
 
 import torch
-from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from linear_operator import LinearOperator
 from linear_operator.operators import DiagLinearOperator, SumLinearOperator
@@ -14,6 +13,7 @@ from .._support.arrays import anywhere
 from .._support.limits import fits
 from .._support.linalg import safe_sqrt, try_cholesky
 from .._support.products import no_autocast
+from .._support.wrapping import in_this_thread
 from ..measurements.design import TensorDesign
 from ..operators.functional import FunctionalCovariance
 from ..operators.low_rank import DenseLowRank, LowRank, LowRankPlusNoise, no_density
@@ -42,7 +42,7 @@ class Prediction(MultivariateNormal):
         if isinstance(covariance, LowRankPlusNoise):
             # Importing BoTorch turns GPyTorch's "fast" path off, and the other one is N×N. For
             # this covariance the fast path is exact.
-            with settings.fast_computations(log_prob=True), no_autocast(self.loc.device):
+            with in_this_thread(_fast_log_prob=True), no_autocast(self.loc.device):
                 return MultivariateNormal(self.loc, covariance).log_prob(value)
         if not isinstance(covariance, (LowRank, FunctionalCovariance)):
             return super().log_prob(value)

@@ -15,6 +15,7 @@ from .._support.arrays import (
 )
 from .._support.conjugate_gradients import Stopping
 from .._support.labels import held_labels
+from .._support.limits import memory_errors
 from .._support.linalg import safe_sqrt
 from ..covariances.inputs import CovarianceLike
 from ..covariances.sources import CovarianceSource
@@ -64,6 +65,7 @@ class StructuredPrior(PriorParameters, Sampler):
         )
 
     @property
+    @memory_errors()
     def mean(self) -> Tensor:
         """The mean of W, shaped like W."""
         require_entries(self.structure)
@@ -73,21 +75,25 @@ class StructuredPrior(PriorParameters, Sampler):
         return mean.to(self.dtype, copy=True).view(self.structure.shape)
 
     @property
+    @memory_errors()
     def variance(self) -> Tensor:
         """Each entry's variance, shaped like W."""
         return snapshot(self).gaussian().variance().to(self.dtype).view(self.structure.shape)
 
     @property
+    @memory_errors()
     def stddev(self) -> Tensor:
         """Each entry's standard deviation, shaped like W."""
         return safe_sqrt(self.variance)
 
     @property
+    @memory_errors()
     def covariance(self) -> LinearOperator:
         """The n×n covariance of `vec(W)`."""
         require_proper(self, "covariance")
         return covariance_operator(snapshot(self), self.dtype)
 
+    @memory_errors()
     def rsample(
         self, sample_shape: ShapeLike = (), generator: torch.Generator | None = None
     ) -> Tensor:
@@ -97,6 +103,7 @@ class StructuredPrior(PriorParameters, Sampler):
         require_draws(math.prod(shape), gaussian.space.rank)
         return gaussian.sample(shape, generator, self.dtype)
 
+    @memory_errors()
     def log_prob(self, W: Array) -> Tensor:
         """The log-density `(...)` of W `(..., *shape)`.
 
@@ -108,6 +115,7 @@ class StructuredPrior(PriorParameters, Sampler):
             require_finite(w, "W")
         return snapshot(self, w.device).gaussian().log_prob(w)
 
+    @memory_errors()
     def condition(
         self,
         design: DesignLike,
@@ -139,6 +147,7 @@ class StructuredPrior(PriorParameters, Sampler):
         stopping = Stopping(tolerance, max_iterations)
         return Posterior(solve(prior, measurements.data, solver, stopping), measurements)
 
+    @memory_errors()
     def bounded(self, lower: Array | None = None, upper: Array | None = None) -> Bounded:
         """This prior, as it is now, given that `lower ≤ W ≤ upper`, with its `mode` and `sample`.
 

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from .._support.arrays import Shape, as_tensor, float_dtype
 from .._support.compat import refuse_transforms
+from .._support.limits import is_out_of_memory
 from .._support.random import fixed_probes
 from .._support.rounding import precision
 from .operator import OperatorDesign
@@ -173,6 +174,8 @@ class TorchMap(LinearMap):
                     w = torch.zeros((1,) * added + shape, dtype=dtype, device=like.device)
                     output = self.function(w.requires_grad_())
             except (RuntimeError, ValueError, IndexError, TypeError) as error:
+                if is_out_of_memory(error):
+                    raise
                 errors.append(error)
                 continue
             if not torch.is_tensor(output) or output.is_complex():

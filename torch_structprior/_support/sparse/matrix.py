@@ -1,7 +1,6 @@
 """A sparse matrix whose pattern SciPy works on, and whose values are a torch tensor."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -168,8 +167,7 @@ class Sparse:
     def csr(self) -> Tensor:
         """A torch tensor with no gradient. Short indices save a third of the memory traffic."""
         kind = np.int32 if max(self.nnz, *self.shape) < 2**31 else np.int64
-        with torch.inference_mode(False), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        with torch.inference_mode(False):
             ordered = self
             if not self.host().has_sorted_indices:
                 ordered = self.rearranged(self.numbered().sorted_indices())

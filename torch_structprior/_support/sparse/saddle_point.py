@@ -4,12 +4,12 @@ import functools
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
 from ..implicit import correction
 from .matrix import Sparse
+from .superlu import LU
 
 
 class SaddlePoint:
@@ -27,11 +27,10 @@ class SaddlePoint:
         return float(np.median(self.precision.host().diagonal()))
 
     @functools.cached_property
-    def _lu(self) -> scipy.sparse.linalg.SuperLU:
+    def _lu(self) -> LU:
         rows = self.rows.host() * self._scale
         matrix = scipy.sparse.block_array([[self.precision.host(), rows.T], [rows, None]]).tocsc()
-        matrix.indices, matrix.indptr = (a.astype(np.intc) for a in (matrix.indices, matrix.indptr))
-        return scipy.sparse.linalg.splu(matrix)
+        return LU(matrix)
 
     def _solve(self, right: Tensor) -> Tensor:
         rows = right.detach().reshape(right.shape[:-1].numel(), right.shape[-1]).cpu().numpy()
