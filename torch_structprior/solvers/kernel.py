@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from .._support.compat import is_transformed
+from .._support.sparse.matrix import Sparse
 from ..covariances import Covariance, WithSlack
 from ..measurements.design import Design
 from ..measurements.entries import LISTABLE
@@ -44,6 +46,11 @@ def kernel(prior: Gaussian, a: Design, b: Design) -> Tensor:
     """`Φ_a C Φ_bᵀ`, a few rows of `a` at a time."""
     if has_closed_kernel(prior, a, b):
         return _closed_kernel(prior, a, b, all_pairs)
+    left, right = _sparse_rows(prior, a), _sparse_rows(prior, b)
+    if left is not None and right is not None:
+        if (variance := scalar_variance(prior.covariance)) is not None:
+            return variance * (left @ right.T).dense()
+        return (left @ right.T.scaled(prior.covariance.diagonal())).dense()
     spread = map(prior.covariance.multiply, a.dense_chunks(prior.space))
     return torch.cat([b.forward(prior.space, rows) for rows in spread])
 
@@ -52,8 +59,17 @@ def kernel_diagonal(prior: Gaussian, design: Design) -> Tensor:
     """The diagonal of `Φ C Φᵀ`."""
     if has_closed_kernel(prior, design):
         return _closed_kernel(prior, design, design, matched_pairs)
+    if (rows := _sparse_rows(prior, design)) is not None:
+        return rows.with_values(rows.values.square()).times(prior.covariance.diagonal())
     pieces = design.dense_chunks(prior.space)
     return torch.cat([(prior.covariance.multiply(rows) * rows).sum(1) for rows in pieces])
+
+
+def _sparse_rows(prior: Gaussian, design: Design) -> Sparse | None:
+    """`Φ V`, if it is sparse and C is diagonal, so that the kernel is a sparse product."""
+    if is_transformed() or prior.covariance.as_diagonal() is None:
+        return None
+    return design.sparse_in(prior.space)
 
 
 def _closed_kernel(prior: Gaussian, a: Design, b: Design, dot: Dot) -> Tensor:
