@@ -1,7 +1,10 @@
 """Designs that are code."""
 
 import copy
+import functools
 import pickle
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -61,6 +64,75 @@ def test_a_posterior_keeps_its_layer_as_it_was():
     close(post.variance, expected, 1e-8)
 
 
+WRAPPERS = {
+    "plain": lambda layer: layer,
+    "method": lambda layer: layer.forward,
+    "partial": functools.partial,
+    "argument": lambda layer: functools.partial(type(layer).forward, layer),
+    "scripted": torch.jit.script,
+    "traced": lambda layer: torch.jit.trace(layer, torch.zeros(5)),
+    "compiled": functools.partial(torch.compile, backend="eager"),
+    "compiled_part": lambda layer: nn.Sequential(torch.compile(layer, backend="eager")),
+    "weight_norm": nn.utils.parametrizations.weight_norm,
+    "spectral_norm": nn.utils.parametrizations.spectral_norm,
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+def test_a_wrapped_layer_is_copied_and_differentiated(wrapper):
+    layer, prior, y = nn.Linear(5, 4, bias=False), smooth_prior(5), randn(4)
+    design = WRAPPERS[wrapper](layer)
+    post = prior.condition(design, y, solver="iterative")
+    assert layer.training
+    expected = prior.condition(layer.eval().weight.double(), y)
+    parameters = list(layer.parameters())
+    slopes = [torch.autograd.grad(p.mean.sum(), parameters) for p in (post, expected)]
+    for found, right in zip(*slopes, strict=True):
+        close(found, right, 1e-5)
+    for parameter in parameters:
+        parameter.data += 1
+    close(post.variance, expected.variance, 1e-5)
+
+
+def test_a_posterior_keeps_its_modules_mode():
+    module = nn.Sequential(nn.Linear(5, 4, bias=False), nn.Dropout()).eval()
+    prior, y = smooth_prior(5), randn(4)
+    post = prior.condition(module, y, solver="iterative")
+    module.train()
+    close(post.variance, prior.condition(module[0].weight.double(), y).variance, 1e-8)
+
+
+def test_threads_share_a_layer():
+    layer, y, barrier = nn.Linear(5, 4, bias=False), randn(4), threading.Barrier(2)
+    weight, seen = layer.weight, []
+
+    def meet(*_):
+        barrier.wait(60)  # so both are inside a call
+        seen.append(layer.weight is weight)
+
+    expected = smooth_prior(5).condition(layer, y).mean
+    layer.register_forward_pre_hook(meet)
+    with ThreadPoolExecutor(2) as pool:
+        for mean in pool.map(lambda _: smooth_prior(5).condition(layer, y).mean, range(2)):
+            close(mean, expected)
+    assert all(seen) and layer.weight is weight
+
+
+def test_a_function_may_work_in_place():
+    y = randn(3)
+    post = sp.StructuredPrior(sp.unstructured((3,))).condition(lambda w: w.mul_(2), y)
+    close(post.mean, 0.4 * y)
+
+
+def test_autocast_does_not_reach_a_design():
+    layer, prior, y = nn.Linear(5, 4, bias=False), smooth_prior(5), randn(4).float()
+    with torch.autocast("cpu"):
+        post = prior.condition(layer, y, solver="iterative")
+        variance = post.variance
+    close(variance, prior.condition(layer.weight, y).variance, 1e-5)
+
+
 class Buffered:
     """Writes every result to one array, as hand-written operators do."""
 
@@ -100,6 +172,9 @@ def operator(**products):
         (nn.Conv2d(1, 1, 3, padding=1), "not linear.*bias=False"),
         (lambda w: w + 0.01, "not linear"),
         (lambda w: w.clamp(-5, 5), "not linear"),
+        (lambda w: w + 1e-3, "not linear"),
+        (lambda w: w + 1e-3 * w.abs(), "not linear"),
+        (lambda w: w.median(0).values, "not linear"),
         (torch.abs, "not linear"),
         (torch.sqrt, "NaN"),
         (nn.Dropout(), "not linear"),

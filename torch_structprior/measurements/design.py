@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support.limits import chunks, joined, require_memory
+from .._support.rounding import EPS
 from .._support.sparse.matrix import Sparse
 from ..structures import Structure
 from ..structures.outer import Factors
@@ -23,6 +24,7 @@ class Design(ABC):
     """
 
     device: torch.device
+    eps: float = EPS  # the relative error of a product, which is larger for code in float32
 
     @abstractmethod
     def __len__(self) -> int:

@@ -4,23 +4,30 @@ import functools
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from types import MethodType
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import ParametrizationList
 
 from .._support.arrays import Shape, as_tensor, float_dtype
 from .._support.compat import refuse_transforms
 from .._support.limits import is_out_of_memory
+from .._support.module import frozen_copy
+from .._support.products import no_autocast
 from .._support.random import fixed_probes
-from .._support.rounding import precision
+from .._support.rounding import EPS, membership_bound, precision
 from .operator import OperatorDesign
 
 # A product with the adjoint agrees to within this. It is far above float32 rounding, since many
 # operators round to that inside, and far below what a wrong flip, shift or scale leaves.
 _ADJOINT_BOUND = 3e-4
+_SINGLE = precision(torch.float32)
+_TF32 = 2.0**-10  # the precision of float32 convolutions on a GPU, by torch's default
+_MARGIN = 64  # a probe may show this many times the precision, since sums cancel
 
 
 @runtime_checkable
@@ -38,7 +45,7 @@ class LinearMap(ABC):
 
     size: int
     output_shape: Shape
-    eps: float  # the precision in which it computes
+    eps: float  # the precision in which it computes, by its dtype until it has been probed
 
     @abstractmethod
     def apply(self, w: Tensor) -> Tensor:
@@ -49,39 +56,65 @@ class LinearMap(ABC):
         """`Φᵀ v`."""
 
     def times(self, w: Tensor) -> Tensor:
-        return _each(self.apply, w, math.prod(self.output_shape))
+        return self._each(self.apply, w, math.prod(self.output_shape))
 
     def transposed_times(self, v: Tensor) -> Tensor:
-        return _each(self.apply_transposed, v, self.size)
+        return self._each(self.apply_transposed, v, self.size)
+
+    def _each(self, apply: Callable[[Tensor], Tensor], vectors: Tensor, size: int) -> Tensor:
+        rows = vectors.reshape(vectors.shape[:-1].numel(), vectors.shape[-1])
+        if not rows.numel():
+            return rows.new_zeros(*vectors.shape[:-1], size)
+        # A power of two changes no digit, and keeps any units within float32's range.
+        scale = _magnitudes(rows) if self.eps > EPS else None
+        with no_autocast(vectors.device):
+            results = torch.stack([apply(row) for row in (rows if scale is None else rows / scale)])
+        return (results if scale is None else results * scale).reshape(*vectors.shape[:-1], size)
 
     def checked_design(self, device: torch.device) -> OperatorDesign:
-        """Probe the map once, for being linear and for having the adjoint that it claims."""
-        with torch.no_grad():
+        """Probe the map once: is it linear, is its adjoint right, and how much does it round?"""
+        with torch.no_grad(), no_autocast(device):
             a, b = fixed_probes(2, self.size, device)
             # The large and negative weights show clipping, which small inputs would pass.
-            images = self.times(torch.stack([a, b, 300 * a - 500 * b]))
-            _require_linear(images, self.eps)
-            v = fixed_probes(3, images.shape[1], device)[2]
-            _require_adjoint(images[:2], v, torch.stack([a, b]), self.apply_transposed(v), self.eps)
-        shape = images.shape[1], self.size
+            first, second, mixed = map(self.apply, (a, b, 300 * a - 500 * b))
+            gap = _linearity_gap([300 * first, -500 * second], mixed)
+            bound = _MARGIN * max(self.eps, _SINGLE)
+            if bound < gap < 4 * _TF32:
+                # Rounding commutes with a power of two. A bias, clipping and dropout do not.
+                _require_linear(_linearity_gap([-512 * first], self.apply(-512 * a)), bound)
+                self.eps = _TF32
+            else:
+                _require_linear(gap, bound)
+            v = fixed_probes(3, len(first), device)[2]
+            images, inputs = torch.stack([first, second]), torch.stack([a, b])
+            gap = max(gap, _adjoint_gap(images, v, inputs, self.apply_transposed(v), self.eps))
+        # A dtype need not tell: an operator may compute in more digits than it says, or in fewer.
+        self.eps = max(self.eps, _SINGLE) if gap > membership_bound(EPS) else EPS
+        shape = len(first), self.size
         return OperatorDesign(
-            self.times, self.transposed_times, shape, device, None, self.output_shape
+            self.times, self.transposed_times, shape, device, None, self.output_shape, self.eps
         )
 
 
-def _each(apply: Callable[[Tensor], Tensor], vectors: Tensor, size: int) -> Tensor:
-    rows = vectors.reshape(vectors.shape[:-1].numel(), vectors.shape[-1])
-    results = [apply(row) for row in rows]
-    stacked = torch.stack(results) if results else rows.new_zeros(0, size)
-    return stacked.reshape(*vectors.shape[:-1], size)
+def _magnitudes(rows: Tensor) -> Tensor:
+    """The power of two nearest to each row's largest value."""
+    largest = rows.detach().abs().amax(1, keepdim=True)
+    return largest.where(largest > 0, 1.0).log2().round().exp2()
 
 
-def _require_linear(images: Tensor, eps: float) -> None:
-    first, second, mixed = images
-    if not images.isfinite().all():
+def _linearity_gap(terms: list[Tensor], total: Tensor) -> float:
+    """The distance of `total` from the sum of the terms, relative to their size."""
+    if not all(image.isfinite().all() for image in (*terms, total)):
         raise ValueError("design gives NaN or inf for random input, so it is not a linear map")
-    gap = (mixed - 300 * first + 500 * second).norm() / (300 * first.norm() + 500 * second.norm())
-    if gap > max(64 * eps, 64 * torch.finfo(torch.float32).eps):
+    return _ratio((total - sum(terms)).norm(), torch.stack(terms).norm(dim=1).sum())
+
+
+def _ratio(error: Tensor, size: Tensor) -> float:
+    return float(error / size) if error > 0 else 0.0
+
+
+def _require_linear(gap: float, bound: float) -> None:
+    if gap > bound:
         raise ValueError(
             f"design is not linear: f(a·u + b·v) differs from a·f(u) + b·f(v) by {gap:.1e} of "
             "their size. If it has a bias, build it with bias=False or subtract f(0) from both f "
@@ -89,16 +122,18 @@ def _require_linear(images: Tensor, eps: float) -> None:
         )
 
 
-def _require_adjoint(images: Tensor, v: Tensor, inputs: Tensor, pulled: Tensor, eps: float) -> None:
+def _adjoint_gap(images: Tensor, v: Tensor, inputs: Tensor, pulled: Tensor, eps: float) -> float:
+    """The relative difference of ⟨Φu, v⟩ and ⟨u, Φᵀv⟩, which must be no more than rounding."""
     if not pulled.isfinite().all():
         raise ValueError("the adjoint of design gives NaN or inf for random input")
-    gap = (images @ v - inputs @ pulled).norm() / (images.norm() + pulled.norm())
-    if gap > max(_ADJOINT_BOUND, 64 * eps):
+    gap = _ratio((images @ v - inputs @ pulled).norm(), images.norm() + pulled.norm())
+    if gap > max(_ADJOINT_BOUND, _MARGIN * eps):
         raise ValueError(
             f"design's rmatvec (or backward pass) is not the adjoint of its matvec: ⟨Φu, v⟩ and "
             f"⟨u, Φᵀv⟩ differ by {gap:.1e} of their size. Check its scale, flips and padding, or "
             "pass the forward model as a torch function, whose adjoint autograd finds"
         )
+    return gap
 
 
 class MatvecMap(LinearMap):
@@ -168,11 +203,11 @@ class TorchMap(LinearMap):
         errors = []
         dtypes = dict.fromkeys([like.dtype, torch.float64, torch.float32])
         for added, dtype in itertools.product(range(3), dtypes):
-            self.function = _in_dtype(function, dtype)
+            self.function = _snapshot(function, dtype)
             try:
-                with torch.inference_mode(False), torch.enable_grad():
+                with torch.inference_mode(False), torch.enable_grad(), no_autocast(like.device):
                     w = torch.zeros((1,) * added + shape, dtype=dtype, device=like.device)
-                    output = self.function(w.requires_grad_())
+                    output = self.function(w.requires_grad_().clone())  # it may work in place
             except (RuntimeError, ValueError, IndexError, TypeError) as error:
                 if is_out_of_memory(error):
                     raise
@@ -211,16 +246,44 @@ class TorchMap(LinearMap):
             return torch.autograd.grad(output, w, v, retain_graph=True, create_graph=tracked)[0]
 
 
-def _in_dtype(
+class _Caller(nn.Module):
+    """A bound method or a partial, as the parent of the modules that it holds."""
+
+    def __init__(self, function: Callable[[Tensor], Tensor], modules: list[nn.Module]) -> None:
+        super().__init__()
+        self.function, self.held = function, nn.ModuleList(modules)
+
+    def forward(self, w: Tensor) -> Tensor:
+        return self.function(w)
+
+
+def modules_of(function: object) -> Iterator[nn.Module]:
+    """The module itself, or those that a bound method or a partial holds."""
+    if isinstance(function, nn.Module):
+        yield function
+    elif isinstance(function, MethodType):
+        yield from modules_of(function.__self__)
+    elif isinstance(function, functools.partial):
+        for part in function.func, *function.args, *function.keywords.values():
+            yield from modules_of(part)
+
+
+def _snapshot(
     function: Callable[[Tensor], Tensor], dtype: torch.dtype
 ) -> Callable[[Tensor], Tensor]:
-    """A module with copies of its tensors in this dtype, which later training leaves alone."""
-    if not isinstance(function, nn.Module):
+    """The function on copies of its modules in this dtype, which later training leaves alone."""
+    modules = list(modules_of(function))
+    if not modules:
         return function
-    tensors = itertools.chain(function.named_parameters(), function.named_buffers())
-    with torch.inference_mode(False):
-        state = {
-            name: t.to(dtype if t.is_floating_point() else t.dtype, copy=True)
-            for name, t in tensors
-        }
-    return functools.partial(torch.func.functional_call, function, state)
+    module = function if isinstance(function, nn.Module) else _Caller(function, modules)
+    twin = frozen_copy(module, dtype)
+    for original, part in zip(module.modules(), twin.modules(), strict=True):
+        part.training = original.training
+    for part in twin.modules():
+        if isinstance(part, ParametrizationList):
+            part.eval()  # in training, spectral_norm changes the weight at each call
+        # Undo `torch.compile`, whose backward pass can be neither repeated nor differentiated.
+        vars(part).pop("_compiled_call_impl", None)
+        if "_orig_mod" in part._modules:
+            vars(part)["forward"] = part._modules["_orig_mod"]
+    return twin

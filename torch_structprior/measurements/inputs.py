@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import torch
 from linear_operator import LinearOperator
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._support.arrays import (
     Array,
@@ -45,7 +45,7 @@ from ..structures.checks import require_entries
 from .dense import DenseDesign
 from .design import TensorDesign
 from .entries import Entries, EntryDesign
-from .function import HasMatvec, MatvecMap, TorchMap
+from .function import HasMatvec, MatvecMap, TorchMap, modules_of
 from .observations import Block, EvidenceTerms, Observations, exact_part
 from .operator import OperatorDesign
 from .outer_products import OuterProductDesign, OuterProducts
@@ -121,12 +121,14 @@ def measured(
     residual = targets if targets.ndim == 2 else targets[:, None]
     if mean is not None:
         residual = residual - rows.times(mean)[:, None]
-    eps = max(precision(design_dtype), precision(y_dtype))
+    eps = max(precision(design_dtype), precision(y_dtype), rows.eps)
     data = Observations(residual.shape[1], (Block(rows, residual, covariance),), eps=eps)
     if covariance.singular:
         # The factors of rank-one rows count as exact: their structured part can be far shorter
         # than float32 rounding of the whole row.
-        row_eps = EPS if isinstance(design, OuterProducts) else precision(design_dtype)
+        row_eps = (
+            EPS if isinstance(design, OuterProducts) else max(precision(design_dtype), rows.eps)
+        )
         data = _with_exact_scales(data, rows.row_norms(), targets, row_eps)
     return Measurements(data, dtype, targets.ndim == 2, covariance, len(rows), labels)
 
@@ -149,7 +151,7 @@ def design_device(design: DesignLike, *others: Array) -> torch.device | None:
 
 
 def _tensors_of(design: DesignLike) -> list[Tensor]:
-    return [*design.parameters(), *design.buffers()] if isinstance(design, nn.Module) else []
+    return [t for module in modules_of(design) for t in (*module.parameters(), *module.buffers())]
 
 
 def _dtype_of_module(design: DesignLike) -> torch.dtype | None:

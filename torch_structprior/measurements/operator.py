@@ -9,6 +9,7 @@ from torch.nn import functional
 from .._support.arrays import Shape
 from .._support.limits import chunks, fits
 from .._support.linalg import identity
+from .._support.rounding import EPS
 from ..structures.base import Structure
 from .design import Design, TensorDesign
 from .reduced import ReducedDesign
@@ -31,18 +32,20 @@ class OperatorDesign(TensorDesign):
         device: torch.device,
         rows: range | None = None,
         output_shape: Shape | None = None,
+        eps: float = EPS,
     ) -> None:
         self.product, self.transposed_product = product, transposed_product
         self.shape, self.size, self.device = shape, shape[1], device
         self.rows = range(shape[0]) if rows is None else rows
         self.output_shape = output_shape  # if y may be shaped like it
+        self.eps = eps
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def select(self, part: slice) -> TensorDesign:
         products = self.product, self.transposed_product
-        return OperatorDesign(*products, self.shape, self.device, self.rows[part])
+        return OperatorDesign(*products, self.shape, self.device, self.rows[part], eps=self.eps)
 
     def dense(self) -> Tensor:
         return self.transposed_times(identity(len(self), self.device))
@@ -69,5 +72,8 @@ class OperatorDesign(TensorDesign):
         return ReducedDesign(self.dense_in(space)) if small else self
 
     def kept(self, space: Structure) -> Design:
-        small = fits(16 * len(self) * space.rank) and len(self) * space.rank <= _LARGEST_KEPT
-        return ReducedDesign(self.dense_in(space)) if small else self
+        numbers = len(self) * space.rank
+        small = fits(16 * numbers) and numbers <= _LARGEST_KEPT
+        # A kernel matrix from rounded products is that of no design, and loses cond · eps.
+        needed = self.eps > EPS and fits(3 * numbers)
+        return ReducedDesign(self.dense_in(space)) if small or needed else self
