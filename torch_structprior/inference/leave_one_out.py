@@ -14,9 +14,10 @@ from .._support.rounding import EPS, membership_bound
 from ..measurements.observations import Block, Observations
 from ..solvers.base import Solution
 from ..solvers.dual import Dual
-from ..solvers.iterative import SOLVES
+from ..solvers.iterative import SOLVES, Iterative
 
 # Below this share of a row's noise that the posterior leaves unexplained, the subtraction cancels.
+# That is for float64, and grows with the square root of the posterior's precision.
 _SAFE_SHARE = 1e-6
 # A row has this much in the null space of S only if the others give it exactly.
 _DEPENDENT = 1e-7
@@ -42,10 +43,13 @@ def held_out_errors(solution: Solution, data: Observations, whole: bool) -> Tens
     if block.noise.singular or (kernel_possible and isinstance(solution, Dual)):
         return _from_kernel(solution, data)
     misfit, share = _from_posterior(solution, block)
-    if kernel_possible and anywhere(share < _SAFE_SHARE):
+    eps = max(b.design.eps for b in (block, *solution.data.blocks))
+    if isinstance(solution, Iterative):
+        eps = max(eps, solution.system.stopping.tolerance)
+    if kernel_possible and anywhere(share < _SAFE_SHARE * (eps / EPS) ** 0.5):
         return _from_kernel(solution, data)
     # At slack inf, a row that alone determines a direction has no held-out prediction.
-    lost = (share < membership_bound(EPS)) & (not solution.prior.proper)
+    lost = (share < membership_bound(eps)) & (not solution.prior.proper)
     return torch.where(lost[:, None], torch.nan, misfit / share[:, None])
 
 

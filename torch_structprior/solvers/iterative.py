@@ -19,7 +19,7 @@ from ..measurements.summaries import as_blocks
 from ..structures.labelled import Labelled
 from . import variance_estimates
 from .base import Solution
-from .precision_system import NAME, PrecisionForm, precision_system
+from .precision_system import NAME, PrecisionForm, Right, precision_system
 from .problem import Gaussian
 from .variance_estimates import Estimate, Estimator, estimate
 
@@ -53,7 +53,7 @@ class Iterative(Solution):
         self.system = precision_system(prior, self.data, stopping.checked())
         self.undetermined = self.system.undetermined
         residuals = [block.residual.mT for block in self.data.blocks]
-        self.deviation = self.system.solve(self.system.data.weighted(residuals))
+        self.deviation = self.system.solve(Right(self.system.data.weights(residuals)))
 
     def multiply(self, x: Tensor) -> Tensor:
         return self.system.solve_any(x.reshape(x.shape[:-1].numel(), x.shape[-1])).reshape(x.shape)
@@ -65,11 +65,8 @@ class Iterative(Solution):
             pieces.append(self.system.solve(right) + (0.0 if start is None else start))
         return torch.cat(pieces)
 
-    def _solves_for_all(self, count: int) -> bool:
-        return count <= SOLVES and self.undetermined is None
-
     def variance(self, dtype: torch.dtype) -> Tensor:
-        if not self._solves_for_all(self.space.rank):
+        if self.space.rank > SOLVES:
             return self._entry_estimate.variances.to(dtype, copy=True)
         unit = identity(self.space.rank, self.prior.device)
         columns, expand = self.multiply(unit), self.space.expand_flat
@@ -78,10 +75,10 @@ class Iterative(Solution):
         return sum(terms, unit.new_zeros(())).clamp_min(0).to(dtype)
 
     def variance_error(self) -> float:
-        return 0.0 if self._solves_for_all(self.space.rank) else self._entry_estimate.error
+        return 0.0 if self.space.rank <= SOLVES else self._entry_estimate.error
 
     def row_variances(self, design: Design) -> Tensor:
-        if self._solves_for_all(len(design)):
+        if len(design) <= SOLVES:
             return super().row_variances(design)
         rows = design.sparse_in(self.space)
         if rows is not None and np.diff(rows.starts).max(initial=0) <= 1:
@@ -101,8 +98,8 @@ class Iterative(Solution):
 
     @functools.cached_property
     @torch.no_grad()
-    def _stopping_for_draws(self) -> Stopping:
-        """A loose tolerance, at which one draw is near enough to its exact self.
+    def _stopping_for_draws(self) -> Stopping | None:
+        """A loose tolerance, at which one draw is near enough to its exact self, if any is.
 
         A small residual alone does not show that, where the data pin some directions far more
         tightly than the preconditioner expects.
@@ -110,18 +107,18 @@ class Iterative(Solution):
         system, full = self.system, self.system.stopping
         tolerance = min(_DRAW_ERROR / self.space.rank**0.5, _LOOSEST_DRAW)
         if tolerance <= full.tolerance or self.undetermined is not None:
-            return full
+            return None
         start, right = system.perturbation(1, seeded())
-        exact = system.iterate(right).x
+        exact, total = system.refined(right).x, system.data.total(right)
         size = (exact if start is None else start + exact).abs()
         while tolerance > full.tolerance:
             loose = full._replace(tolerance=tolerance)
-            error = (system.iterate(right, loose).x - exact).abs()
+            error = (system.iterate(total, loose).x - exact).abs()
             typical = (error > _AGREEMENT * size).double().mean() <= 0.5
             if typical and error.norm() <= _AGREEMENT * size.norm():
                 return loose
             tolerance /= 10
-        return full
+        return None
 
     @torch.no_grad()
     def _estimate(self, mapped: Callable[[Tensor], Tensor] | None) -> Estimate:
@@ -137,12 +134,16 @@ class Iterative(Solution):
 
         def terms(count: int) -> Tensor:
             start, right = system.perturbation(count, generator)
-            change = system.iterate(right, stopping).x
+            if stopping is None:
+                change = system.refined(right).x
+            else:
+                total = system.data.total(right)
+                change, right = system.iterate(total, stopping).x, Right(rest=total)
             x = change if start is None else start + change
             x = x if mapped is None else mapped(x)
             products = [x.square()]
             if of_preconditioner is not None:
-                y = system.precondition(right)
+                y = system.precondition(system.data.total(right))
                 products += [x * y, y.square()]
             elif of_prior is not None:
                 products.append(change.square())

@@ -1,18 +1,28 @@
-"""The linear system of the posterior precision, `H = C⁻¹ + G` with `G = Φᵀ Σ⁻¹ Φ`, matrix-free."""
+"""The linear system of the posterior precision, `H = C⁻¹ + G` with `G = Φᵀ Σ⁻¹ Φ`, matrix-free.
 
-import copy
+Where the data are far more precise than the prior, a small residual is not enough:
+
+- It is relative to the right side, which the most precise rows dominate. So the iteration goes on
+  until the residual is also small for the directions that the prior alone holds.
+- `Φᵀ Σ⁻¹ r` is rounded, and those directions magnify its error. So x is refined by solving for
+  `Φᵀ Σ⁻¹ (r - Φ x) - C⁻¹ x`, in which the large terms cancel before Φᵀ rounds them.
+"""
+
+import math
+import warnings
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import torch
+from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from .._support.compat import has_values
-from .._support.conjugate_gradients import Iterate, Stopping, conjugate_gradients
+from .._support.conjugate_gradients import Goal, Iterate, Stopping, conjugate_gradients, dot
 from .._support.implicit import correction
 from .._support.limits import chunks, joined
 from .._support.random import fixed_probes, seeded
-from .._support.rounding import rank_bound
+from .._support.rounding import EPS, precision, rank_bound
 from ..covariances import Covariance, Improper
 from ..covariances.base import DataPrecision, Preconditioner
 from ..measurements.observations import Observations
@@ -20,7 +30,22 @@ from .problem import Gaussian
 
 NAME = "solver='iterative'"
 PROBES = 8  # of G, from which a preconditioner is built
+# The tolerance is on the residual. The error of x, in the prior's norm, may be this many times as
+# large, which common problems meet with no further step. One that needs refining aims lower.
+_ERROR_PER_TOLERANCE, _REFINED_PER_TOLERANCE = 1e4, 1e2
+_ROUNDING_MARGIN = 16  # a product's error is at most about this many times its precision
+_SEEN_PER_TOLERANCE = 100  # a row does not see a direction whose cosine with it is below this
+_MOST_SCALES = 4  # of rows at slack inf, each a tolerance apart: more than float64 can hold
 _LOST_IN_PROJECTING = 1e3  # of the tolerance, where a right side is itself the result of a solve
+_WORTH_A_WARNING = precision(torch.float32) ** 0.5  # an error that takes half of float32's digits
+_TINY = torch.finfo(torch.float64).tiny
+
+
+class Right(NamedTuple):
+    """The right sides `Φᵀ u + rest` in rows, with one u `(rows, N)` for each block."""
+
+    weights: list[Tensor] | None = None
+    rest: Tensor | None = None
 
 
 class DataTerm:
@@ -28,27 +53,42 @@ class DataTerm:
 
     def __init__(self, prior: Gaussian, data: Observations) -> None:
         self.space, self.blocks = prior.space, data.blocks
+        self.eps = max((block.design.eps for block in self.blocks), default=EPS)
 
     def measure(self, x: Tensor) -> list[Tensor]:
         """`Φ x`, for each block."""
         return [block.design.forward(self.space, x) for block in self.blocks]
 
-    def weighted(self, values: list[Tensor]) -> Tensor:
-        """`Φᵀ Σ⁻¹ v`, for one v `(..., N)` from each block."""
-        return self._pulled([b.noise.solve(v) for b, v in zip(self.blocks, values, strict=True)])
+    def weights(self, values: list[Tensor]) -> list[Tensor]:
+        """`Σ⁻¹ v`, for one v `(..., N)` from each block."""
+        return [block.noise.solve(v) for block, v in zip(self.blocks, values, strict=True)]
 
-    def _pulled(self, values: list[Tensor]) -> Tensor:
-        pairs = zip(self.blocks, values, strict=True)
-        first, *others = (block.design.adjoint(self.space, v) for block, v in pairs)
-        return sum(others, first)
+    def weighted(self, values: list[Tensor]) -> Tensor:
+        """`Φᵀ Σ⁻¹ v`."""
+        return self.total(Right(self.weights(values)))
+
+    def total(self, right: Right) -> Tensor:
+        """`Φᵀ u + rest`."""
+        terms = [] if right.rest is None else [right.rest]
+        if right.weights is not None:
+            pairs = zip(self.blocks, right.weights, strict=True)
+            terms += [block.design.adjoint(self.space, u) for block, u in pairs]
+        return sum(terms[1:], terms[0])
+
+    def less(self, right: Right, x: Tensor) -> Right:
+        """`right - G x`, subtracted among the measurements."""
+        fitted = self.weights(self.measure(-x))
+        if right.weights is not None:
+            fitted = [u + v for u, v in zip(right.weights, fitted, strict=True)]
+        return Right(fitted, right.rest)
 
     def multiply(self, x: Tensor) -> Tensor:
         """`G x`."""
         return self.weighted(self.measure(x))
 
-    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+    def draw(self, count: int, generator: torch.Generator | None) -> Right:
         """Draws from N(0, G)."""
-        return self._pulled([block.noise.draw_precision(count, generator) for block in self.blocks])
+        return Right([block.noise.draw_precision(count, generator) for block in self.blocks])
 
     def diagonal(self) -> Tensor | None:
         """G's diagonal, where the designs are sparse and the noise independent."""
@@ -68,15 +108,15 @@ class DataTerm:
     def summary(self) -> DataPrecision:
         """What a covariance needs to build a preconditioner."""
         generator, parts = seeded(), chunks(PROBES, self.space.rank)
-        probes = joined((self.draw(part.stop - part.start, generator) for part in parts), PROBES)
-        return DataPrecision(probes, self.diagonal())
+        draws = (self.total(self.draw(part.stop - part.start, generator)) for part in parts)
+        return DataPrecision(joined(draws, PROBES), self.diagonal())
 
 
 class Perturbation(NamedTuple):
     """`start + H⁻¹ right` is a draw from N(0, H⁻¹)."""
 
     start: Tensor | None
-    right: Tensor
+    right: Right
 
 
 class PrecisionSystem(ABC):
@@ -96,7 +136,7 @@ class PrecisionSystem(ABC):
         """`C⁻¹ x`."""
 
     @abstractmethod
-    def solve(self, right: Tensor) -> Tensor:
+    def solve(self, right: Right) -> Tensor:
         """`H⁻¹ right` for rows `right`, with first derivatives."""
 
     @abstractmethod
@@ -105,7 +145,7 @@ class PrecisionSystem(ABC):
 
     def solve_any(self, right: Tensor) -> Tensor:
         """`solve`, for a right side that need not lie in the range of H."""
-        return self.solve(right)
+        return self.solve(Right(rest=right))
 
     def multiply(self, point: Iterate) -> Tensor:
         """`H x`. What lies outside the range of a singular C would only add rounding error."""
@@ -121,19 +161,100 @@ class PrecisionSystem(ABC):
             self.multiply, self.precondition, right, stopping, self._from(start)
         )
 
-    def _solved(self, right: Tensor) -> Tensor:
-        """The solve of a backward pass."""
-        return self.iterate(right).x
+    @torch.no_grad()
+    def refined(self, right: Right) -> Iterate:
+        """`H⁻¹ right` to the tolerance, or as near as the design's rounding allows."""
+        total, eps = self._in_range(self.data.total(right)), self.data.eps
+        if not has_values(total):
+            return self.iterate(total)
+        first = Iterate(self.precondition(total), total)
+        size, accuracy = dot(*first).abs().sqrt(), _ERROR_PER_TOLERANCE * self.stopping.tolerance
+        zero, rounding = torch.zeros_like(total), _ROUNDING_MARGIN * eps
+        # Rounding in each step adds to the residual's part in a null space, which never shrinks.
+        leak = 0.0 if self.undetermined is None else rounding
+        goal = Goal(size, self._floor(right) + eps * size, leak)
+        found = self._step(total, Iterate(zero, zero), goal, accuracy)
+        active = rounding * self._error(first) > accuracy * self._norm(found)
+        if not active.any():
+            return found
+        aim = min(accuracy, max(_REFINED_PER_TOLERANCE * self.stopping.tolerance, rounding))
+        change = torch.full_like(size, math.inf)
+        stalled = torch.zeros_like(size)
+        while active.any():  # each round at least halves the change, or is the last
+            left = self.data.less(right, found.x)
+            residual = self._in_range(self.data.total(left) - self.prior_term(found))
+            step = self._step(residual * active, found, Goal(size, self._floor(left), leak), aim)
+            found = Iterate(found.x + step.x, found.dual + step.dual)
+            previous, change = change, self._norm(step) / self._norm(found).clamp_min(_TINY)
+            active &= change > max(accuracy, min(rounding, _WORTH_A_WARNING))
+            # A change that stays is rounding error. It is harmless if it is small in any of three
+            # ways: in the prior's norm, in the entries, or beside the posterior's spread.
+            in_entries = step.x.abs().amax(1, True) / found.x.abs().amax(1, True)
+            spread = 1.0 if right.weights is not None else dot(found.x, total)
+            error = change.minimum(in_entries).minimum(
+                (dot(step.x, residual) / spread).abs().sqrt()
+            )
+            stalled = torch.where(active & (change > previous / 2), error, stalled)
+            active &= change <= previous / 2
+        if (stalled > max(accuracy, _WORTH_A_WARNING)).any():
+            _warn_of_rounding(float(stalled.max()), eps)
+        return self._without_drift(found)
+
+    def _step(self, residual: Tensor, before: Iterate, goal: Goal, accuracy: float) -> Iterate:
+        """What to add to `before`, which leaves this residual, for a relative `accuracy`."""
+
+        def trusted(step: Iterate, left: Iterate) -> Tensor:
+            after = Iterate(before.x + step.x, before.dual + step.dual)
+            return self._error(left) <= accuracy * self._norm(after)
+
+        goal = goal._replace(trusted=trusted)
+        return conjugate_gradients(
+            self.multiply, self.precondition, residual, self.stopping, goal=goal
+        )
+
+    def _norm(self, point: Iterate) -> Tensor:
+        """`√(xᵀ C⁻¹ x)`, which no units change, and no measurement's precision."""
+        return dot(point.x, self.prior_term(point)).abs().sqrt()
+
+    def _error(self, residual: Iterate) -> Tensor:
+        """The `_norm` of the best step along `M r`, if the prior alone resisted it.
+
+        With M = C that is `√(rᵀ C r)`, a bound on the error which the residual r leaves.
+        """
+        return dot(*residual).abs() / self._norm(residual).clamp_min(_TINY)
+
+    def _floor(self, right: Right) -> Tensor:
+        """The part of `right` outside the range of H, which no iteration can remove."""
+        return torch.zeros((), dtype=torch.float64, device=self.covariance.device)
+
+    def _without_drift(self, point: Iterate) -> Iterate:
+        """Less what rounding has added in the null space of H, which no residual shows."""
+        return point
+
+    def _reached(self, right: Tensor) -> Tensor:
+        """The part of `right` in the range of H. Conjugate gradients diverge on any other."""
+        return right
 
     def _in_range(self, right: Tensor) -> Tensor:
-        """The projection, or zero if only rounding error is left, which points anywhere."""
-        if not self.covariance.singular:
-            return right
-        inside, bound = self.covariance.project(right), rank_bound(0) * right.norm(dim=1)
-        return self.covariance.project(inside) * (inside.norm(dim=1) > bound)[:, None]
+        """The projection on the range of C."""
+        inside = self.covariance.project(right)
+        if not self.covariance.singular or self.covariance.as_diagonal() is not None:
+            return inside  # which is exact
+        return self.covariance.project(_unless_rounding(inside, right))
 
     def _from(self, start: Tensor | None) -> Iterate | None:
         return None
+
+
+def _warn_of_rounding(error: float, eps: float) -> None:
+    cure = "let the design compute in float64, and pass y in float64"
+    warnings.warn(
+        f"{NAME} cannot meet its tolerance: products with the design are rounded to {eps:.0e}, "
+        f"which at this noise leaves a relative error of about {error:.0e}; "
+        + (cure if eps > EPS else "use solver='qr', or more noise"),
+        NumericalWarning,
+        stacklevel=2,
+    )
 
 
 class PrecisionForm(PrecisionSystem):
@@ -154,15 +275,20 @@ class PrecisionForm(PrecisionSystem):
     def _from(self, start: Tensor | None) -> Iterate | None:
         return None if start is None else Iterate(start, torch.zeros_like(start))
 
-    def solve(self, right: Tensor) -> Tensor:
-        found = self.iterate(right)
+    def solve(self, right: Right) -> Tensor:
+        found = self.refined(right)
         if not torch.is_grad_enabled():
             return found.x
-        return found.x + correction(right - self.multiply(found), self._solved, NAME)
+        project = self.covariance.project
+        residual = self.data.total(self.data.less(right, found.x)) - self.prior_term(found)
+        return found.x + correction(project(residual), self._solved, NAME)
+
+    def _solved(self, gradient: Tensor) -> Tensor:
+        return self.refined(Right(rest=gradient)).x
 
     def perturbation(self, count: int, generator: torch.Generator | None) -> Perturbation:
-        right = self.data.draw(count, generator) + self.covariance.draw_precision(count, generator)
-        return Perturbation(None, right)
+        noise = self.data.draw(count, generator).weights
+        return Perturbation(None, Right(noise, self.covariance.draw_precision(count, generator)))
 
 
 class CovarianceForm(PrecisionSystem):
@@ -174,75 +300,143 @@ class CovarianceForm(PrecisionSystem):
     def prior_term(self, point: Iterate) -> Tensor:
         return point.dual
 
-    def solve(self, right: Tensor) -> Tensor:
-        found = self.iterate(right)
+    def solve(self, right: Right) -> Tensor:
+        found = self.refined(right)
         if not torch.is_grad_enabled():
             return found.x
-        # With `v = C⁻¹ x = right - G x` held fixed, `dx = dC v + H⁻¹ (d right - dG x - G dC v)`.
+        # With x and `v = C⁻¹ x` held fixed, `dx = H⁻¹ (d right - dG x) + H⁻¹ C⁻¹ dC v`.
+        residual = self.data.total(self.data.less(right, found.x))
         moved = self.covariance.multiply(self._multipliers(found, right))
-        x = found.x + (moved - moved.detach())
-        return x + correction(right - self.data.multiply(x), self._solved, NAME)
+        return found.x + correction(torch.stack([residual, moved]), self._adjoints, NAME).sum(0)
+
+    def _adjoints(self, gradients: Tensor) -> Tensor:
+        """`H⁻¹ g` and `C⁻¹ H⁻¹ g`, from one solve. Both terms of a sum have the same gradient g."""
+        right = Right(rest=self._reached(gradients[0]))
+        found = self.refined(right)
+        return torch.stack([found.x, self._multipliers(found, right)])
 
     @torch.no_grad()
-    def _multipliers(self, found: Iterate, right: Tensor) -> Tensor:
+    def _multipliers(self, found: Iterate, right: Right) -> Tensor:
         """v. Its part in the null space of C matters where that space turns."""
         if not self.covariance.singular:
             return self.prior_term(found)
-        residual = right - self.data.multiply(found.x)
+        residual = self.data.total(self.data.less(right, found.x))
         return self.prior_term(found) + residual - self.covariance.project(residual)
 
     def perturbation(self, count: int, generator: torch.Generator | None) -> Perturbation:
         # Matheron's rule: a prior draw, less the posterior mean given its own measurements.
         noise, start = self.data.draw(count, generator), self._prior_draw(count, generator)
-        return Perturbation(start, noise - self.data.multiply(start))
+        return Perturbation(start, self.data.less(noise, start))
 
     def _prior_draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         return self.covariance.draw(count, generator)
 
 
 class ImproperForm(CovarianceForm):
-    """At slack inf. M has a slack on the data's scale, and H may be singular."""
+    """At slack inf, where H may be singular.
+
+    M is the prior with a finite slack: no less than the variance along the structure, nor than
+    what the data leave off it. Then `M⁻¹ ≲ H` on the range of H, as for a proper prior.
+    """
 
     def __init__(self, covariance: Improper, data: DataTerm, stopping: Stopping) -> None:
-        self.structure = covariance.structure
+        super().__init__(covariance, data, stopping)
+        self.structure, self.cosine = covariance.structure, _SEEN_PER_TOLERANCE * stopping.tolerance
         with torch.no_grad():
             probes = fixed_probes(4, covariance.size, covariance.device)
-            reach = (probes * data.multiply(probes)).sum() / probes.square().sum()
-        super().__init__(covariance.with_slack(1 / reach.where(reach > 0, 1.0)), data, stopping)
-        with torch.no_grad():
-            free = probes - self.structure.project_flat(probes)
-            missed = free - self.iterate(data.multiply(free)).x
-        threshold = stopping.tolerance**0.5
-        if has_values(missed) and missed.abs().max() > threshold:
-            self.undetermined = missed * (missed.abs() > threshold)
+            images = data.measure(probes)
+            self.row_squares = [image.square().mean(0) for image in images]  # about |row|²
+            pairs = zip(images, data.weights(images), strict=True)
+            reach = torch.stack([dot(*pair) for pair in pairs]).sum() / probes.square().sum()
+            inside = covariance.split(probes)[0]
+            along = (inside * covariance.along.multiply(inside)).sum()
+            self.slack = along / inside.square().sum().clamp_min(_TINY)
+            self.slack = self.slack.maximum(1 / reach.where(reach > 0, math.inf))
+            self.slack = self.slack.where(self.slack > 0, 1.0)
+            if has_values(probes):
+                negligible = max(stopping.tolerance, _ROUNDING_MARGIN * data.eps) ** 0.5
+                missed, variance = self._unseen(probes, self.cosine, negligible)
+                lost = missed.abs().amax(0) > negligible
+                self.undetermined = missed * lost if lost.any() else None
+                self.slack = self.slack.clamp_min(variance)
+        self.covariance = covariance.with_slack(self.slack)
+
+    def _off(self, x: Tensor) -> Tensor:
+        return x - self.structure.project_flat(x)
+
+    @torch.no_grad()
+    def _unseen(self, x: Tensor, cosine: float, negligible: float = 0.0) -> tuple[Tensor, float]:
+        """The projection on the null space of H: off the structure, and at most this cosine
+        with each row.
+
+        Each round subtracts `F⁺ F x` for `F = (I - P) G (I - P)`. That may leave what only the
+        smaller rows see to the next. Also gives the largest variance `1 / F` of what was removed.
+        """
+        unit, variance = x.square().mean(1, keepdim=True).sqrt(), 0.0
+        bound = max(cosine, _ROUNDING_MARGIN * self.data.eps)
+        x = self._off(x)
+        for _ in range(_MOST_SCALES):
+            if (x.abs() <= negligible).all():
+                break
+            images = self.data.measure(x)
+            pairs = zip(images, self.row_squares, strict=True)
+            if all((image.square() <= (bound * unit) ** 2 * row).all() for image, row in pairs):
+                break
+            right = Right(self.data.weights(images))
+            total = self._off(self.data.total(right))
+            step = conjugate_gradients(
+                lambda point: self._off(self.data.multiply(point.x)),
+                self._off,
+                total,
+                self.stopping,
+                goal=Goal(total.norm(dim=1, keepdim=True), self._floor(right) / self.slack.sqrt()),
+            ).x
+            variances = dot(step, step) / dot(step, total).abs().clamp_min(_TINY)
+            x, variance = self._off(x - step), max(variance, float(variances.max()))
+        return x, variance
 
     def prior_term(self, point: Iterate) -> Tensor:
         return self.structure.project_flat(point.dual)
 
+    def _norm(self, point: Iterate) -> Tensor:
+        return dot(*point).abs().sqrt()  # of the proper prior M
+
+    def _floor(self, right: Right) -> Tensor:
+        # Rounding in `Φᵀ u` points anywhere, and has the squared length `eps² Σ uᵢ² |rowᵢ|²`.
+        square = super()._floor(right)
+        if right.weights is not None:
+            for u, row_squares in zip(right.weights, self.row_squares, strict=True):
+                square = square + (u.square() @ row_squares)[:, None]
+        rounding = _ROUNDING_MARGIN * self.data.eps
+        floor = rounding * square.sqrt()
+        if right.rest is not None and self.undetermined is not None:
+            lost = max(_LOST_IN_PROJECTING * self.stopping.tolerance, rounding)
+            floor = floor + lost * right.rest.norm(dim=1, keepdim=True)
+        return floor * self.slack.sqrt()
+
+    def _without_drift(self, point: Iterate) -> Iterate:
+        if self.undetermined is None:
+            return point
+        return point._replace(x=point.x - self._unseen(point.x, 0.0)[0])
+
     def _prior_draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         return self.structure.project_flat(self.covariance.draw(count, generator))
 
-    def _solved(self, right: Tensor) -> Tensor:
-        if self.undetermined is None:
-            return self.iterate(right).x
-        return self._looser().iterate(self._reached(right)).x
-
     def solve_any(self, right: Tensor) -> Tensor:
-        if self.undetermined is None:
-            return self.solve(right)
-        return self._looser().solve(right + (self._reached(right) - right).detach())
+        return super().solve_any(right + (self._reached(right) - right).detach())
 
     @torch.no_grad()
     def _reached(self, right: Tensor) -> Tensor:
-        """The part of `right` in the range of H. Conjugate gradients diverge on any other."""
-        return self.iterate(self.multiply(Iterate(self.precondition(right), right))).dual
+        return (
+            right
+            if self.undetermined is None
+            else _unless_rounding(right - self._unseen(right, self.cosine)[0], right)
+        )
 
-    def _looser(self) -> "ImproperForm":
-        """For a right side from `_reached`, which has lost a few digits."""
-        looser = copy.copy(self)
-        tolerance = self.stopping.tolerance * _LOST_IN_PROJECTING
-        looser.stopping = self.stopping._replace(tolerance=tolerance)
-        return looser
+
+def _unless_rounding(part: Tensor, whole: Tensor) -> Tensor:
+    """A part of each row, or zero if only rounding error is left, which points anywhere."""
+    return part * (part.norm(dim=1) > rank_bound(0) * whole.norm(dim=1))[:, None]
 
 
 def precision_system(

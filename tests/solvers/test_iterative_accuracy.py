@@ -1,0 +1,170 @@
+"""The iterative solver where rounding, or a few precise rows, could hide a large error."""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+import torch
+from linear_operator.utils.warnings import NumericalWarning
+
+import torch_structprior as sp
+from tests.oracle import close, randn
+
+pytestmark = pytest.mark.usefixtures("no_grad")
+
+
+@pytest.fixture
+def no_grad():
+    with torch.no_grad():
+        yield
+
+
+def white(size, *arguments):
+    return sp.StructuredPrior(sp.unstructured((size,)), *arguments)
+
+
+def ridge(matrix, y, noise):
+    """The mean and covariance for a standard normal prior, from the SVD of the whitened rows."""
+    scale = torch.as_tensor(noise, dtype=torch.float64).rsqrt().expand(len(y))
+    left, values, right = torch.linalg.svd(matrix.double() * scale[:, None], full_matrices=False)
+    mean = right.mT @ (values / (1 + values**2) * (left.mT @ (y.double() * scale)))
+    explained = right.mT * (values**2 / (1 + values**2)) @ right
+    return mean, torch.eye(matrix.shape[1], dtype=torch.float64) - explained
+
+
+def single_precision(form, matrix):
+    if form == "function":
+        return lambda w: matrix.to(w) @ w
+    if form == "module":
+        layer = torch.nn.Linear(*matrix.shape[::-1], bias=False, device=matrix.device)
+        layer.weight.copy_(matrix)
+        return layer
+    array = matrix.cpu().numpy()
+    return scipy.sparse.linalg.LinearOperator(
+        array.shape,
+        lambda x: array @ x.astype(np.float32),
+        lambda v: v.astype(np.float32) @ array,
+        dtype=np.float64,  # which it is not
+    )
+
+
+@pytest.mark.parametrize("form", ["function", "module", "operator"])
+@pytest.mark.parametrize("unit", [1.0, 1e-25])
+def test_float32_products_cost_only_their_own_rounding(form, unit, device):
+    matrix, noise = randn(8, 20).float(), 1e-5
+    y = (matrix.double() @ randn(20)).float()
+    mean, covariance = ridge(matrix, y, noise)
+    prior = white(20, torch.tensor(unit**2, dtype=torch.float64)).to(device)
+    design = single_precision(form, matrix.to(device))
+    post = prior.condition(design, y.to(device) * unit, noise * unit**2, "iterative")
+    close(post.mean / unit, mean, 1e-5)
+    if unit == 1:
+        close(post.variance, covariance.diagonal(), 1e-5)
+        close(post.predict(design).variance / noise, torch.ones(8), 1e-3)
+
+
+@pytest.mark.parametrize("covariance", [None, sp.Smooth(3.0)])
+def test_float32_draws_and_gradients_are_those_of_float64(covariance):
+    matrix, y = randn(8, 20).float(), randn(8).float()
+    prior = sp.StructuredPrior(sp.unstructured((20,)), base_covariance=covariance)
+    results = []
+    for dtype in (torch.float32, torch.float64):
+        with torch.enable_grad():
+            rows = matrix.to(dtype, copy=True).requires_grad_()
+            post = prior.condition(rows.matmul, y.to(dtype), 1e-5, "iterative")
+            draws = post.rsample((3,), torch.Generator().manual_seed(0))
+            (slope,) = torch.autograd.grad(post.mean.sum(), prior.raw_outputscale)
+        results.append((draws, slope))
+    for single, double in zip(*results, strict=True):
+        close(single, double, 1e-4)
+
+
+def test_estimated_variances_of_a_float32_design():
+    matrix, y = randn(6, 600).float(), randn(6).float()
+    single, double = (
+        white(600).condition(matrix.to(dtype).matmul, y.to(dtype), 1e-5, "iterative").variance
+        for dtype in (torch.float32, torch.float64)
+    )
+    close(single, double, 1e-3)
+
+
+def in_tf32(x):
+    """Rounded to 11 bits, in the backward pass too."""
+
+    def rounded(values):
+        mantissa, exponent = values.detach().frexp()
+        return torch.ldexp((mantissa * 2048).round() / 2048, exponent)
+
+    result = x + (rounded(x) - x.detach())
+    if result.requires_grad:
+        result.register_hook(rounded)
+    return result
+
+
+def test_tf32_is_linear_and_its_error_is_told():
+    matrix = randn(30, 40).float()
+    y = matrix @ randn(40).float()
+    with pytest.warns(NumericalWarning, match="cannot meet its tolerance.*float64"):
+        weak = matrix * torch.logspace(0, -2, 30)[:, None]
+        mixed = torch.linalg.qr(randn(30, 30)).Q.float() @ weak
+        white(40).condition(
+            lambda w: in_tf32(mixed @ in_tf32(w)), mixed @ randn(40).float(), 1e-3, "iterative"
+        )
+    post = white(40).condition(lambda w: matrix @ in_tf32(w), y, 1e-2, "iterative", tolerance=1e-6)
+    close(post.mean, ridge(matrix, y, 1e-2)[0], 1e-2)
+
+
+PRIORS = {
+    "white": lambda: sp.StructuredPrior(sp.unstructured((4, 4))),
+    "smooth": lambda: sp.StructuredPrior(sp.unstructured((4, 4)), base_covariance=sp.Smooth(3.0)),
+    "slack": lambda: sp.StructuredPrior(sp.hankel((4, 4)), slack=0.25),
+    "flat": lambda: sp.StructuredPrior(sp.hankel((4, 4)), slack=math.inf),
+}
+
+
+@pytest.mark.parametrize("name", PRIORS)
+@pytest.mark.parametrize(("rows", "precise"), [(5, 1), (5, 5), (20, 1), (20, 4)])
+def test_precise_rows_hide_no_others(name, rows, precise):
+    prior, design, noise = PRIORS[name](), randn(rows, 16), torch.ones(rows, dtype=torch.float64)
+    noise[:precise] = 1e-13
+    y = randn(rows)
+    exact, found = (prior.condition(design, y, noise, solver) for solver in ("qr", "iterative"))
+    close(found.mean, exact.mean, 1e-6)
+    close(found.variance, exact.variance, 1e-6)
+
+
+def test_a_float32_function_at_slack_inf():
+    matrix, y, prior = randn(3, 16).float(), randn(3).float(), PRIORS["flat"]()
+    found = prior.condition(lambda w: matrix @ w.flatten(), y, 0.1, "iterative")
+    exact = prior.condition(matrix.double(), y.double(), 0.1, "qr")
+    close(found.mean, exact.mean, 1e-4)
+    close(found.variance, exact.variance, 1e-4)
+
+
+def test_leave_one_out_with_undetermined_directions():
+    design = sp.Entries([[0, 1], [0, 1], [3, 0], [3, 0], [1, 3]])
+    y = torch.tensor([1.0, 3, -2, 4, 5], dtype=torch.float64)
+    found = PRIORS["flat"]().condition(design, y, 0.5, "iterative").leave_one_out(design, y)
+    close(found[:4], [3, 1, 4, -2], 1e-7)
+    assert found[4].isnan()
+
+
+@pytest.mark.parametrize("solver", ["iterative", "cholesky"])
+def test_leave_one_out_of_a_float32_function(solver):
+    matrix, y, noise = randn(6, 12).float(), randn(6).float(), 1e-4
+    others = ~torch.eye(6, dtype=torch.bool)
+    refits = torch.stack([ridge(matrix[rest], y[rest], noise)[0] for rest in others])
+    post = white(12).condition(matrix.matmul, y, noise, solver)
+    close(post.leave_one_out(matrix.matmul, y), (refits * matrix).sum(1), 1e-4)
+
+
+def test_a_common_float64_problem_is_not_refined():
+    matrix, calls = randn(4, 30), []
+
+    def design(w):
+        calls.append(None)
+        return matrix @ w
+
+    white(30).condition(design, randn(4), 0.1, "iterative")
+    assert len(calls) <= 5 + 5  # to probe the design, and for a Krylov space of four rows
