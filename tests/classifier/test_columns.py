@@ -51,9 +51,9 @@ def test_a_refused_fit_changes_nothing_and_a_new_one_forgets():
     model.fit(other, LABELS).predict(other)
 
 
-def test_a_version_2_file_has_its_columns_and_framing():
+def test_a_version_2_file_has_its_columns_and_ink():
     model = sp.load(Path(__file__).parents[1] / "fixtures" / "version_2_columns.safetensors")
-    assert training_summary(model).inputs.framing.plain == 2
+    assert training_summary(model).inputs.ink.plain == 2
     with refused():
         model.predict(pd.DataFrame(np.eye(64), columns=[f"p{63 - i}" for i in range(64)]))
 

@@ -115,12 +115,12 @@ def test_a_model_trained_with_channels_last(labels_of, digits, tmp_path, flat):
     assert labels_of(tinted, model=model) == ([*range(6)], "")
 
 
-def test_fit_follows_the_trainings_own_framing(labels_of, digits, tmp_path):
+def test_fit_follows_the_trainings_own_placing(labels_of, digits, tmp_path):
     model = trained_on(np.pad(200 - digits // 2, ((0, 0), (2, 14), (9, 1)), "edge"), tmp_path / "m")
     assert labels_of(photographed, "--fit", model=model) == ([*range(6)], "")
 
 
-def test_fit_with_a_model_that_has_no_framing(labels_of, clean, model, tmp_path):
+def test_fit_with_a_model_that_has_no_ink_summary(labels_of, clean, model, tmp_path):
     old = sp.load(model)
     summary = json.loads(bytes(old.summary.tolist()))
     summary["inputs"] = summary["inputs"][:6]  # as version 1 has it

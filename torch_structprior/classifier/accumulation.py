@@ -61,7 +61,7 @@ class _Accumulator:
         if anywhere(~x.sum().isfinite()) and anywhere(~x.isfinite()):
             sample = start + int(_first_not_finite(x))
             raise ValueError(f"x holds NaN or inf in sample {sample}; every value must be finite")
-        seen = InputSummary.of(x, framed=not start)  # before the move, so as not to wait for it
+        seen = InputSummary.of(x, with_ink=not start)  # before the move, so as not to wait for it
         x = to_device(x, self.device)
         rows = self.row_map(x)
         self.inputs = self.inputs.plus(seen._replace(is_float64=rows.dtype == torch.float64))

@@ -10,10 +10,10 @@ from torch import Tensor
 from .._support.labels import agreeing
 from .batches import Label
 from .columns import Columns, as_labels_of_inputs
-from .framing import Framing
+from .ink_summary import InkSummary
 
 _SAMPLED = 128  # inputs of each chunk: enough to tell the scale and the background
-_FRAMED_NUMBERS = 1 << 17  # in the images whose ink is measured: a few milliseconds' work
+_INK_PIXELS = 1 << 17  # in the images whose ink is measured: a few milliseconds' work
 
 
 class InputSummary(NamedTuple):
@@ -29,25 +29,25 @@ class InputSummary(NamedTuple):
     samples: int = 0
     is_float64: bool = False  # whether any features were
     columns: Columns = ()
-    framing: Framing = Framing()
+    ink: InkSummary = InkSummary()
     resized: bool = False  # whether the inputs were pictures of any size, brought to this shape
 
     @classmethod
-    def of(cls, x: Tensor, framed: bool = False) -> "InputSummary":
-        """If `framed`, with the framing of any images."""
+    def of(cls, x: Tensor, with_ink: bool = False) -> "InputSummary":
+        """If `with_ink`, the ink of any images is measured too."""
         few = x[:: max(1, len(x) // _SAMPLED)]
         minimum, maximum, mean = torch.stack([*few.aminmax(), few.mean()]).tolist()
         summary = cls(tuple(x.shape[1:]), minimum, maximum, mean * len(x), len(x))
-        if not (framed and Framing.applies(tuple(x.shape[1:]))):
+        if not (with_ink and InkSummary.applies(tuple(x.shape[1:]))):
             return summary
-        few = few[:: math.ceil(few.numel() / _FRAMED_NUMBERS)]
-        return summary._replace(framing=Framing.of(few.cpu().double().numpy()))
+        few = few[:: math.ceil(few.numel() / _INK_PIXELS)]
+        return summary._replace(ink=InkSummary.of(few.cpu().double().numpy()))
 
     @classmethod
     def from_json(cls, fields: list[Any]) -> "InputSummary":
         shape, *others = fields
         summary = cls(None if shape is None else tuple(shape), *others)
-        return summary._replace(columns=tuple(summary.columns), framing=Framing(*summary.framing))
+        return summary._replace(columns=tuple(summary.columns), ink=InkSummary(*summary.ink))
 
     @property
     def feature_dtype(self) -> torch.dtype:
@@ -67,7 +67,7 @@ class InputSummary(NamedTuple):
             self.samples + other.samples,
             self.is_float64 or other.is_float64,
             self.columns or other.columns,
-            self.framing.plus(other.framing),
+            self.ink.plus(other.ink),
             self.resized or other.resized,
         )
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support.arrays import Shape
-from ..classifier.framing import Layout, border
+from ..classifier.ink_summary import Layout, border
 from ..classifier.summary import InputSummary
 from .ink import Style
 
@@ -37,8 +37,8 @@ class Appearance(NamedTuple):
     def of(cls, trained: InputSummary, image_shape: Shape | None) -> "Appearance":
         """`image_shape` is the feature map's, if it has one."""
         assert trained.shape is not None
-        framing, black, white = trained.framing, trained.minimum, trained.maximum
-        layout = Layout.of(image_shape or trained.shape, 2 * framing.channels_last > framing.images)
+        ink, black, white = trained.ink, trained.minimum, trained.maximum
+        layout = Layout.of(image_shape or trained.shape, 2 * ink.channels_last > ink.images)
         are_pixels = black >= 0 and (white <= 1 or _NEARLY_WHITE <= white <= 255)
         if trained.resized and not are_pixels:  # a folder, some of whose pixels passed --scale
             are_pixels, black, white = True, 0.0, 1.0
@@ -47,8 +47,8 @@ class Appearance(NamedTuple):
         white = white if white > black else black + 1
         levels = trained.maximum, trained.sum_of_means / trained.samples
         brightest, brightness = ((level - black) / (white - black) for level in levels)
-        style = Style.of(framing, black, white)
-        if layout and not framing.images and abs(brightness - 0.5) > _CLEAR_BACKGROUND:
+        style = Style.of(ink, black, white)
+        if layout and not ink.images and abs(brightness - 0.5) > _CLEAR_BACKGROUND:
             # A model file of version 1 records no style, so assume MNIST's.
             style = Style(paper=float(brightness > 0.5), ink=float(brightness < 0.5))
         return cls(

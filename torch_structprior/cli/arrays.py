@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support.arrays import Shape
-from ..classifier.framing import Layout
+from ..classifier.ink_summary import Layout
 from .files import unreadable
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from ..classifier.framing import INK_LEVEL, border
+from ..classifier.ink_summary import INK_LEVEL, border
 from .images import with_channels
 
 _LEAST_SIDE = 32  # pixels: a smaller rectangle is more likely the symbol itself

@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage
 
-from ..classifier.framing import INK_LEVEL, Framing, Geometry, border, is_plain
+from ..classifier.ink_summary import INK_LEVEL, Geometry, InkSummary, border, is_plain
 from .borders import inside_border
 from .images import resized, with_channels
 
@@ -47,11 +47,11 @@ class Style(NamedTuple):
     colour: tuple[float, ...] | None = None  # of the pen, if all had the same coloured one
 
     @classmethod
-    def of(cls, framing: Framing, black: float, white: float) -> "Style | None":
+    def of(cls, summary: InkSummary, black: float, white: float) -> "Style | None":
         """None unless the training images were ink on plain paper."""
-        if not framing.plain > _MOSTLY * framing.images:
+        if not summary.plain > _MOSTLY * summary.images:
             return None
-        mean = Framing._make(total / framing.plain for total in framing)
+        mean = InkSummary._make(total / summary.plain for total in summary)
         mass, box = (mean.mass_down, mean.mass_across), (mean.box_down, mean.box_across)
         mass_variance = mean.mass_squares - math.hypot(*mass) ** 2
         box_variance = mean.box_squares - math.hypot(*box) ** 2
@@ -68,7 +68,7 @@ class Style(NamedTuple):
         return cls(paper, ink, is_coloured, mean.extent, mean.stroke, centre, centres_mass, colour)
 
 
-def fitted(planes: np.ndarray, style: Style, size: tuple[int, int]) -> np.ndarray | None:
+def redrawn(planes: np.ndarray, style: Style, size: tuple[int, int]) -> np.ndarray | None:
     """`(channels, height, width)` redrawn in this style and size; None if it has no ink."""
     shrink = min(1.0, WORKING_SIDE / max(planes.shape[1:]))
     height, width = (max(1, round(side * shrink)) for side in planes.shape[1:])

@@ -13,7 +13,7 @@ from . import folder, images
 from .appearance import Appearance, Doubts
 from .arrays import is_array, read_samples
 from .files import Problems, walk
-from .ink import WORKING_SIDE, fitted
+from .ink import WORKING_SIDE, redrawn
 from .transparency import opaque
 
 Batch = tuple[list[str], np.ndarray]  # names and inputs
@@ -156,7 +156,7 @@ class Reader:
     def _from_shades(self, names: list[str], shades: np.ndarray, scale: float) -> Batch:
         trained, layout = self._trained, self._trained.layout
         if layout and self._options.fit and trained.style is not None:
-            names, shades = self._fitted(names, shades)
+            names, shades = self._redrawn(names, shades)
         else:
             if layout and shades.shape[2:] != layout.size:
                 shades = np.stack([images.resized(planes, layout.size) for planes in shades])
@@ -166,12 +166,12 @@ class Reader:
         values = np.float32(trained.black) + shades * np.float32(trained.white - trained.black)
         return names, self._flattened(values)
 
-    def _fitted(self, names: list[str], shades: np.ndarray) -> Batch:
+    def _redrawn(self, names: list[str], shades: np.ndarray) -> Batch:
         style, layout = self._trained.style, self._trained.layout
         assert style is not None and layout is not None
         kept, results = [], []
         for name, planes in zip(names, shades, strict=True):
-            result = fitted(planes, style, layout.size)
+            result = redrawn(planes, style, layout.size)
             if result is None:
                 self._problems.fail(f"{name} shows no ink that --fit can tell from the paper")
                 continue

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.ndimage
 
-from ..classifier.framing import border
+from ..classifier.ink_summary import border
 from .images import with_channels
 from .ink import Style
 

@@ -18,7 +18,7 @@ from .._support.arrays import (
 from .._support.limits import require_memory
 from .._support.module import ExactModule
 from .._support.sparse_columns import affine
-from .inputs import as_image_shape, flat_inputs
+from .shapes import as_image_shape, flat_inputs
 
 
 class _Fourier(ExactModule):

@@ -21,8 +21,8 @@ from .._support.arrays import (
 from .._support.module import ExactModule
 from .._support.pieces import in_pieces
 from .deskew import deskewed
-from .inputs import as_image_shape, flat_inputs
 from .layer import PatchLayer
+from .shapes import as_image_shape, flat_inputs
 
 T = TypeVar("T")
 # What builds the same map again. Model files hold these names.

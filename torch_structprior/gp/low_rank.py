@@ -11,7 +11,7 @@ from torch import Tensor
 from ..operators.derivatives import collapsed
 from ..operators.low_rank import LowRank
 from .base import BatchKernel
-from .inputs import same_inputs
+from .equal_inputs import same_inputs
 from .strategies import LowRankStrategy
 
 

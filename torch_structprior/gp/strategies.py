@@ -91,7 +91,7 @@ def _weight_posterior(
     """With `A = √(scale / noise) F`, the weights have the covariance `scale · (I + AᵀA)⁻¹`."""
     spread = collapsed(train.scale, 0).double().sqrt()[..., None, None]
     if train.features.shape[-1] <= max(train.features.shape[-2], _ALWAYS_NARROW):
-        mean, lower = train.weight_space.normal_equations(residual).solve()
+        mean, lower = train.ridge.normal_equations(residual).solve()
         root = solve_upper(lower.mT, identity(lower.shape[-1], lower.device)) * spread
         return _NarrowPosterior(mean.to(train.dtype), root.to(train.dtype))
     white = train.whitened()

@@ -17,8 +17,8 @@ from .._support.linalg import (
 from .base import Index, MatrixFreeOperator, Operand
 from .density import as_columns, dense_terms, unpack_terms
 from .derivatives import collapsed
+from .ridge import Ridge
 from .roots import ScaledUpdate, factor, inverse_root_update, root_update
-from .weight_space import WeightSpace
 
 
 class LowRankPlusNoise(MatrixFreeOperator):
@@ -37,8 +37,8 @@ class LowRankPlusNoise(MatrixFreeOperator):
         return self
 
     @property
-    def weight_space(self) -> WeightSpace:
-        return WeightSpace(self.features, self.scale, self.noise)
+    def ridge(self) -> Ridge:
+        return Ridge(self.features, self.scale, self.noise)
 
     def with_noise(self, noise: Tensor) -> "LowRankPlusNoise":
         return LowRankPlusNoise(self.features, self.scale, noise)
@@ -128,7 +128,7 @@ class LowRankPlusNoise(MatrixFreeOperator):
         if self._wide:
             result = solve_factored(self._dense_factor(), rhs.double()).to(rhs)
         else:
-            result = self.weight_space.solve(rhs)
+            result = self.ridge.solve(rhs)
         result = result[..., 0] if right_tensor.ndim == 1 else result
         return result if left_tensor is None else left_tensor @ result
 
@@ -144,7 +144,7 @@ class LowRankPlusNoise(MatrixFreeOperator):
         if self._wide:
             terms = dense_terms(self._dense_factor(), rhs)
         else:
-            terms = self.weight_space.density_terms(rhs)
+            terms = self.ridge.density_terms(rhs)
         return unpack_terms(terms, self, inv_quad_rhs, logdet, reduce_inv_quad)
 
 

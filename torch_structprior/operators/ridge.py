@@ -40,7 +40,7 @@ class RidgeEquations(NamedTuple):
         return solved.reshape(columns.shape).movedim(0, -2), lower
 
 
-class WeightSpace(NamedTuple):
+class Ridge(NamedTuple):
     """The parts of M. Each right side `rhs` is `(..., N, C)`."""
 
     features: Tensor  # F (..., N, m)
@@ -78,9 +78,9 @@ class WeightSpace(NamedTuple):
     @classmethod
     def _exact_terms(cls, features: Tensor, scale: Tensor, noise: Tensor, rhs: Tensor) -> Tensor:
         """Differentiable to any order, through the factorisation."""
-        space = cls(features, scale, noise)
-        weights, lower = space.normal_equations(rhs).solve()
-        return space._terms(rhs, weights, 2 * log_diagonal(lower))
+        ridge = cls(features, scale, noise)
+        weights, lower = ridge.normal_equations(rhs).solve()
+        return ridge._terms(rhs, weights, 2 * log_diagonal(lower))
 
     def _first_order_terms(self, rhs: Tensor) -> Tensor:
         # No gradient runs through the factorisation, so equal outputs share it: the quadratic

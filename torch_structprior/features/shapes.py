@@ -1,4 +1,4 @@
-"""Checking the arguments and the inputs of the package's own feature maps."""
+"""Checking the image shapes and the input shapes of the package's own feature maps."""
 
 import math
 import warnings

@@ -92,7 +92,7 @@ def is_plain(images: np.ndarray, paper: np.ndarray, contrast: np.ndarray) -> np.
     return is_paper.mean(1) >= _PLAIN_BORDER
 
 
-class Framing(NamedTuple):
+class InkSummary(NamedTuple):
     """Counts and sums over some training images. Model files hold them as a list, in this order.
 
     Lengths are fractions of the image's side.
@@ -123,7 +123,7 @@ class Framing(NamedTuple):
         return layout is not None and min(layout.size) >= _LEAST_SIDE
 
     @classmethod
-    def of(cls, inputs: np.ndarray) -> "Framing":
+    def of(cls, inputs: np.ndarray) -> "InkSummary":
         """Of float64 inputs `(N, ...)` of a shape that it `applies` to."""
         first, last = (Layout.of(inputs.shape[1:], flat_is_last) for flat_is_last in (False, True))
         assert first is not None and last is not None
@@ -152,8 +152,8 @@ class Framing(NamedTuple):
         coloured = int((tint > _TINT * np.abs(contrast)).sum())
         return cls(*counts, coloured, *np.sum(terms, axis=1).tolist())
 
-    def plus(self, other: "Framing") -> "Framing":
-        return Framing(*map(operator.add, self, other))
+    def plus(self, other: "InkSummary") -> "InkSummary":
+        return InkSummary(*map(operator.add, self, other))
 
 
 def _roughness(layout: Layout, inputs: np.ndarray) -> float:
