@@ -76,7 +76,7 @@ def test_steps_do_not_read_the_rows_again(monkeypatch):
     reads, dense = [], DenseDesign.dense
     monkeypatch.setattr(DenseDesign, "dense", lambda self: reads.append(1) or dense(self))
     sp.maximize_evidence(sp.StructuredPrior(sp.hankel((3, 3)), slack=1.0), randn(50, 9), randn(50))
-    assert len(reads) <= 6
+    assert len(reads) <= 8  # for the checks, the summaries and the posterior
 
 
 @pytest.mark.parametrize("design", [sp.Entries(oracle.indices((3, 3))), np.eye(9)])

@@ -185,3 +185,16 @@ def test_a_large_sparse_problem_takes_no_spectrum(monkeypatch):
     prior = sp.StructuredPrior(sp.unstructured((3000,)), base_covariance=sp.Smooth(10.0, 2))
     close(sp.complete(y, prior, learn=True, solver="sparse").noise, 0.04, 0.01)
     assert len(calls) < 40
+
+
+@pytest.mark.parametrize("variances", [None, np.arange(1.0, 7.0)])
+@pytest.mark.parametrize("equations", [2, 6])
+def test_rounding_error_is_not_scaled_up_to_signal(equations, variances):
+    """The rows measure what the equations fix, and disagree with them far beyond their noise."""
+    random = np.random.default_rng(0)
+    A = random.normal(size=(equations, 6))
+    prior = sp.StructuredPrior(sp.constrained((6,), A), 2.0, base_covariance=variances).double()
+    design = random.normal(size=(10, equations)) @ A
+    posterior = sp.maximize_evidence(prior, design, random.normal(size=10), 1e-4)
+    assert prior.outputscale == 2
+    close(posterior.mean, np.zeros(6), 1e-8)

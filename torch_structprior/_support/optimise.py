@@ -12,8 +12,8 @@ from torch import Tensor, nn
 Bounds = tuple[float, float]
 UNBOUNDED = -math.inf, math.inf
 
-# Both near float64's limit, for a loss of order 1: the maximum of an evidence is flat.
-_LEAST_GAIN, LEAST_SLOPE = 1e-13, 1e-8
+# A loss of order 1 is known to some hundred eps, and its minimum to the square root of eps.
+_LEAST_GAIN, _LEAST_SLOPE = 1e-13, 1e-8
 
 
 @contextlib.contextmanager
@@ -72,7 +72,10 @@ def gradient_of(value: Tensor, tensors: Sequence[Tensor]) -> np.ndarray:
 
 
 def minimise(
-    loss: Callable[[], Tensor], bounds: dict[Tensor, Bounds], steps: int, slope: float = LEAST_SLOPE
+    loss: Callable[[], Tensor],
+    bounds: dict[Tensor, Bounds],
+    steps: int,
+    slope: float = _LEAST_SLOPE,
 ) -> Tensor:
     """Move the tensors that are the keys of `bounds`, in place, to a local minimum within them.
 

@@ -7,15 +7,20 @@ import torch
 from torch import Tensor
 
 from .._support.random import fixed_probes, seeded
-from ..covariances import isotropic
-from ..measurements.entries import EntryDesign
+from .._support.rounding import EPS
+from ..covariances import Covariance, isotropic
+from ..measurements.entries import LISTABLE, EntryDesign
 from ..measurements.grouping import group_entries
 from ..measurements.observations import Block, Observations
 from ..solvers.kernel import has_closed_kernel, kernel_diagonal, scalar_variance
 from ..solvers.problem import Gaussian, Snapshot
+from ..structures import unstructured
+from .parameters import PriorParameters, covariance_snapshot
 
 # Φ Φᵀ counts as a multiple of the identity within this, which float32 rows reach.
 _ORTHOGONAL = 1e-6
+# What conditioning on a structure may leave of a standard deviation that it removes.
+_BLIND = 4096 * EPS
 _DRAWS = 4  # from the prior, for a size that is needed only within a factor of a few
 
 
@@ -65,6 +70,27 @@ def _regular(block: Block) -> Block:
     if not block.noise.singular:
         return block
     return Block(block.design, block.residual, isotropic(1.0, block.noise.size, block.noise.device))
+
+
+@torch.no_grad()
+def is_blind(prior: PriorParameters, device: torch.device, block: Block) -> bool:
+    """Whether the rows measure only what the structure fixes, and so say nothing of outputscale.
+
+    They then see rounding error, which a huge outputscale would turn into signal. It is told by
+    comparing each row's measurements of the prior with those of the prior without its structure.
+    """
+    structure, source = prior.structure, prior.base_covariance
+    if structure.rank == structure.size or structure.size > LISTABLE:
+        return False
+    current, design = covariance_snapshot(prior, device), block.design
+    along = replace(current, outputscale=torch.ones_like(current.outputscale), slack=0.0).gaussian()
+    if source is None:
+        free: Covariance = isotropic(_mean_variance(current), structure.size, device)
+    else:
+        free = source.covariance(structure.shape, device)
+    seen = design.forward(along.space, along.covariance.draw(1, seeded()))
+    whole = design.forward(unstructured(structure.shape), free.draw(1, seeded()))
+    return not current.latent.rank or bool((seen.abs() <= _BLIND * whole.abs()).all())
 
 
 def require_identifiable(prior: Gaussian, block: Block) -> None:

@@ -1,6 +1,7 @@
 """`maximize_evidence`: the posterior at the scales that the data choose."""
 
 import warnings
+from dataclasses import replace
 
 import torch
 
@@ -17,7 +18,7 @@ from ..solvers.choice import require_known, solve
 from ..solvers.entries import IndependentEntries, closed_form
 from ..solvers.kernel import two_scales
 from ..solvers.problem import Gaussian
-from .data_scales import require_identifiable
+from .data_scales import is_blind, require_identifiable
 from .learning import maximize
 from .objective import Unknowns
 from .parameters import require_proper, snapshot
@@ -41,8 +42,9 @@ def maximize_evidence(
 
     Every parameter that requires a gradient is learned: outputscale, a finite slack, lengthscales,
     K and the kernel's. So is a scalar noise, if `noise` is None; it stays above 10⁻¹⁰ of the data's
-    mean square. The scales start from the data's own, and hyperpriors registered on the prior or
-    its parts count. The arguments are those of `prior.condition`.
+    mean square. The evidence often has several maxima, and the scales are searched for the highest,
+    as far as the problem's size allows. Hyperpriors registered on the prior or its parts count.
+    The arguments are those of `prior.condition`.
 
     A direct solver gives the exact evidence. "iterative" estimates its slope from simulated data,
     at any size, and gives the same result at every run. "auto" chooses by their cost.
@@ -88,6 +90,9 @@ def learn(
             "sp.Smooth",
             stacklevel=5,
         )
+    if unknowns.parameters and measurements.rows and is_blind(prior, start.device, raw.blocks[0]):
+        others = [p for p in unknowns.parameters if p is not prior.raw_outputscale]
+        unknowns = replace(unknowns, parameters=others)
     factor = maximize(prior, raw if raw.has_exact else data, start.device, unknowns)
     if not unknowns.noise:
         return measurements._replace(data=data)

@@ -70,6 +70,7 @@ def maximize(
 
 
 def _learn(objective: Objective, bounds: dict[Tensor, Bounds], solver: str) -> None:
+    """Move the keys of `bounds` from the data's own scales to the highest maximum that is found."""
     starts = []
     if _spectrum_pays(objective, solver):
         with torch.no_grad():
@@ -82,8 +83,10 @@ def _learn(objective: Objective, bounds: dict[Tensor, Bounds], solver: str) -> N
             return
         solver, starts = "sparse", [Start(flattened(list(bounds)), 0.0)]
     elif any(start.condition > HOPELESS_CONDITION for start in starts):
-        squares = solver in ("cholesky", "dual") and objective.unknowns.solver == "auto"
-        solver = "qr" if squares and objective.costs.seconds("qr") < _PATIENCE else solver
+        # There the solvers that square the condition number would give mostly rounding error.
+        may_change = solver in ("cholesky", "dual") and objective.unknowns.solver == "auto"
+        if may_change and _EXACT_SOLVES * objective.costs.seconds("qr") < _PATIENCE:
+            solver = "qr"
     with torch.no_grad():
         objective.use_solver(solver)
     starts = starts or [compared_start(objective, bounds)]
@@ -95,11 +98,11 @@ def _learn(objective: Objective, bounds: dict[Tensor, Bounds], solver: str) -> N
 
 
 def _spectrum_pays(objective: Objective, solver: str) -> bool:
-    """Whether a spectrum is quick, or costs no more than the climb that it shortens."""
+    """Whether a spectrum is quick, or costs less than the part of the climb that it saves."""
     costs, seconds = objective.costs, objective.spectrum_seconds
     if solver in ("cholesky", "qr") or is_diagonal_problem(costs.prior, costs.data):
         return math.isfinite(seconds)
-    if solver == "dual" and seconds < _EXACT_SOLVES * costs.seconds(solver):
+    if solver == "dual" and seconds < _EXACT_SOLVES / 2 * costs.seconds(solver):
         return True
     reading = 2 * FLOP_SECONDS * costs.rows * costs.unknowns * min(costs.rows, costs.unknowns)
     return seconds + reading < QUICK / 2
@@ -153,6 +156,7 @@ def _learning_solver(objective: Objective, parameters: int) -> str:
 @torch.enable_grad()
 def _allowed(scale: Scale) -> Bounds:
     """The scale's bounds, within the support of each hyperprior that is on the scale itself."""
+    assert scale.raw is not None
     (lower, upper), own = scale.bounds, scale.value()
     for _, owner, hyperprior, closure, _ in scale.module.named_priors():
         value, support = closure(owner), hyperprior.support
@@ -184,7 +188,7 @@ def _unenforced_bounds(module: gpytorch.Module) -> dict[Tensor, Bounds]:
 
 @torch.no_grad()
 def _move_to_data_scales(objective: Objective, scales: dict[Scale, Bounds]) -> None:
-    """Set the variances so that the prior explains the data's mean square, less a small share."""
+    """Let the structured part explain the data's mean square, and slack and noise a share of it."""
     prior, sizes = objective.prior, objective.sizes
     objective.log_noise.fill_(math.log(SHARE) if objective.unknowns.noise else 0.0)
     natural = sizes.residual / (sizes.signal or 1.0)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+import gpytorch
 import torch
 from torch import Tensor, nn
 
@@ -53,13 +54,13 @@ class Objective:
         gaussian.require_proper("evidence")
         self.data = prepared(gaussian, data)
         self.costs = Costs(gaussian, self.data)
-        # The sizes of exact rows are judged before they are merged.
+        # Merging drops exact rows that repeat or are fixed, so their sizes are taken before it.
         sizes = data_scales(self.start, gaussian.centred(data if data.has_exact else self.data))
         self.sizes = self._usable(sizes)
         self.log_noise = torch.zeros((), dtype=torch.float64, device=device)
         self.log_noise.requires_grad_(unknowns.noise)
         self.values = self.sizes.rows * self.data.outputs  # how many were measured
-        self.has_hyperpriors = any(True for _ in prior.named_priors())
+        self.has_hyperpriors = bool(_hyperpriors(prior))
         self.learned = [parameter for parameter in unknowns.parameters if parameter.requires_grad]
         # Whether learning can only multiply the prior's covariance by a number.
         self.one_factor = all(
@@ -134,6 +135,10 @@ class Objective:
         return -(total + self.correction()) / self.values
 
     def log_hyperpriors(self) -> Tensor:
-        hyperpriors = self.prior.named_priors()
-        terms = (prior.log_prob(value(owner)).sum() for _, owner, prior, value, _ in hyperpriors)
+        terms = (prior.log_prob(value).sum() for prior, value in _hyperpriors(self.prior))
         return sum((term.to(self.device) for term in terms), self.log_noise.new_zeros(()))
+
+
+def _hyperpriors(module: gpytorch.Module) -> list[tuple[gpytorch.priors.Prior, Tensor]]:
+    """Each hyperprior, and the value that it is on."""
+    return [(prior, value(owner)) for _, owner, prior, value, _ in module.named_priors()]

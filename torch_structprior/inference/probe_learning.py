@@ -29,15 +29,15 @@ from .objective import Objective
 from .parameters import covariance_snapshot
 
 MOST_PARAMETERS = 16  # each takes a solve in every round
-_ROUNDS = 60
-_SIMULATED_NUMBERS = 1 << 18  # in all the draws together: many for a small problem, one for a large
-_MOST_SIMULATIONS = 256
+_ROUNDS, _USUAL_ROUNDS = 60, 10  # at most, and what the progress bar expects
+# The draws hold this many numbers in all, so a small problem gets many and a large one gets one.
+_SIMULATED_NUMBERS, _MOST_SIMULATIONS = 1 << 18, 256
 _LONGEST_STEP = 2.0  # in the log of a scale
 _REVERSAL = 0.7  # the share of the last step that the next must undo to count as turning back
-# The curvature takes most of the solves, so it serves until a scale has moved this far.
+# The curvature takes most of the solves, so it is kept until the log of a scale moves this far.
 _STALE = 1.0
 _DIFFERENCE = 1e-5  # the step that gives dC and the hyperpriors' curvature, which need few digits
-# A solve leaves this share of the error that the noise causes anyway.
+# A solve stops when its error is this share of the posterior's standard deviation.
 _SOLVE_ERROR = 0.02
 # Stop when a step would gain less than this many nats, or this many for each row.
 _GAIN, _GAIN_FOR_EACH_ROW = 0.01, 2e-5
@@ -52,13 +52,13 @@ def maximize_by_probes(
     scoring = _Scoring(objective, tensors, stopping)
     enough = max(_GAIN, _GAIN_FOR_EACH_ROW * objective.sizes.rows)
     longest, previous = _LONGEST_STEP, np.zeros(len(lower))
-    with progress_bar("learning", _ROUNDS / 6) as bar:
+    with progress_bar("learning", _USUAL_ROUNDS) as bar:
         for _ in range(_ROUNDS):
             point, (slope, curvature) = flattened(tensors), scoring.derivatives()
             free = ~(((point <= lower) & (slope < 0)) | ((point >= upper) & (slope > 0)))
             step = _newton_step(slope * free, curvature * np.outer(free, free), longest)
             if step @ curvature @ previous < -_REVERSAL * previous @ curvature @ previous:
-                longest = np.abs(previous).max() / 2  # it has turned back, so the last went too far
+                longest = np.abs(previous).max() / 2  # the last step overshot the maximum
                 step = _newton_step(slope * free, curvature * np.outer(free, free), longest)
             previous = np.clip(point + step, lower, upper) - point
             assign(tensors, point + previous)
@@ -129,8 +129,8 @@ class _Scoring:
         return slope + of_hyperpriors, self._curvature + their_curvature
 
     def _fitted(self, name: str, rows: list[Tensor], guesses: Tensor, loosen: float = 1.0) -> _Fit:
-        """The posterior means for these data, started at `guesses` plus the last round's
-        correction."""
+        """The posterior means for these data. Iteration starts at `guesses`, corrected by the
+        error that they had in the last round's solve of this name."""
         system, right = self.system, self.system.data.weighted(rows)
         energy = float((right * system.precondition(system.covariance.project(right))).sum(1).max())
         directions = min(self.data.rows, system.covariance.rank)
@@ -165,8 +165,8 @@ class _Scoring:
         return gradient_of(total + objective.correction(), self.tensors)
 
     def _average_information(self, fit: _Fit) -> np.ndarray:
-        # Half from the data and half from a draw: for a scale that is off by the factor ρ, the step
-        # is then 2 (ρ - 1) / (ρ + 1), which is near log ρ.
+        # α mixes the data's and one draw's, which averages the observed and expected information.
+        # For a scale that is off by the factor ρ, the step is then 2 (ρ - 1) / (ρ + 1) ≈ log ρ.
         def mixed(values: Tensor) -> Tensor:
             return (values[:1] + values[-1:]) / 2**0.5
 

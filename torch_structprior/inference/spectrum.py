@@ -149,6 +149,7 @@ def spectrum_of(prior: Gaussian, data: Observations) -> Spectrum:
         rows = torch.linalg.qr(rows.mT, mode="r").R.mT
     left, singular, _ = torch.linalg.svd(rows, full_matrices=False)
     seen = singular > error
+    seen[prior.covariance.rank :] = False
     along = left[:, seen].mT @ residual
     unexplained = (residual - left[:, seen] @ along).square().sum()
     noise = data.constant.plus(unexplained, len(rows))

@@ -16,7 +16,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .._support.optimise import Bounds, assign, attempt, flattened, minimise
-from .._support.scales import scales_in
+from .._support.scales import own_scales, scales_in
 from ..solvers.choice import QUICK
 from .objective import Objective
 from .spectrum import TIE
@@ -26,7 +26,6 @@ _OTHER_SHARES = 0.5, 1e-3  # compared with it where there is no spectrum
 
 _SHAPES, _MOST_SHAPES = 32, 256  # for one unknown of the shape, and for many
 _MOST_STARTS = 4
-_REACH = 1.0
 _SPECTRA_IN_A_CLIMB = 30  # about what L-BFGS costs from one start
 # The log of slack / outputscale is spread as a logistic variable of this scale. Then 32 points lie
 # a factor of 3.5 apart in the middle, and reach 10^±18.
@@ -97,7 +96,7 @@ def _peaks(objective: Objective, bounds: dict[Tensor, Bounds]) -> list[Start]:
     """The shapes that are higher than their neighbours, each with its best factor and noise."""
     prior, tensors, affordable = objective.prior, list(bounds), QUICK / objective.spectrum_seconds
     usual, lengthscales = flattened(tensors), _lengthscales(objective, bounds)
-    variances = [raw for raw in (prior.raw_outputscale, prior.raw_slack) if raw is not None]
+    variances = [scale.raw for scale in own_scales(prior) if scale.raw is not None]
     ranges = np.array([_range(raw, bounds) for raw in variances])
     has_ratio = len(variances) == 2 and bool((ranges[:, 0] < ranges[:, 1]).any())
     climbs = min(int(affordable / _SPECTRA_IN_A_CLIMB) + 1, _MOST_STARTS)
@@ -128,8 +127,8 @@ def _peaks(objective: Objective, bounds: dict[Tensor, Bounds]) -> list[Start]:
         peaks = [given, *(starts[i] for i in order[1:])]
     else:
         peaks = [starts[i] for i in order]
-    # What a climb can gain on the nearest of the shapes grows with the evidence's curvature.
-    within = _REACH * objective.values**0.5
+    # Between the shapes, more data make the evidence rise further. Lower peaks rarely catch up.
+    within = objective.values**0.5
     peaks = [peak for peak in peaks[:climbs] if peak.height >= peaks[0].height - within]
     if lengthscales and prior.kernel is not None and peaks[0] is not given:
         peaks.append(given)  # whose lengthscales may suit the kernel's other parameters
