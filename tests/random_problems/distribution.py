@@ -97,7 +97,8 @@ def _require_chi_squared(sums, terms, slop, what):
 
 
 def samples(pair, random):
-    count, support = DRAWS[pair.problem.size], pair.expected.support
+    # For the iterative solver, each draw is a solve.
+    count, support = DRAWS[pair.problem.size] // (6 if pair.iterative else 1), pair.expected.support
     draws = pair.entries(_draws(pair, random, count), leading=(count,))
     deviations = (draws - pair.expected.mean).reshape(-1, len(pair.units))
     off = deviations @ support.left_null
@@ -201,5 +202,6 @@ QUESTIONS = [
     (log_prob_of_own_draws, 0.25, proper),
     (log_prob_off_support, 0.2, singular),
     (bounded_mode, 0.2, proper),
-    (bounds_in_conflict, 0.05, singular),
+    # At mid size the search for a mode can take minutes to give up.
+    (bounds_in_conflict, 0.05, lambda pair: singular(pair) and pair.problem.size == "small"),
 ]

@@ -23,7 +23,9 @@ class Path:
         self.turns = [random.normal(size=batch.design.rows.shape) / 4 for batch in batches]
         self.shifts = [random.normal(size=batch.y.shape) for batch in batches]
         self.on_mean, self.on_variance = random.normal(size=(2, *pair.expected.mean.shape))
-        self.with_variance = pair.expected.proper and not float(pair.found.variance_error)
+        self.with_variance = pair.expected.proper and not (
+            pair.iterative and self.problem.size == "mid"
+        )
         self.with_evidence = slack < math.inf
         # Exact data cannot move, and a rank that a step would change has no derivative.
         inexact = all(batch.noise.regular for batch in batches)

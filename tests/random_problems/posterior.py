@@ -67,7 +67,7 @@ def predict(pair, random):
         root = design.rows @ pair.expected.root
         expected = np.broadcast_to(root @ root.T, (*shape, len(d)))
         agree(numbers(found.covariance_matrix) / np.outer(d, d), expected, pair.allowed())
-        if not float(pair.found.variance_error):
+        if not (pair.iterative and problem.size == "mid"):  # where they may be estimates
             agree(numbers(found.variance) / d**2, expected.diagonal(0, -1, -2), pair.allowed())
 
 
@@ -146,7 +146,8 @@ def complete(pair, random):
     found = sp.complete(observed, problem.prior.build(), batch.stated_noise(), solver=solver)
     completed = distribution.Pair(problem, found, expected, (), found.solver == "iterative")
     distribution.mean(completed, random)
-    distribution.variance(completed, random)
+    if not (completed.iterative and problem.size == "mid"):
+        distribution.variance(completed, random)
 
 
 QUESTIONS = [

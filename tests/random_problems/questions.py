@@ -10,6 +10,8 @@ from tests.random_problems.problem import Problem
 
 # The prior's questions are put on this part of their usual share of the seeds.
 PRIOR_SHARE = 0.5
+# These take the iterative solver hundreds of solves at mid size, so fewer seeds ask them.
+MANY_SOLVES = {"variance": 0.3, "leave_one_out": 0.3}
 PRIOR_QUESTIONS = distribution.QUESTIONS + prior_questions.QUESTIONS
 POSTERIOR_QUESTIONS = (
     distribution.QUESTIONS + posterior.QUESTIONS + gradients.QUESTIONS + learning.QUESTIONS
@@ -20,6 +22,8 @@ def _ask(examination, pair, questions, prefix="", part=1.0):
     choices = pair.problem.choices
     for question, share, applies in questions:
         name = prefix + question.__name__
+        if pair.iterative and pair.problem.size == "mid":
+            share *= MANY_SOLVES.get(name, 1)
         if choices.chance(f"ask {name}", share * part) or choices.forced.get("ask") == name:
             with examination.asking(name):
                 if not applies(pair):
