@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._support.conjugate_gradients import NotConvergedError
 from .._support.random import fixed_probes
+from .._support.rounding import EPS
 from .box import Box, ConflictError
 from .frame_covariance import FrameCovariance
 from .projected_newton import BoxProblem
@@ -30,7 +31,12 @@ def primal_mode(covariance: FrameCovariance, box: Box, output: int) -> np.ndarra
     pull, linear = covariance.solve(start), covariance.gradient_at_mean(output)
     distance = float((start * pull + linear * covariance.approximate(linear)).sum()) ** 0.5
     problem = BoxProblem(covariance.solve, covariance.approximate, lower, upper)
-    return problem.minimise(start, pull + linear, _PRIMAL_TOLERANCE * distance)[0].cpu().numpy()
+    x = problem.minimise(start, pull + linear, _PRIMAL_TOLERANCE * distance)
+    blocks = covariance.solution.data.blocks if covariance.solution else ()
+    if any(block.design.eps > EPS for block in blocks):
+        # The gradient has gathered the rounding of far larger ones, so take it afresh.
+        x = problem.minimise(x, covariance.solve(x) + linear, _PRIMAL_TOLERANCE * distance)
+    return x[0].cpu().numpy()
 
 
 def augmented_mode(covariance: FrameCovariance, box: Box, output: int) -> np.ndarray:
