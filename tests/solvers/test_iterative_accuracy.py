@@ -115,6 +115,17 @@ def test_tf32_is_linear_and_its_error_is_told():
     close(post.mean, ridge(matrix, y, 1e-2)[0], 1e-2)
 
 
+def test_float64_takes_the_place_of_tf32():
+    matrix, y = randn(8, 20).float(), randn(8).float()
+
+    def design(w):
+        return matrix.to(w) @ (in_tf32(w) if w.dtype == torch.float32 else w)
+
+    post = white(20).condition(design, y, 1e-4, "iterative")
+    assert post.mean.dtype == torch.float32
+    close(post.mean, ridge(matrix, y, 1e-4)[0], 1e-6)
+
+
 PRIORS = {
     "white": lambda: sp.StructuredPrior(sp.unstructured((4, 4))),
     "smooth": lambda: sp.StructuredPrior(sp.unstructured((4, 4)), base_covariance=sp.Smooth(3.0)),

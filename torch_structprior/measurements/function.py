@@ -246,6 +246,16 @@ class TorchMap(LinearMap):
             return torch.autograd.grad(output, w, v, retain_graph=True, create_graph=tracked)[0]
 
 
+def function_design(
+    function: Callable[[Tensor], Tensor], shape: Shape, like: Tensor
+) -> OperatorDesign:
+    """In the dtype of `like`; but in float64, if it takes that, where float32 turns out as TF32."""
+    design = TorchMap(function, shape, like).checked_design(like.device)
+    if design.eps < _TF32 or like.dtype == torch.float64:
+        return design
+    return TorchMap(function, shape, like.double()).checked_design(like.device)
+
+
 class _Caller(nn.Module):
     """A bound method or a partial, as the parent of the modules that it holds."""
 

@@ -45,7 +45,7 @@ from ..structures.checks import require_entries
 from .dense import DenseDesign
 from .design import TensorDesign
 from .entries import Entries, EntryDesign
-from .function import HasMatvec, MatvecMap, TorchMap, modules_of
+from .function import HasMatvec, MatvecMap, function_design, modules_of
 from .observations import Block, EvidenceTerms, Observations, exact_part
 from .operator import OperatorDesign
 from .outer_products import OuterProductDesign, OuterProducts
@@ -212,7 +212,7 @@ def as_design(design: DesignLike, structure: Structure, like: Tensor) -> TensorD
     if callable(design):
         require_entries(structure)
         like = like.to(torch.promote_types(like.dtype, torch.float32))
-        return TorchMap(design, structure.shape, like).checked_design(device)
+        return function_design(design, structure.shape, like)
     if isinstance(design, LinearOperator):
         _require_columns(design.shape, structure)
         operator = (design if design.device == device else design.to(device)).double()
