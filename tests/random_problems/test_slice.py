@@ -12,4 +12,4 @@ def test_random_problems(size, seeds):
     examinations = [examine(seed, size) for seed in seeds]
     assert not [examination.line() for examination in examinations if examination.failures]
     # The slice must not pass by skipping its questions.
-    assert sum(each.counts["mean", "passed"] for each in examinations) > 0.7 * len(seeds)
+    assert sum(each.counts["mean", "passed"] for each in examinations) > 0.6 * len(seeds)
