@@ -1,4 +1,4 @@
-"""`structprior train` on MNIST with patch and layered features, against a small network."""
+"""`structprior train` with patch and layered features, against a small network."""
 
 import contextlib
 import io
@@ -26,6 +26,7 @@ SEEDS = (0, 1, 2)
 MOST_CALIBRATION_ERROR = 0.01
 MOST_GIGABYTES = 4
 MOST_FILE_MEGABYTES = 10
+DEBIANS_FASHION = "/usr/share/datasets/fashion-mnist"  # from its package dataset-fashion-mnist
 
 
 class Run(NamedTuple):
@@ -87,6 +88,12 @@ def network_accuracy(data: sp.datasets.Images, seed: int, seconds: float | None 
     return int((labels == data.test_y).sum()) / len(labels)
 
 
+def subset(data: sp.datasets.Images, size: int, seed: int) -> sp.datasets.Images:
+    """The images that `train --train-size` takes."""
+    chosen = chosen_indices(len(data.train_y), size, seed)
+    return data._replace(train_x=data.train_x[chosen], train_y=data.train_y[chosen])
+
+
 def warm_up(data: sp.datasets.Images) -> None:
     """The network's first steps import modules and build kernels, which is not held against it."""
     network_accuracy(data, 0, seconds=0.5)
@@ -119,15 +126,35 @@ def few_images(root: str, size: int) -> Result:
     for seed in SEEDS:
         options = f"--features layered --size large --train-size {size} --seed {seed}"
         runs.append(train_here(root, options))
-        chosen = chosen_indices(len(data.train_y), size, seed)
-        same = data._replace(train_x=data.train_x[chosen], train_y=data.train_y[chosen])
-        peers.append(network_accuracy(same, seed, runs[-1].seconds))
+        peers.append(network_accuracy(subset(data, size, seed), seed, runs[-1].seconds))
     ours, theirs = mean_run(runs), statistics.mean(peers)
     return Result(
         f"`large`, {size:,} images",
         ours.seconds,
         note=f"{ours}; the network, trained for as long, {theirs:.2%}",
         met=ours.reaches(theirs) and ours.accuracy > theirs,
+    )
+
+
+@benchmark(fashion_10k=0.89)
+def fashion(root: str, accuracy: float) -> Result:
+    """Also with the outputscale given, to time the choice of it."""
+    root, size = root if Path(root, "FashionMNIST").is_dir() else DEBIANS_FASHION, 10_000
+    data, runs, given, peers = sp.datasets.load("fashion-mnist", root), [], [], []
+    warm_up(data)
+    for seed in SEEDS:
+        options = f"--dataset fashion-mnist --features layered --size large --train-size {size}"
+        runs.append(train_here(root, f"{options} --seed {seed}"))
+        given.append(train_here(root, f"{options} --seed {seed} --outputscale 0.01"))
+        peers.append(network_accuracy(subset(data, size, seed), seed, runs[-1].seconds))
+    ours, fixed, theirs = mean_run(runs), mean_run(given), statistics.mean(peers)
+    return Result(
+        f"`large`, {size:,} images of Fashion-MNIST",
+        ours.seconds,
+        note=f"{ours} (at least {accuracy:.0%}); the network, trained for as long, {theirs:.2%}; "
+        f"{ours.seconds / fixed.seconds:.2f}× (at most 1.25×) the time at outputscale 0.01, which "
+        f"gets {fixed.accuracy:.2%}",
+        met=ours.accuracy >= max(accuracy, theirs) and ours.seconds <= 1.25 * fixed.seconds,
     )
 
 

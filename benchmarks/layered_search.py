@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn import functional
 
 import torch_structprior as sp
+from torch_structprior.classifier.model import Learn
 from torch_structprior.cli.train import Layered
 from torch_structprior.features.deskew import deskewed
 
@@ -30,11 +31,11 @@ class Candidate(NamedTuple):
     deskew: bool = True
     whiten: bool = False
     shift: bool = False
-    learn: bool = False
+    learn: Learn = False
 
 
-SMALL = Layered((24, 160), (7, 3), (0.5, 0.9), 0.01)
-LARGE = Layered((64, 640), (8, 3), (0.5, 0.9), 0.01)
+SMALL = Layered((24, 160), (7, 3), (0.5, 0.9))
+LARGE = Layered((64, 640), (8, 3), (0.5, 0.9))
 CANDIDATES = {
     "small": {
         "base": Candidate(SMALL),
@@ -47,6 +48,7 @@ CANDIDATES = {
         "whitened patches": Candidate(SMALL, whiten=True),
         "four shifted copies": Candidate(SMALL, shift=True),
         "scales by the evidence": Candidate(SMALL, learn=True),
+        "outputscale by leaving one out": Candidate(SMALL, learn="outputscale"),
     },
     "large": {
         "base": Candidate(LARGE),
@@ -70,7 +72,7 @@ def report(candidate: Candidate, images: Tensor, labels: Tensor) -> str:
     images = whitened(images) if candidate.whiten else images
     x, y = images[:TRAIN_SIZE], labels[:TRAIN_SIZE]
     features = candidate.size.feature_map((28, 28), deskew=False, seed=0)
-    prior = sp.StructuredPrior(sp.unstructured(features.shape), candidate.size.outputscale)
+    prior = sp.StructuredPrior(sp.unstructured(features.shape), OUTPUTSCALES[1])
     shifts = SHIFTS if candidate.shift else SHIFTS[:1]
     start = time.perf_counter()
     model = sp.StructuredClassifier(prior, features)

@@ -64,6 +64,24 @@ def test_train_with_layers(run, tmp_path, digits):
     assert [row["label"] for row in rows] == model.predict(digits / 255).tolist()
 
 
+def test_layers_choose_their_outputscale_unless_it_is_given(run, tmp_path):
+    def outputscale(*options):
+        run(
+            "train",
+            "--features",
+            "layered",
+            "--train-size",
+            50,
+            *options,
+            "--output",
+            tmp_path / "m",
+        )
+        return sp.load(tmp_path / "m").prior.outputscale.item()
+
+    assert outputscale("--outputscale", 0.5) == 0.5
+    assert outputscale("--noise", 4) == pytest.approx(4 * outputscale(), rel=1e-4)
+
+
 @pytest.mark.parametrize("options", [["--deskew"], ["--features", "patch", "--size", "large"]])
 def test_options_of_layered_features_are_not_ignored(run, options):
     status, out, err = run("train", *options)

@@ -16,20 +16,22 @@ _LOG_FACTOR_BOUNDS = (-6, 10)
 _LOG_FACTOR_TOLERANCE = 1e-7  # about the rounding of float32 probabilities
 
 
-def fit_sharpness(solution: Solution, statistics: SufficientStatistics, noise: float) -> float:
-    """The factor on the scores whose softmax best predicts the kept rows, each held out in turn.
-
-    One positive factor cannot change which class wins.
-    """
+def held_out_scores(solution: Solution, statistics: SufficientStatistics, noise: float) -> Tensor:
+    """The scores `(k, C)` of the kept rows, each held out in turn; NaN where there is none."""
     size, classes = solution.space.rank, len(statistics.classes)
     rows = statistics.subsample.rows.double()
     targets = one_hot(statistics.subsample.targets, classes)
     # A column beyond the coordinates is the score of the prior's anchor.
     residual = targets - rows[:, size:] if rows.shape[1] > size else targets
     data = Observations(classes, (Block.from_matrix(rows[:, :size], residual, noise),))
-    scores = targets - held_out_errors(solution, solution.prior.centred(data), whole=False)
+    return targets - held_out_errors(solution, solution.prior.centred(data), whole=False)
+
+
+def fit_sharpness(scores: Tensor, class_numbers: Tensor) -> float:
+    """The positive factor on held-out scores whose softmax has the least log loss."""
+    classes = scores.shape[1]
     usable = scores.isfinite().all(1)
-    scores, targets = scores[usable].cpu(), targets[usable].cpu()
+    scores, targets = scores[usable].cpu(), one_hot(class_numbers[usable], classes).cpu()
     spread = float(scores.std(1).mean()) if classes > 1 and len(scores) else 0.0
     if not spread > 0:
         return 1.0

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._support.labels import Labels
+from .._support.lazy import lazy
 from .._support.module import evaluating
 from .._support.products import no_autocast, times_upper
 from ..covariances.diagonal import Diagonal
@@ -13,43 +14,37 @@ from ..inference.prediction import undetermined_rows
 from ..inference.prior import StructuredPrior
 from ..measurements.inputs import Measurements
 from ..solvers.cholesky import Cholesky
-from .calibration import fit_sharpness
+from .calibration import fit_sharpness, held_out_scores
 from .statistics import SufficientStatistics
 
 
 class Fitted:
     """The posterior of a classifier's weights, and the calibration of its scores."""
 
+    grad_enabled = False  # for `lazy`
+
     def __init__(
         self, prior: StructuredPrior, statistics: SufficientStatistics, noise: Tensor
     ) -> None:
         self.prior, self.statistics, self.noise = prior, statistics, noise
-        self._solution: Cholesky | None = None
-        self._sharpness: float | None = None
         self._roots: dict[tuple[torch.dtype, torch.device], Tensor] = {}
 
-    @property
+    @lazy
     def solution(self) -> Cholesky:
-        if self._solution is None:
-            device = self.statistics.device
-            with torch.inference_mode(False), torch.no_grad(), no_autocast(device):
-                with evaluating(self.prior) as evaluated:  # its kernel may hold a network
-                    prior = snapshot(evaluated, device).gaussian()
-                data = prior.centred(self.statistics.observations(prior.space.rank))
-                self._solution = Cholesky(prior, data.scaled(self.noise.to(device)))
-        return self._solution
+        device = self.statistics.device
+        with no_autocast(device), evaluating(self.prior) as evaluated:  # a kernel may have dropout
+            prior = snapshot(evaluated, device).gaussian()
+            data = prior.centred(self.statistics.observations(prior.space.rank))
+            return Cholesky(prior, data.scaled(self.noise.to(device)))
 
-    @property
+    @lazy
+    def held_out_scores(self) -> Tensor:
+        return held_out_scores(self.solution, self.statistics, float(self.noise))
+
+    @lazy
     def sharpness(self) -> float:
         """The factor on the scores before their softmax: an inverse temperature."""
-        if self._sharpness is None:
-            with torch.no_grad():
-                self._sharpness = fit_sharpness(self.solution, self.statistics, float(self.noise))
-        return self._sharpness
-
-    @sharpness.setter
-    def sharpness(self, value: float) -> None:
-        self._sharpness = value
+        return fit_sharpness(self.held_out_scores, self.statistics.subsample.targets)
 
     def weights(self) -> Tensor:
         """The posterior mean `(C, n)`, in float64."""

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -27,6 +27,7 @@ from .distributed import has_peers, pooled
 from .fingerprint import Probe, checksum, probe
 from .fitted import Fitted
 from .learning import learn_hyperparameters, trainable_parameters
+from .outputscale import fit_outputscale
 from .prediction import (
     Predictions,
     as_test_inputs,
@@ -39,9 +40,9 @@ from .rows import RowMap
 from .statistics import TENSOR_NAMES, SufficientStatistics
 from .summary import InputSummary, TrainingSummary
 
+Learn = bool | Literal["outputscale"]
+
 _FITTED = (*TENSOR_NAMES, "weights", "summary")  # the buffers that a fit fills
-# Matrices of the Gram's size that a solve needs beyond the usual, as measured.
-_TO_ADD, _FOR_DENSE_PRIOR, _TO_LEARN_DENSE_PRIOR = 1, 2, 6
 
 
 class StructuredClassifier(ExactModule):
@@ -111,7 +112,7 @@ class StructuredClassifier(ExactModule):
         self,
         x: TrainingData,
         labels: Array | None = None,
-        learn: bool = False,
+        learn: Learn = False,
         distributed: bool = True,
     ) -> "StructuredClassifier":
         """Condition on the data, forgetting any earlier ones, and return the model.
@@ -119,9 +120,10 @@ class StructuredClassifier(ExactModule):
         Args:
             x: `(N, ...)`; or a DataLoader or any iterable of `(inputs, labels)` batches.
             labels: `(N,)` integers or strings.
-            learn: first maximise the evidence over the noise and the parameters of the prior. If
-                the feature map has parameters they are trained too; the inputs are then held in
-                memory and read at each step.
+            learn: True first maximises the evidence over the noise and the parameters of the
+                prior. If the feature map has parameters they are trained too; the inputs are then
+                held in memory and read at each step. "outputscale" chooses that alone, by
+                leave-one-out predictions, which is far quicker for thousands of weights.
             distributed: where `torch.distributed` is initialised, treat the data as this rank's
                 shard. Every rank must then make the same call.
         """
@@ -131,7 +133,7 @@ class StructuredClassifier(ExactModule):
         self,
         x: TrainingData,
         labels: Array | None = None,
-        learn: bool = False,
+        learn: Learn = False,
         distributed: bool = True,
     ) -> "StructuredClassifier":
         """Like `fit`, but add to the data so far. New classes may appear.
@@ -146,15 +148,18 @@ class StructuredClassifier(ExactModule):
         self,
         x: TrainingData,
         labels: Array | None,
-        learn: bool,
+        learn: Learn,
         distributed: bool,
         earlier: SufficientStatistics | None,
     ) -> "StructuredClassifier":
+        if isinstance(learn, str) and learn != "outputscale":
+            raise ValueError(f'learn must be True, False or "outputscale", but is {learn!r}')
+        by_evidence = bool(learn) and not isinstance(learn, str)
         across_ranks = distributed and has_peers()
-        if learn:
+        if by_evidence:
             require_proper(self.prior, "evidence")
         # Earlier statistics hold the features as they were, so those must then stay fixed.
-        trained = trainable_parameters(self.feature_map) if learn and earlier is None else []
+        trained = trainable_parameters(self.feature_map) if by_evidence and earlier is None else []
         if trained and across_ranks:
             raise ValueError("learn=True cannot train a feature map across ranks; freeze it")
         with memory_errors(), torch.inference_mode(False), torch.no_grad():
@@ -164,25 +169,27 @@ class StructuredClassifier(ExactModule):
                 chunks = list(chunks)
 
             def read() -> SufficientStatistics:
+                holds_two = earlier is not None or learn == "outputscale"
                 # Dropout or batch statistics would give each pass different features.
                 with evaluating(self) as model:
-                    return model._read(chunks, seen, across_ranks, learn, earlier is not None)
+                    return model._read(chunks, seen, across_ranks, by_evidence, holds_two)
 
             statistics = read()
             if earlier is not None:
                 statistics = statistics.plus(earlier)
             if not statistics.classes:
                 raise ValueError("there are no samples to fit")
-            if not learn:
-                self._store(statistics, self.noise_variance)
-                return self
-            with restored_on_failure(self):
-                with evaluating(self) as model:
-                    row_map = _row_map(model)
-                    noise = learn_hyperparameters(model.prior, statistics, row_map, trained, chunks)
-                if trained:
-                    statistics = read()
-                self._store(statistics, noise)
+            noise = self.noise_variance
+            with restored_on_failure(self) if learn else contextlib.nullcontext():
+                if by_evidence:
+                    with evaluating(self) as model:
+                        rows = _row_map(model)
+                        noise = learn_hyperparameters(
+                            model.prior, statistics, rows, trained, chunks
+                        )
+                    statistics = read() if trained else statistics
+                solve = fit_outputscale if learn == "outputscale" else Fitted
+                self._store(solve(self.prior, statistics.contiguous(), noise.to(self.device)))
         return self
 
     def _training_labels(self, earlier: SufficientStatistics | None) -> TrainingLabels:
@@ -195,12 +202,14 @@ class StructuredClassifier(ExactModule):
         chunks: Iterable[Chunk],
         seen: TrainingLabels,
         across_ranks: bool,
-        learn: bool,
-        adds: bool,
+        by_evidence: bool,
+        holds_two: bool,
     ) -> SufficientStatistics:
-        row_map, copies = _row_map(self), _TO_ADD if adds else 0
+        """`holds_two` says that two sets of sums, or two factors, will be held at once."""
+        # Matrices of the Gram's size that the solve needs beyond the usual, as measured.
+        row_map, copies = _row_map(self), int(holds_two)
         if not row_map.has_diagonal_prior:
-            copies += _TO_LEARN_DENSE_PRIOR if learn else _FOR_DENSE_PRIOR
+            copies += 6 if by_evidence else 2
 
         def read() -> SufficientStatistics:
             found = accumulate(chunks, row_map, self.device, copies)
@@ -213,16 +222,12 @@ class StructuredClassifier(ExactModule):
         identity = checksum(settings, repr(self.prior.structure))
         return pooled(read, identity, functools.partial(probe_features, self), self.device)
 
-    def _store(self, statistics: SufficientStatistics, noise: Tensor) -> None:
-        noise = noise.to(self.device)
-        tensors = {name: tensor.contiguous() for name, tensor in statistics.tensors().items()}
-        statistics = SufficientStatistics.from_tensors(statistics.summary, tensors)
-        fitted = Fitted(self.prior, statistics, noise)
+    def _store(self, fitted: Fitted) -> None:
         weights = fitted.weights()  # the solve comes first, so that a failure changes nothing
-        summary = statistics.summary.encode()
+        tensors, summary = fitted.statistics.tensors(), fitted.statistics.summary.encode()
         for name, tensor in (tensors | {"weights": weights, "summary": summary}).items():
             setattr(self, name, tensor.to(weights.device).contiguous())
-        self.noise_variance, self._sharpness = noise, None
+        self.noise_variance, self._sharpness = fitted.noise, None
         self._set_training(TrainingSummary.decode(summary))
         self._cache = {"fitted": fitted}
 

@@ -49,6 +49,11 @@ class SufficientStatistics:
         moved = {name: tensor.to(device) for name, tensor in self.tensors().items()}
         return self.from_tensors(self.summary, moved)
 
+    def contiguous(self) -> "SufficientStatistics":
+        return self.from_tensors(
+            self.summary, {k: t.contiguous() for k, t in self.tensors().items()}
+        )
+
     def with_classes(self, classes: list[Label]) -> "SufficientStatistics":
         """Renumbered for a sorted list of classes that includes these."""
         numbers = {label: number for number, label in enumerate(classes)}
@@ -75,9 +80,7 @@ class SufficientStatistics:
     def observations(self, size: int) -> Observations:
         """One-vs-all regression on 0/1 targets with unit noise, for `size` coordinates."""
         cross, square = self.sums[:size], self.counts.sum()
-        if (
-            len(self.gram) > size
-        ):  # the last column, the prior mean's score, is taken off the targets
+        if len(self.gram) > size:  # take the last column, the prior mean's score, off the targets
             cross = cross - self.gram[:size, size:]
             square = square - 2 * self.sums[size].sum() + len(self.classes) * self.gram[size, size]
         return Observations(

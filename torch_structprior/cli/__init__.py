@@ -94,7 +94,12 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help=f"{', '.join(choices.STRUCTURES)} (default: tied for patch, otherwise unstructured)",
     )
-    add("--outputscale", type=float, metavar="X", help="the prior variance along the structure")
+    add(
+        "--outputscale",
+        type=float,
+        metavar="X",
+        help="the prior variance along the structure (default for layered: chosen from the data)",
+    )
     add("--slack", type=float, default=0.0, metavar="X", help="off it: 0 (default) to inf")
     add("--noise", type=float, default=1.0, metavar="X", help="the noise variance (default: 1)")
     add("--output", metavar="MODEL", help="save the model to this file")

@@ -48,7 +48,6 @@ class Layered(NamedTuple):
     features: tuple[int, ...]
     windows: tuple[int, ...]
     lengthscale: tuple[float, ...]
-    outputscale: float
 
     def feature_map(
         self, image: tuple[int, ...], deskew: bool, seed: int
@@ -65,8 +64,8 @@ class Layered(NamedTuple):
 
 # Chosen on a validation split: see benchmarks/layered_search.py.
 LAYERED = {
-    "small": Layered((16, 128), (7, 3), (0.5, 0.9), 0.1),
-    "large": Layered((64, 640), (8, 3), (0.5, 0.65), 0.01),
+    "small": Layered((16, 128), (7, 3), (0.5, 0.9)),
+    "large": Layered((64, 640), (8, 3), (0.5, 0.65)),
 }
 
 _LEAST_SIDE = 16  # pixels: smaller pictures are enlarged, to leave patches a grid of positions
@@ -98,12 +97,12 @@ def _model(
             f"{option} is for layered features, but --features is {arguments.features}; "
             "add --features layered"
         )
+    default = 1.0
     features: LayeredFourierFeatures | PatchFourierFeatures | RandomFourierFeatures
     if arguments.features == "layered":
         size = LAYERED[arguments.size or "small"]
         features = size.feature_map(image, arguments.deskew, arguments.seed)
         structure: structures.Structure = structures.unstructured(features.shape)
-        default = size.outputscale
         if arguments.structure not in (None, "unstructured"):
             structure = over_positions(arguments.structure, features.shape)
     elif arguments.features == "patch":
@@ -115,7 +114,7 @@ def _model(
         default = PATCH_OUTPUTSCALE
     else:
         features = whole_image_features(arguments, image, spread)
-        structure, default = named(arguments.structure or "unstructured", features.shape), 1.0
+        structure = named(arguments.structure or "unstructured", features.shape)
     outputscale = default if arguments.outputscale is None else arguments.outputscale
     prior = StructuredPrior(structure, outputscale, arguments.slack)
     return StructuredClassifier(prior, features, arguments.noise)
@@ -167,7 +166,9 @@ def run(arguments: argparse.Namespace, problems: Problems) -> None:
             dist.barrier()
         start = time.perf_counter()
         model = _model(arguments, data.train.shape, data.spread).to(device)
-        model.fit(with_progress(data.train, data.chosen[rank::size], rank == 0))
+        batches = with_progress(data.train, data.chosen[rank::size], rank == 0)
+        chooses = arguments.features == "layered" and arguments.outputscale is None
+        model.fit(batches, learn="outputscale" if chooses else False)
     if rank:
         return
     if arguments.dataset == "folder":
