@@ -79,7 +79,7 @@ def test_float32_redundancy_is_recognised():
 
 def test_few_constraints_keep_only_the_complement():
     s = sp.constrained((100, 100), torch.randn(3, 10_000), torch.ones(3))
-    assert sum(tensor.numel() for tensor in s.state_dict().values()) < 5 * 10_000
+    assert sum(tensor.numel() for tensor in s.state_dict().values()) < 15 * 10_000  # A too, as COO
 
 
 def test_eigenvector():

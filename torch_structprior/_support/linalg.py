@@ -1,19 +1,22 @@
 """Small dense factorisations that handle singular matrices on purpose, with no jitter."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
 
+import numpy as np
+import scipy.linalg
 import torch
 from torch import Tensor
 
 from .arrays import anywhere
-from .compat import extremes, has_values, is_differentiated, readable
-from .rounding import EPS, amplified, count_above, rank_bound, surely_regular
+from .compat import extremes, has_values, is_differentiated, is_transformed, readable
+from .rounding import EPS, amplified, count_above, rank_bound, residue, surely_regular
 
 M = TypeVar("M")
 
 LOG_2PI = math.log(2 * math.pi)
+_TINY = torch.finfo(torch.float64).tiny
 
 
 def identity(size: int, device: torch.device, dtype: torch.dtype = torch.float64) -> Tensor:
@@ -89,62 +92,99 @@ class PsdFactor(NamedTuple):
 
     lower: Tensor  # L, (k, k)
     basis: Tensor | None = None  # B, (m, k); None for the identity, where M is regular
-    null: Tensor | None = None  # (m, m - k)
+    null: Tensor | None = None  # (m, m - k), orthonormal
     eps: float = EPS  # the precision to which M's range is known
-
-    @classmethod
-    def of_rank(cls, matrix: Tensor, rank: int) -> "PsdFactor":
-        """For a matrix whose rank is known."""
-        if rank == len(matrix):
-            return cls(torch.linalg.cholesky(matrix))
-        null, basis = torch.linalg.eigh(matrix.detach())[1].split([len(matrix) - rank, rank], 1)
-        return cls(torch.linalg.cholesky(basis.mT @ matrix @ basis), basis, null)
+    zero: Tensor | None = None  # (m,): the entries that have no variance
 
     def root(self, matrix: Tensor) -> Tensor:
         """S `(m, k)` of full column rank with `S Sᵀ = M`."""
         if self.basis is None:
             return self.lower
-        return solve_lower(self.lower, self.basis.mT @ matrix).mT
+        return zeroed(solve_lower(self.lower, self.basis.mT @ matrix).mT, self.zero)
+
+
+def zeroed(root: Tensor, rows: Tensor | None) -> Tensor:
+    """With exact zeros in these rows, which hold rounding error. They keep their derivatives."""
+    return root if rows is None else root - root.detach() * rows[:, None]
+
+
+class Scaling(NamedTuple):
+    """The entries that have some variance, each over its own scale."""
+
+    scales: Tensor  # (m,), positive
+    live: Tensor | slice
+
+    @classmethod
+    def of(cls, scales: Tensor, zero: Tensor) -> "Scaling":
+        if readable(scales):
+            return cls(scales.where(~zero, 1.0), (~zero).nonzero()[:, 0])
+        return cls(scales.where(~zero, scales.amax().clamp_min(_TINY)), slice(None))
+
+    def applied(self, rows: Tensor) -> Tensor:
+        return (rows / self.scales[:, None])[self.live]
+
+    def weights(self, columns: Tensor) -> Tensor:
+        """Combinations of the scaled live entries, as combinations of all entries."""
+        if isinstance(self.live, Tensor):
+            zeros = columns.new_zeros(len(self.scales), columns.shape[1])
+            columns = zeros.index_copy(0, self.live, columns)
+        return columns / self.scales[:, None]
+
+    def null_space(self, columns: Tensor) -> Tensor:
+        """An orthonormal basis of `weights(columns)` and of the entries that are not live."""
+        scales = self.scales[self.live]
+        order = scales.argsort()  # QR keeps small rows only if the large come first
+        basis = torch.linalg.qr((columns / scales[:, None])[order]).Q[order.argsort()]
+        if isinstance(self.live, slice):
+            return basis
+        unit = identity(len(self.scales), scales.device)
+        others = unit.diagonal().index_fill(0, self.live, 0.0) > 0
+        return torch.cat([unit[:, self.live] @ basis, unit[:, others]], 1)
 
 
 def psd_factor(matrix: Tensor, name: str | None, eps: float = EPS) -> PsdFactor:
     """Factorise a covariance matrix of precision `eps`, at whatever rank it has.
 
-    With no `name` to blame, negative eigenvalues are taken for rounding error.
+    The rank is that of the correlation matrix, so that it does not depend on the units. With no
+    `name` to blame, negative eigenvalues are taken for rounding error.
     """
     size, lower = len(matrix), try_cholesky(matrix)
     # Rounding lets the factorisation of about every second singular matrix succeed.
     if lower is not None and surely_regular(condition_number(lower), size, eps):
         return PsdFactor(lower)
-    variances = matrix.detach().diagonal()
-    if is_diagonal(matrix):  # exact, however unequal the scales
-        unit, kept = identity(size, matrix.device), variances > 0
-        basis = unit[:, kept]
-        return PsdFactor(torch.linalg.cholesky(basis.mT @ matrix @ basis), basis, unit[:, ~kept])
-
-    # The rank is that of the correlation matrix, so that it does not depend on the units. In a
-    # singular matrix, a variance within rounding of the largest may be all that is left of a zero.
-    largest = variances.abs().max().clamp_min(torch.finfo(matrix.dtype).tiny)
-    if lower is not None:
-        values = torch.linalg.eigvalsh(matrix.detach() / torch.outer(*[variances.sqrt()] * 2))
-        if count_above(values, rank_bound(size, eps) * values[-1]) == size:
-            return PsdFactor(lower)
-    scale = variances.where(variances > rank_bound(size, eps) * largest, largest).sqrt()[:, None]
-    values, basis, null = split_spectrum(matrix / scale / scale.mT, eps, floor=1.0)
-    if anywhere(values[0] < -rank_bound(size, eps) * values[-1]):
-        # Small entries hold the errors of the large ones, so only one scale will do for all.
-        scale = largest.sqrt()
-        values, basis, null = split_spectrum(matrix / largest, eps, floor=1.0)
-    if name and anywhere(values[0] < -(eps**0.5) * values[-1].abs()):
+    for scaling, zero in _scalings(matrix.detach(), eps):
+        correlation = scaling.applied(scaling.applied(matrix.detach()).mT)
+        values, basis, null = split_spectrum(correlation, eps, floor=1.0)
+        lost = matrix.detach().square() * zero[:, None] > eps * matrix.detach().square().amax()
+        if not (anywhere(values[:1] < -rank_bound(size, eps) * values[-1:]) or anywhere(lost)):
+            break
+    if name and anywhere(values[:1] < -(eps**0.5) * values[-1:].abs()):
         least, _ = extremes(torch.linalg.eigvalsh(matrix.detach()))
         raise ValueError(
             f"{name} must be positive semi-definite, but has the eigenvalue {least:.3g}"
         )
-    kept = values[null.shape[1] :]
-    condition = extremes(kept[-1] / kept[0])[1] if len(kept) else 1.0
-    basis = basis / scale
+    if lower is not None and basis.shape[1] == size:
+        return PsdFactor(lower)
+    kept, basis = values[null.shape[1] :], scaling.weights(basis)
+    if null.shape[1] and len(kept):
+        eps = amplified(eps, extremes(kept[-1] / kept[0])[1])
     lower = torch.linalg.cholesky(basis.mT @ matrix @ basis)
-    return PsdFactor(lower, basis, null / scale, amplified(eps, condition))
+    return PsdFactor(lower, basis, scaling.null_space(null), eps if null.shape[1] else EPS, zero)
+
+
+def _scalings(matrix: Tensor, eps: float) -> Iterator[tuple[Scaling, Tensor]]:
+    """Scales and entries with no variance, to try until the correlations are those of a covariance.
+
+    Small entries may hold the errors of the large ones, and then only the largest scale will do.
+    """
+    variances, largest = matrix.diagonal(), matrix.abs().amax().clamp_min(_TINY)
+    large = variances > rank_bound(len(matrix), eps) * largest
+    reach = (matrix.abs() * large / variances.where(large, 1.0).sqrt()).amax(1)
+    zero = residue(variances, reach, eps)
+    yield Scaling.of(variances.abs().sqrt(), zero), zero
+    yield Scaling.of(variances.abs().sqrt(), ~large), ~large
+    none = torch.zeros_like(zero)
+    yield Scaling.of(largest.sqrt().expand(len(matrix)), none), none
 
 
 def psd_root(matrix: Tensor, name: str | None, eps: float = EPS) -> Tensor:
@@ -187,30 +227,36 @@ def safe_sqrt(x: Tensor) -> Tensor:
     return torch.where(x > 0, x, 1.0).sqrt() * (x > 0)
 
 
-def row_space(matrix: Tensor, tolerance: float) -> tuple[Tensor, Tensor, Tensor]:
-    """Orthonormal bases of the column space, the row space and the null space of `matrix`.
+def complement(columns: Tensor) -> Tensor:
+    """An orthonormal basis, with derivatives, of what independent columns leave out."""
+    rest = torch.linalg.qr(columns.detach(), mode="complete").Q[:, columns.shape[1] :]
+    if not is_differentiated(columns):
+        return rest
+    basis = torch.linalg.qr(columns).Q
+    return torch.linalg.qr(rest - basis @ (basis.mT @ rest)).Q
 
-    The last two are differentiable, even where singular values repeat.
+
+def narrowed(root: Tensor, rank: int, scales: Tensor) -> Tensor:
+    """A root of `root rootᵀ` that has only `rank` columns. `scales` are those of its rows."""
+    unit = root / scales.where(scales > 0, 1.0)[:, None]
+    left = torch.linalg.svd(unit.detach(), full_matrices=False).U[:, :rank]
+    return root @ torch.linalg.qr(unit.mT @ left).Q
+
+
+def log_volume(root: Tensor, scales: Tensor, error: float) -> Tensor:
+    """The log of the product of the non-zero eigenvalues of `B Bᵀ`, for `B = diag(scales) root`.
+
+    With `root = Z · root[chosen]`, coefficients in Z up to `error` are zeros. Otherwise the
+    rounding error of a large row would outweigh a small row.
     """
-    wide = bool(matrix.shape[0] < matrix.shape[1])  # a trace makes tensors of sizes
-    left, values, right = torch.linalg.svd(matrix.detach(), full_matrices=wide)
-    rank = count_above(values, tolerance)
-    left, rows, null = left[:, :rank], right[:rank].mT, right[rank:].mT
-    if is_differentiated(matrix):
-        rows = torch.linalg.qr(matrix.mT @ left).Q
-        null = torch.linalg.qr(null - rows @ (rows.mT @ null)).Q
-    return left, rows, null
-
-
-def solve_square(matrix: Tensor, right: Tensor) -> Tensor:
-    """`matrix⁻¹ right`, by QR. torch's LU has wrong second derivatives in forward mode."""
-    basis, upper = torch.linalg.qr(matrix)
-    return solve_upper(upper, basis.mT @ right)
-
-
-def log_volume(root: Tensor, scales: Tensor) -> Tensor:
-    """The log of the product of the non-zero eigenvalues of `B Bᵀ`, for `B = diag(scales) root`."""
-    if root.shape[0] == root.shape[1]:
+    (count, rank), total = root.shape, 0.0
+    if count == rank:
         return 2 * (log_diagonal(torch.linalg.qr(root).R) + scales.log().sum())
+    if rank and readable(root) and not is_transformed(root):
+        _, swaps = scipy.linalg.lu_factor(torch.linalg.qr(root.detach()).Q.cpu().numpy())
+        numbers = scipy.linalg.lapack.dlaswp(np.arange(float(count))[:, None], swaps)
+        basis, upper = torch.linalg.qr(root[numbers[:rank, 0].astype(int)].mT)
+        root, total = solve_upper(upper, basis.mT @ root.mT).mT, log_diagonal(upper)
+        root = root - root.detach() * (root.abs() <= min(error, EPS**0.25))
     order = scales.argsort(descending=True)  # QR keeps small rows only if the large come first
-    return 2 * log_diagonal(torch.linalg.qr((root * scales[:, None])[order]).R)
+    return 2 * (total + log_diagonal(torch.linalg.qr((root * scales[:, None])[order]).R))

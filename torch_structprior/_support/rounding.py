@@ -23,9 +23,24 @@ CANCELLED = 256 * EPS
 GRAM_SHIFT = 512 * EPS
 
 
+class ConflictError(Exception):
+    """Equations or bounds that are missed by `gap`. Whoever stated them words the error."""
+
+    def __init__(self, gap: float) -> None:
+        self.gap = gap
+
+
 def precision(dtype: torch.dtype | None) -> float:
     """The rounding error of data in this dtype. Lists and integers are as exact as float64."""
     return torch.finfo(dtype or torch.float64).eps
+
+
+def given_precision(matrix: Tensor, dtype: torch.dtype | None) -> float:
+    """`precision(dtype)`, except that multiples of ¼ below 2¹⁶ count as exact."""
+    values = matrix.values() if matrix.is_sparse else matrix
+    if precision(dtype) == EPS or ((values * 4 % 1 == 0) & (values.abs() < 2**16)).all():
+        return EPS
+    return precision(dtype)
 
 
 def rank_bound(size: int, eps: float = EPS) -> float:
@@ -57,6 +72,59 @@ def agreement_bound(eps: float, amplification: float = 1.0) -> float:
 def disagrees(gap: np.ndarray | float, size: np.ndarray | float, bound: float) -> bool:
     """Whether any gap between right sides of this size is a real conflict."""
     return bool(np.any((gap > bound * size) & (size > CANCELLED)))
+
+
+def allowances(sizes: Tensor, lengths: Tensor, eps: float, lent: Tensor | None = None) -> Tensor:
+    """By how much rounding alone may make each of k equations miss, `(..., k)`.
+
+    `sizes` add up the magnitudes of each equation's terms, and `lengths` `(k,)` bring them to a
+    common unit. An equation that is small beside the others may come from terms that cancelled. So
+    it also gets the rounding of a typical one, and of the largest for up to half its own digits.
+    An equation of length 0 says nothing of what is typical, but may be `lent` a length for that.
+    """
+    if not sizes.numel():
+        return sizes
+    levels = sizes / lengths.where(lengths > 0, torch.inf)
+    largest = levels.amax(-1, keepdim=True)
+    counted = levels > rank_bound(0, eps) * largest
+    logs = levels.where(counted, 1.0).log().sum(-1, keepdim=True)
+    typical = (logs / counted.sum(-1, keepdim=True).clamp_min(1)).exp()
+    bound, lengths = agreement_bound(eps, 4), lengths if lent is None else lent
+    cancelled = (bound * typical * lengths + eps**0.5 * sizes).minimum(bound * largest * lengths)
+    allowed = cancelled.maximum(bound * sizes) + rank_bound(0) * largest * lengths
+    return allowed + sizes * ((largest <= CANCELLED) & (sizes <= CANCELLED * lengths))
+
+
+def require_within(gaps: Tensor, allowed: Tensor) -> None:
+    """Raise a `ConflictError` for the largest gap that is not allowed."""
+    if gaps.numel() and has_values(gaps):
+        _, gap = extremes(gaps.abs().where(gaps.abs() > allowed, 0.0))
+        if gap > 0:
+            raise ConflictError(gap)
+
+
+def relative_scales(scales: Tensor, of_zeros: float = 0.0) -> Tensor:
+    """The scales over their root mean square, which makes them each entry's unit."""
+    typical = scales.norm() / max(len(scales), 1) ** 0.5
+    return torch.where(scales > 0, scales / typical.where(typical > 0, 1.0), of_zeros)
+
+
+def dependence_bound(rows: int, columns: int, eps: float) -> float:
+    """The singular value that rounding may give to dependent rows, each over its own size."""
+    return rank_bound(max(rows, columns), eps) * (2 + rows**0.5 / 2)
+
+
+def residue(variances: Tensor, reach: Tensor, eps: float) -> Tensor:
+    """Which variances of a covariance matrix are all that rounding has left of a zero.
+
+    `reach` is the largest covariance of each with a large entry, over that entry's deviation. An
+    entry in small units is tiny too, but has either real correlations or none.
+    """
+    size, largest = len(variances), variances.amax()
+    in_float64 = rank_bound(size) * largest.sqrt()
+    uncorrelated = (rank_bound(size, eps) * variances.abs()).sqrt()
+    tiny = variances <= rank_bound(size, eps) * largest
+    return tiny & ((variances <= 0) | ((reach > 0) & (reach <= in_float64.maximum(uncorrelated))))
 
 
 def amplified(eps: float, condition: float) -> float:

@@ -4,17 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._support.rounding import ConflictError
 from ..structures.labelled import Labelled
 
 # Parts of a direction this far below its largest may be left over from an iteration.
 _LEFT_OVER = 1e-9
-
-
-class ConflictError(Exception):
-    """Proof that every tensor of a Gaussian misses the bounds by `gap` or more, in some entry."""
-
-    def __init__(self, gap: float) -> None:
-        self.gap = gap
 
 
 class Box(NamedTuple):

@@ -10,11 +10,14 @@ import torch
 from torch import Tensor
 
 from .._support.limits import require_memory
-from .._support.linalg import LOG_2PI, PsdFactor, identity
+from .._support.linalg import LOG_2PI, identity, narrowed
 from .._support.random import standard_normal
 from .._support.rounding import EPS
 from .._support.sparse.equations import SparseEquations
 from .._support.sparse.matrix import Sparse
+
+# A mean of eight squared normals is this far below its expectation once in ten million.
+_FAR_SMALLER = 100
 
 
 class SparseForm(NamedTuple):
@@ -35,10 +38,11 @@ class DataPrecision(NamedTuple):
         return DataPrecision(self.probes * factor.sqrt(), diagonal)
 
     def rough_diagonal(self) -> Tensor:
-        """G's diagonal, or else its mean."""
+        """G's diagonal, or else its mean, lowered where the probes show a far smaller entry."""
         if self.diagonal is not None:
             return self.diagonal
-        return self.probes.square().mean().expand(self.probes.shape[1])
+        squares = self.probes.square().mean(0)
+        return squares.mean().minimum(_FAR_SMALLER * squares)
 
 
 class Preconditioner(NamedTuple):
@@ -114,10 +118,10 @@ class Covariance(ABC):
     def dense_root(self) -> Tensor:
         """A `size` × `rank` root of C. A multiple of the identity may be given as a scalar."""
         require_memory(4 * self.size**2, f"a dense root of order {self.size}", "draw samples")
-        if self.root_size == self.rank:
-            return self.root_multiply(identity(self.rank, self.device)).mT
-        matrix = self.dense()
-        return PsdFactor.of_rank(matrix, self.rank).root(matrix)
+        if self.root_size > self.rank == self.size:
+            return torch.linalg.cholesky(self.dense())
+        root = self.root_multiply(identity(self.root_size, self.device)).mT
+        return root if self.root_size == self.rank else narrowed(root, self.rank, self.scales())
 
     def log_density(self, x: Tensor) -> Tensor:
         """`-(xᵀ C⁻¹ x + log det C + rank · log 2π) / 2`, for x in the range of C."""
@@ -144,9 +148,21 @@ class Covariance(ABC):
         """The precision to which the range is known."""
         return EPS
 
+    def scales(self) -> Tensor:
+        """The deviations `(size,)` before any cancellation, which set the rounding errors."""
+        with torch.no_grad():
+            return self.diagonal().detach().sqrt()
+
     def project(self, x: Tensor) -> Tensor:
         """The orthogonal projection on the range."""
         return x
+
+    def project_dual(self, r: Tensor) -> Tensor:
+        """r less a vector of the null space, so that `C r` is the same and no longer cancels.
+
+        `project` does that too, but mixes values of any units. A subclass may do without.
+        """
+        return self.project(r)
 
     def null_part(self, x: Tensor) -> Tensor:
         """The coordinates `(..., size - rank)` of x in an orthonormal basis of the null space."""
@@ -154,7 +170,7 @@ class Covariance(ABC):
             return x[..., :0]
         require_memory(4 * self.size**2, "the null space of this covariance", "make it regular")
         off = identity(self.size, self.device) - self.project(identity(self.size, self.device))
-        return x @ PsdFactor.of_rank(off, self.size - self.rank).root(off)
+        return x @ narrowed(off, self.size - self.rank, torch.ones_like(off[0]))
 
     # What a solver may ask about the form. The defaults promise nothing.
 
@@ -229,8 +245,14 @@ class Scaled(Covariance):
     def range_eps(self) -> float:
         return self.base.range_eps
 
+    def scales(self) -> Tensor:
+        return self.base.scales() * self.factor.detach().sqrt()
+
     def project(self, x: Tensor) -> Tensor:
         return self.base.project(x)
+
+    def project_dual(self, r: Tensor) -> Tensor:
+        return self.base.project_dual(r)
 
     def null_part(self, x: Tensor) -> Tensor:
         return self.base.null_part(x)

@@ -9,16 +9,17 @@ import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from .._support.compat import is_transformed, readable
+from .._support.compat import extremes, has_values, is_transformed, readable
 from .._support.lazy import lazy
-from .._support.limits import chunks
-from .._support.linalg import identity
-from .._support.rounding import EPS
+from .._support.limits import chunks, require_memory
+from .._support.linalg import complement, identity
+from .._support.random import fixed_probes
+from .._support.rounding import EPS, amplified
 from .._support.sparse.cholesky import Factor, FullFactor
 from .._support.sparse.equations import TOO_FAR_APART, SparseEquations
 from .._support.sparse.fill import forecast
 from .._support.sparse.saddle_point import SaddlePoint
-from .._support.sparse.schur import factorise_gram
+from .._support.sparse.schur import factorise_rows
 from .base import Covariance, DataPrecision, Preconditioner, SparseForm
 
 # Equations up to which a covariance that is not diagonal is conditioned from their side. Each
@@ -50,13 +51,26 @@ class Conditioned(Covariance):
         variances = self.base.as_diagonal()
         if variances is not None and not is_transformed():
             try:
-                return factorise_gram(self.rows @ self.rows.T.scaled(variances))
+                return factorise_rows(self.rows, variances)
             except torch.linalg.LinAlgError as error:
                 raise torch.linalg.LinAlgError(TOO_FAR_APART) from error
         parts = chunks(self.equations.count, self.size)
         spread = (self.base.multiply(self.rows.select(part).dense()) for part in parts)
         gram = torch.cat([self.rows.times(piece) for piece in spread])
         return FullFactor.of((gram + gram.mT) / 2)
+
+    @lazy
+    @torch.no_grad()
+    def _row_scales(self) -> Tensor:
+        """About the deviation of each equation's left side, which is its unit."""
+        variances = self.base.as_diagonal()
+        if variances is None and self._saddle_point is None:
+            assert isinstance(self._gram, FullFactor)
+            return self._gram.lower.detach().norm(dim=1)
+        if variances is None:
+            assert self._saddle_point is not None
+            variances = 1 / self._saddle_point.precision.diagonal()
+        return self.rows.row_norms(variances.detach().sqrt().expand(self.size))
 
     @lazy
     def _saddle_point(self) -> SaddlePoint | None:
@@ -69,9 +83,9 @@ class Conditioned(Covariance):
             return None
         return SaddlePoint(form.precision, self.rows)
 
-    def conditional(self, x: Tensor) -> Tensor:
-        """`Π x`."""
-        return self.equations.corrected(x, self._least_change)
+    def conditional(self, x: Tensor, right: Tensor | float = 0.0) -> Tensor:
+        """`Π x`; or the mean of `N(x, C)` given `B x = right`."""
+        return self.equations.corrected(x, self._least_change, right, self._row_scales)
 
     def _least_change(self, gaps: Tensor) -> Tensor:
         """`C Bᵀ G⁻¹ gaps`."""
@@ -130,7 +144,7 @@ class Conditioned(Covariance):
             return found
         least = given.detach().min()
         if given.detach().max() > _WIDEST_SPAN * least:
-            self._warn_if_imprecise(given.detach())
+            self._warn_if_imprecise()
         error = EPS * given.detach().square() / least
         lost = (found < _NEARLY_EXPLAINED * given) & (error > _ACCURACY * found.maximum(least))
         (index,) = lost.nonzero().unbind(1)
@@ -140,10 +154,9 @@ class Conditioned(Covariance):
             found = found.index_copy(0, index[part], self.root_transpose(units).square().sum(1))
         return found
 
-    def _warn_if_imprecise(self, variances: Tensor) -> None:
+    def _warn_if_imprecise(self) -> None:
         """A pivot far below its diagonal entry of G is what is left of a cancellation."""
-        diagonal = self.rows.with_values(self.rows.values.square()).times(variances)
-        if (diagonal.cpu().numpy() > _WIDEST_SPAN * self._gram.pivots()).any():
+        if (self._row_scales.square().cpu().numpy() > _WIDEST_SPAN * self._gram.pivots()).any():
             message = f"these variances have few right digits, because {TOO_FAR_APART}"
             warnings.warn(message, NumericalWarning, stacklevel=2)
 
@@ -151,8 +164,32 @@ class Conditioned(Covariance):
     def rank(self) -> int:
         return self.size - self.equations.count
 
+    @lazy
+    @torch.no_grad()
+    def range_eps(self) -> float:  # type: ignore[override]
+        scales, eps = self._row_scales, self.equations.eps
+        if not len(scales) or not has_values(scales):
+            return eps
+        # One step of inverse iteration gives about 1 / λ_min of G scaled to a unit diagonal.
+        probe = fixed_probes(1, len(scales), self.device) * scales
+        return amplified(eps, extremes((self._gram.solve(probe) * scales).norm())[1] ** 0.5)
+
+    def scales(self) -> Tensor:
+        return self.base.scales()
+
+    def dense_root(self) -> Tensor:
+        require_memory(6 * self.size**2, f"a dense root of order {self.size}", "draw samples")
+        root = self.base.dense_root()
+        root = root if root.ndim else root * identity(self.size, self.device)
+        return root @ complement(self.rows.times(root.mT))
+
     def project(self, x: Tensor) -> Tensor:
         return self.equations.project(x)
+
+    def project_dual(self, r: Tensor) -> Tensor:
+        if self.base.as_diagonal() is None:
+            return self.project(r)  # which the preconditioner expects, and which is far cheaper
+        return self.base.solve(self.multiply(r))
 
     def sparse_form(self) -> SparseForm | None:
         form = self.base.sparse_form()

@@ -1,27 +1,31 @@
-"""`w ~ N(d, C)` given that w lies in a structure's linear space: the route for each kind of C.
+"""`w ~ N(mean, C)` given that w lies in a structure: the route for each kind of C.
 
-The result need not be in the structure's own coordinates, which a numerical basis makes costly.
-It is in those of a *frame*: ties and fixed entries whose linear space contains the structure's.
+The result need not be in the structure's own coordinates, which are costly and mix the entries'
+units. It is in those of a *frame*: ties and fixed entries whose set contains the structure's.
 """
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._support.compat import extremes
+from .._support.exact import Dependence, solve_white
 from .._support.limits import require_memory
-from .._support.linalg import (
-    identity,
-    on_columns,
-    row_space,
-    solve_factored,
-    solve_lower,
-    solve_square,
+from .._support.linalg import complement, identity, on_columns, solve_factored, solve_lower
+from .._support.rounding import (
+    ConflictError,
+    agreement_bound,
+    allowances,
+    amplified,
+    dependence_bound,
+    relative_scales,
+    require_within,
 )
-from .._support.rounding import agreement_bound, disagrees, rank_bound
 from .._support.sparse.cholesky import LARGEST_DENSE
+from .._support.sparse.matrix import Sparse
 from ..structures import Structure
+from ..structures.frame_equations import FrameEquations
 from ..structures.frames import equations_in, frame_of
 from ..structures.labelled import Labelled
 from ..structures.ties import Unstructured, with_zeros
@@ -30,7 +34,7 @@ from .conditioned import FEW_EQUATIONS, Conditioned
 from .dense import Dense
 from .diagonal import Diagonal
 from .low_rank import LowRankUpdate
-from .restricted import Restricted
+from .restricted import Restricted, coordinate_scales
 
 _MOST_PRODUCTS = 2 * 10**8  # numbers in the products that form a Gram matrix: a few seconds
 
@@ -41,155 +45,213 @@ class Conditional(NamedTuple):
     mean: Tensor | None  # (n,); None for zero
 
 
-def condition(base: Covariance, structure: Structure, d: Tensor | None, eps: float) -> Conditional:
-    """d is `(n,)`, or None for zero, and has the precision `eps`."""
+def condition(
+    base: Covariance, structure: Structure, mean: Tensor | None, eps: float, linear: bool = False
+) -> Conditional:
+    """`mean` is `(n,)`, or None for zero, and has the precision `eps`.
+
+    If `linear`, only the covariance is wanted.
+    """
     if isinstance(structure, Unstructured):
-        return Conditional(structure, base, d)
+        return Conditional(structure, base, mean)
+    route = _route(base, structure)
+    if linear or (mean is None and structure.offset_flat(base.device) is None):
+        return Conditional(route.frame, route.covariance, None)
+    if mean is None:
+        mean = torch.zeros(base.size, dtype=torch.float64, device=base.device)
+    try:
+        return Conditional(route.frame, route.covariance, route.mean(mean, eps))
+    except ConflictError as conflict:
+        raise ValueError(
+            f"base_covariance has no variance where the mean conflicts with {structure}, by "
+            f"{conflict.gap:.3g}; give those entries some variance, or change the mean there"
+        ) from None
+
+
+class _Route(ABC):
+    frame: Structure
+    covariance: Covariance
+
+    @abstractmethod
+    def mean(self, w: Tensor, eps: float) -> Tensor:
+        """The mean of `N(w, C)` given the structure, for w `(..., n)` of precision `eps`."""
+
+    @abstractmethod
+    def moved(self, change: Tensor) -> Tensor:
+        """How that mean follows a change of w within the range of C: the linear map Π."""
+
+
+def _route(base: Covariance, structure: Structure) -> _Route:
     if isinstance(base, Scaled):
-        found = condition(base.base, structure, d, eps)
-        return found._replace(covariance=found.covariance.scaled(base.factor))
-    if isinstance(base, Diagonal):
-        return _of_variances(base, structure, d, eps)
+        route = _route(base.base, structure)
+        route.covariance = route.covariance.scaled(base.factor)
+        return route
     if isinstance(base, LowRankUpdate):
-        return _of_low_rank(base, structure, d, eps)
+        return _LowRank(base, structure)
+    variances = base.as_diagonal()
+    if variances is not None:
+        return _Kriging(Diagonal(variances, base.size), structure)
     if isinstance(base, Dense) or base.singular:
-        return _of_root(base, structure, d, eps)
-    return _of_regular(base, structure, d)
+        return _ByRoot(base, structure)
+    return _Kriging(base, structure)
 
 
-def _of_regular(base: Covariance, structure: Structure, d: Tensor | None) -> Conditional:
-    """In the frame, `K = (Vᵀ C⁻¹ V)⁻¹` and the mean is `K Vᵀ C⁻¹ d`. Kriging does the rest."""
-    frame: Structure = frame_of(structure)
-    if not _suits_kriging(base, frame.rank - structure.rank, structure.rank):
-        frame = structure
-    covariance, mean = base, d
-    if not isinstance(frame, Unstructured):
-        covariance = Restricted(base, frame)
-        mean = None if d is None else covariance.multiply(frame.reduce_flat(base.solve(d)))
-    if frame is not structure:
-        assert isinstance(frame, Labelled)
-        covariance = Conditioned(covariance, equations_in(structure, frame, base.device))
-        mean = None if mean is None else covariance.conditional(mean)
-    return Conditional(frame, covariance, None if mean is None else frame.expand_flat(mean))
+class _Kriging(_Route):
+    """In the frame, `K = (Vᵀ C⁻¹ V)⁻¹` and the mean is `K Vᵀ C⁻¹ w`. Kriging does the rest.
+
+    Independent entries with no variance are *held*: they stay at w, with all that is tied to them,
+    and leave the frame.
+    """
+
+    def __init__(self, base: Covariance, structure: Structure) -> None:
+        self.base, self.held = base, None
+        self.whole: Structure = frame_of(structure)  # the frame before any entry has left it
+        if not _suits_kriging(base, self.whole.rank - structure.rank, structure.rank):
+            self.whole = structure
+        self.frame = self.whole
+        if base.singular:
+            self.held = base.diagonal() == 0
+            self.frame = with_zeros(frame_of(structure), self.held.cpu().numpy())
+        self.covariance = self.tied = _in_coordinates(base, self.frame)
+        self.kriged: tuple[FrameEquations, Conditioned] | None = None
+        if self.whole is not structure:
+            assert isinstance(self.frame, Labelled)
+            equations = equations_in(structure, self.frame, base.device)
+            self.covariance = conditioned = Conditioned(self.tied, equations)
+            self.kriged = equations, conditioned
+
+    def _coordinates(self, w: Tensor) -> Tensor:
+        if isinstance(self.frame, Unstructured):
+            return w
+        return self.tied.multiply(self.frame.reduce_flat(self.base.solve(w)))
+
+    def moved(self, change: Tensor) -> Tensor:
+        x = self._coordinates(change)
+        return self.frame.expand_flat(x if self.kriged is None else self.kriged[1].conditional(x))
+
+    def mean(self, w: Tensor, eps: float) -> Tensor:
+        known, rounded = self.whole.offset_flat(w.device), None
+        x = self._coordinates(w if known is None else w - known)
+        if self.held is not None:
+            assert isinstance(self.whole, Labelled)
+            values = _held_entries(self.whole, w, self.held, eps)
+            known = values if known is None else known + values
+            rounded = agreement_bound(eps) * values.detach().abs()
+        if self.kriged is not None:
+            equations, conditioned = self.kriged
+            x = equations.solution(x, conditioned.conditional, known, rounded)
+        return self.frame.expand_flat(x) if known is None else known + self.frame.expand_flat(x)
 
 
 def _suits_kriging(base: Covariance, equations: int, rank: int) -> bool:
-    """Whether the equations' dense Gram matrix is quicker than iterating in the coordinates."""
-    if equations <= FEW_EQUATIONS:
+    """Whether the equations' Gram matrix is quicker than iterating in the structure's basis."""
+    if equations <= FEW_EQUATIONS or isinstance(base, Diagonal):
         return True
     is_small = equations <= min(rank, LARGEST_DENSE) and equations * base.size <= _MOST_PRODUCTS
     return is_small and base.sparse_form() is None
 
 
-def _of_variances(
-    base: Diagonal, structure: Structure, d: Tensor | None, eps: float
-) -> Conditional:
-    """Entries with no variance stay at d, with all that is tied to them, and leave the frame."""
-    frame, held = frame_of(structure), None
-    if base.singular:
-        zero = base.diagonal() == 0
-        held = None if d is None else _held_entries(frame, d, zero)
-        frame = with_zeros(frame, zero.cpu().numpy())
-    tied = base if isinstance(frame, Unstructured) else _tied_variances(base, frame)
-    covariance: Covariance = tied
-    mean = d
-    if d is not None and not isinstance(frame, Unstructured):
-        mean = tied.multiply(frame.reduce_flat(base.solve(d)))
-    equations = None
-    if not isinstance(structure, Labelled):
-        equations = equations_in(structure, frame, base.device)
-        covariance = conditioned = Conditioned(tied, equations)
-        if mean is not None:  # `start` makes up for what the held entries add to the equations
-            start = 0.0 if held is None else equations.solution(-equations.on_entries.times(held))
-            mean = start + conditioned.conditional(mean - start)
-    if mean is None or d is None:
-        return Conditional(frame, covariance, None)
-    entries = frame.expand_flat(mean)
-    if held is not None:
-        entries = entries + held
-        _require_met((entries - d)[zero], d, entries, structure, eps)
-        if equations is not None:
-            gaps = equations.on_entries.times(entries)
-            _require_met(gaps, d, entries, structure, eps, equations.relative(gaps))
-    return Conditional(frame, covariance, entries)
-
-
-def _tied_variances(base: Diagonal, frame: Labelled) -> Diagonal:
-    """A coordinate's precision is the mean of its entries' precisions."""
+def _in_coordinates(base: Covariance, frame: Structure) -> Covariance:
+    if isinstance(frame, Unstructured):
+        return base
+    if not isinstance(base, Diagonal):
+        return Restricted(base, frame)
     if not base.variances.ndim:
         return Diagonal(base.variances, frame.rank)
+    assert isinstance(frame, Labelled)
+    # A coordinate's precision is the mean of its entries' precisions.
     return Diagonal(1 / frame.set_means(base.precisions()), frame.rank)
 
 
-def _held_entries(frame: Labelled, d: Tensor, zero: Tensor) -> Tensor:
-    """The member of the frame's linear space that equals d at `zero`, if any, and is least."""
+def _held_entries(frame: Labelled, w: Tensor, held: Tensor, eps: float) -> Tensor:
+    """The least member of the frame's linear space that, with the offset, equals w where held."""
     if isinstance(frame, Unstructured):
-        return d * zero
-    share = frame.set_means(zero.double())
-    return frame.expand_flat(frame.reduce_flat(d * zero) / share.where(share > 0, 1.0))
+        return w * held
+    share, offset = frame.set_means(held.double()), frame.offset_flat(w.device)
+    values = frame.expand_flat(frame.reduce_flat(w * held) / share.where(share > 0, 1.0))
+    reached = (values if offset is None else values + offset).detach()
+    sizes = w.detach().abs() + reached.abs()
+    allowed = allowances(sizes, torch.ones_like(sizes), max(eps, frame.eps))
+    require_within((reached - w.detach())[..., held], allowed[..., held])
+    return values
 
 
-def _of_low_rank(
-    base: LowRankUpdate, structure: Structure, d: Tensor | None, eps: float
-) -> Conditional:
-    """`w = d + U a + e`, with `a ~ N(0, I)` and `e ~ N(0, B)`. Condition e for each a, then a.
+class _LowRank(_Route):
+    """`w = mean + U a + e`, with `a ~ N(0, I)` and `e ~ N(0, B)`. Condition e for each a, then a.
 
     Conditioning e is a linear map Π, and leaves a the precision `I + Uᵀ B⁻¹ (I - Π) U`.
     """
-    vectors = base.factors.mT if d is None else torch.cat([base.factors.mT, d[None]])
-    frame, inner, kept = condition(base.base, structure, vectors, eps)
-    assert kept is not None
-    count = base.factors.shape[1]
-    removed = base.base.whiten(vectors - kept)
-    gram = removed[:count] @ removed.mT
-    lower = torch.linalg.cholesky(identity(count, base.device) + gram[:, :count])
-    factors = solve_lower(lower, frame.reduce_flat(kept[:count])).mT
-    mean = None
-    if d is not None:
-        mean = kept[count] - on_columns(solve_factored, lower, gram[:, count]) @ kept[:count]
-    return Conditional(frame, LowRankUpdate(inner, factors), mean)
+
+    def __init__(self, base: LowRankUpdate, structure: Structure) -> None:
+        self.inner, self.whiten = _route(base.base, structure), base.base.whiten
+        self.frame, self.kept = self.inner.frame, self.inner.moved(base.factors.mT)
+        self.removed = self.whiten(base.factors.mT - self.kept)
+        unit = identity(len(self.kept), base.device)
+        self.lower = torch.linalg.cholesky(unit + self.removed @ self.removed.mT)
+        factors = solve_lower(self.lower, self.frame.reduce_flat(self.kept)).mT
+        before = solve_lower(self.lower, base.factors.mT).detach().norm(dim=0)
+        scales = coordinate_scales(self.frame, before)
+        self.covariance = LowRankUpdate(self.inner.covariance, factors, scales)
+
+    def _with_factors(self, w: Tensor, kept: Tensor) -> Tensor:
+        weights = on_columns(solve_factored, self.lower, self.whiten(w - kept) @ self.removed.mT)
+        return kept - weights @ self.kept
+
+    def moved(self, change: Tensor) -> Tensor:
+        return self._with_factors(change, self.inner.moved(change))
+
+    def mean(self, w: Tensor, eps: float) -> Tensor:
+        return self._with_factors(w, self.inner.mean(w, eps))
 
 
-def _of_root(base: Covariance, structure: Structure, d: Tensor | None, eps: float) -> Conditional:
-    """`w = d + S u` with u white. The structure asks for `(I - P) S u = -(I - P) d`."""
-    require_memory(
-        8 * base.size**2,
-        f"conditioning a dense or singular base_covariance of order {base.size} on {structure}",
-        "add a small variance to the diagonal of each of its factors",
-    )
-    root = base.dense_root()
-    off = (root.mT - structure.project_flat(root.mT)).mT
-    error = 4 * rank_bound(base.size, max(base.range_eps, structure.eps)) * extremes(root.norm())[1]
-    left, fixed, free = row_space(off, error)
-    covariance = Dense.from_root(structure.reduce_flat(free.mT @ root.mT).mT, base.range_eps)
-    if d is None:
-        return Conditional(structure, covariance, None)
-    wanted = (structure.project_flat(d) - d) @ left
-    mean = d + on_columns(solve_square, left.mT @ off @ fixed, wanted) @ (root @ fixed).mT
-    member = structure.project_flat(mean)
-    if base.singular:
-        _require_met(mean - member, d, mean, structure, max(eps, base.range_eps))
-    return Conditional(structure, covariance, member)
+class _ByRoot(_Route):
+    """`w = mean + S u` with u white, so the structure asks for `A S u = b - A mean`."""
 
-
-def _require_met(
-    gaps: Tensor,
-    d: Tensor,
-    mean: Tensor,
-    structure: Structure,
-    eps: float,
-    distances: Tensor | None = None,
-) -> None:
-    """`distances` are the gaps of equations over their lengths, which do not depend on units."""
-    if not gaps.numel():
-        return
-    offset = structure.offset_flat(d.device)
-    sizes = [d, mean] if offset is None else [d, mean, offset]
-    size = sum(extremes(values.norm())[1] for values in sizes)
-    _, distance = extremes((gaps if distances is None else distances).abs())
-    if disagrees(distance, size, agreement_bound(max(eps, structure.eps))):
-        _, gap = extremes(gaps.abs())
-        raise ValueError(
-            f"base_covariance has no variance where the mean conflicts with {structure}, by "
-            f"{gap:.3g}; give those entries some variance, or change the mean there"
+    def __init__(self, base: Covariance, structure: Structure) -> None:
+        require_memory(
+            8 * base.size**2,
+            f"conditioning a dense or singular base_covariance of order {base.size} on {structure}",
+            "add a small variance to the diagonal of each of its factors",
         )
+        self.base, self.structure, self.frame = base, structure, frame_of(structure)
+        self.root, scales = base.dense_root(), base.scales()
+        matrix, right = structure.sparse_equations()
+        self.matrix = Sparse.from_scipy(matrix, base.device)
+        self.right = torch.tensor(right, dtype=torch.float64, device=base.device)
+        self.rows, self.lengths = self.matrix.times(self.root.mT).mT, self.matrix.row_norms(scales)
+        eps = max(base.range_eps, structure.row_eps)
+        rank = None if base.singular else structure.size - structure.rank
+        error = dependence_bound(*self.rows.shape, eps)
+        self.dependence = Dependence.of(self.rows, self.lengths, error, rank)
+        free = complement(
+            (self.rows / self.dependence.lengths[:, None]).mT @ self.dependence.combinations
+        )
+        self.covariance = Dense.from_root(
+            self.frame.reduce_flat(free.mT @ self.root.mT).mT,
+            amplified(eps, 1 / self.dependence.weakest),
+            coordinate_scales(self.frame, scales),
+        )
+
+    def _shift(self, gaps: Tensor) -> Tensor:
+        def start(rows: Tensor, right: Tensor) -> Tensor:
+            return solve_white(rows, right, self.dependence).start
+
+        return on_columns(start, self.rows, gaps) @ self.root.mT
+
+    def moved(self, change: Tensor) -> Tensor:
+        return self.frame.project_flat(change - self._shift(self.matrix.times(change)))
+
+    def mean(self, w: Tensor, eps: float) -> Tensor:
+        gaps = self.right - self.matrix.times(w)
+        mean = w + self._shift(gaps)
+        if self.dependence.rank < len(self.right) and self.base.singular:
+            self._require_met(gaps, w.detach().abs() + mean.detach().abs(), eps)
+        offset = self.frame.offset_flat(w.device)
+        return self.frame.project_flat(mean) + (0.0 if offset is None else offset)
+
+    def _require_met(self, gaps: Tensor, terms: Tensor, eps: float) -> None:
+        sizes = self.right.abs() + self.matrix.abs().times(terms)
+        lengths = self.matrix.row_norms(relative_scales(self.base.scales(), 1.0))
+        allowed = allowances(sizes, lengths, max(eps, self.structure.eps, self.base.range_eps))
+        columns = (values.reshape(-1, len(self.right)).mT for values in (gaps.detach(), allowed))
+        self.dependence.require_agreement(*columns)

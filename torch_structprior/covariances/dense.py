@@ -3,8 +3,11 @@
 import torch
 from torch import Tensor
 
+from .._support.compat import is_differentiated
 from .._support.linalg import (
     PsdFactor,
+    Scaling,
+    complement,
     identity,
     log_diagonal,
     log_volume,
@@ -12,8 +15,9 @@ from .._support.linalg import (
     psd_factor,
     solve_lower,
     solve_upper,
+    zeroed,
 )
-from .._support.rounding import EPS
+from .._support.rounding import EPS, rank_bound
 from .base import Covariance
 
 
@@ -23,8 +27,8 @@ class Dense(Covariance):
     The root is `S = C B L⁻ᵀ` and the whitener `W = L⁻¹ Bᵀ`, so that `W S = I`. No jitter is added.
     """
 
-    def __init__(self, root: Tensor, factor: PsdFactor) -> None:
-        self.root, self.factor = root, factor
+    def __init__(self, root: Tensor, factor: PsdFactor, scales: Tensor | None = None) -> None:
+        self.root, self.factor, self._scales = root, factor, scales
         self.size, self.device = len(root), root.device
         self.null = self._null_basis()
 
@@ -45,13 +49,16 @@ class Dense(Covariance):
         return cls.from_cholesky(solve_lower(upper.mT, identity(len(upper), upper.device)))
 
     @classmethod
-    def from_root(cls, root: Tensor, eps: float = EPS) -> "Dense":
-        """`S Sᵀ`, for S of full column rank whose range is known to `eps`."""
-        rank = root.shape[1]
-        basis, upper = torch.linalg.qr(root)
-        null = torch.linalg.qr(root.detach(), mode="complete").Q[:, rank:]
-        inverse = solve_upper(upper, basis.mT).mT
-        return cls(root, PsdFactor(identity(rank, root.device), inverse, null, eps))
+    def from_root(cls, root: Tensor, eps: float = EPS, scales: Tensor | None = None) -> "Dense":
+        """`S Sᵀ`, for S of full column rank whose rows are known to `eps` times their `scales`."""
+        rank, lengths = root.shape[1], root.detach().norm(dim=1)
+        scales = lengths if scales is None else scales
+        zero = lengths <= rank_bound(len(root)) * scales
+        root, scaling = zeroed(root, zero), Scaling.of(scales, zero)
+        basis, upper = torch.linalg.qr(scaling.applied(root))
+        inverse = scaling.weights(solve_upper(upper, basis.mT).mT)
+        null = scaling.null_space(complement(basis.detach()))
+        return cls(root, PsdFactor(identity(rank, root.device), inverse, null, eps), scales)
 
     def multiply(self, x: Tensor) -> Tensor:
         return x @ self.root @ self.root.mT
@@ -76,9 +83,10 @@ class Dense(Covariance):
     def logdet(self) -> Tensor:
         if self.factor.basis is None:
             return 2 * log_diagonal(self.root)
-        lengths = self.root.detach().norm(dim=1)
-        lengths = lengths.where(lengths > 0, 1.0)
-        return log_volume(self.root / lengths[:, None], lengths)
+        scales = self.scales().where(self.scales() > 0, 1.0)
+        return log_volume(
+            self.root / scales[:, None], scales, rank_bound(self.size, self.range_eps)
+        )
 
     def diagonal(self) -> Tensor:
         return self.root.square().sum(1)
@@ -101,15 +109,23 @@ class Dense(Covariance):
     def range_eps(self) -> float:
         return self.factor.eps
 
+    def scales(self) -> Tensor:
+        return super().scales() if self._scales is None else self._scales
+
     def _null_basis(self) -> Tensor:
-        if self.factor.null is None:
-            return self.root[:, :0]
+        null = self.factor.null
+        if null is None or not is_differentiated(self.root):
+            return self.root[:, :0] if null is None else null
         # `Wᵀ Sᵀ N` is zero; it carries the derivatives of a null space that turns.
-        null = self.factor.null.mT
-        return torch.linalg.qr((null - self._whiten_transpose(null @ self.root)).mT).Q
+        turn = self._whiten_transpose(null.mT @ self.root)
+        rows = null.mT - (turn - turn.detach())
+        return solve_lower(torch.linalg.cholesky(rows @ rows.mT), rows).mT
 
     def project(self, x: Tensor) -> Tensor:
         return x - x @ self.null @ self.null.mT
+
+    def project_dual(self, r: Tensor) -> Tensor:
+        return self._whiten_transpose(r @ self.root) if self.singular else r
 
     def null_part(self, x: Tensor) -> Tensor:
         return x @ self.null

@@ -50,3 +50,8 @@ class Improper(OnStructure):
     def dense_root(self) -> Tensor:
         """The root of the finite part alone. `bases.complement` spans the free part."""
         return self.along_root()
+
+    def scales(self) -> Tensor:
+        # A flat direction has no scale of its own, so it borrows that of the structured part.
+        scales = self.along_scales()
+        return scales.where(scales > 0, scales.amax().where(scales.any(), 1.0))

@@ -15,8 +15,10 @@ class LowRankUpdate(Covariance):
     its determinant `det B · det M`.
     """
 
-    def __init__(self, base: Covariance, factors: Tensor) -> None:
+    def __init__(self, base: Covariance, factors: Tensor, scales: Tensor | None = None) -> None:
+        """`scales` are those of U's rows, if they are what is left of larger ones."""
         self.base, self.factors = base, factors
+        self._factor_scales = factors.detach().norm(dim=1) if scales is None else scales
         self.size, self.device = base.size, base.device
         self.grad_enabled = torch.is_grad_enabled()
 
@@ -59,5 +61,15 @@ class LowRankUpdate(Covariance):
     def rank(self) -> int:
         return self.base.rank
 
+    @property
+    def range_eps(self) -> float:
+        return self.base.range_eps
+
+    def scales(self) -> Tensor:
+        return self.base.scales().hypot(self._factor_scales)
+
     def project(self, x: Tensor) -> Tensor:
         return self.base.project(x)
+
+    def project_dual(self, r: Tensor) -> Tensor:
+        return self.base.project_dual(r)

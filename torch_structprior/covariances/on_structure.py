@@ -56,4 +56,11 @@ class OnStructure(Covariance):
 
     @property
     def range_eps(self) -> float:
-        return self.along.range_eps
+        return max(self.along.range_eps, self.structure.basis_eps)
+
+    def along_scales(self) -> Tensor:
+        """`scales` for the part on the structure."""
+        scales = self.along.scales()
+        if isinstance(self.frame, Labelled):
+            return self.frame.diagonal_variances(scales.square()).sqrt()
+        return (scales.norm() / self.size**0.5).expand(self.size)

@@ -9,7 +9,7 @@ from .._support.conjugate_gradients import solve_symmetric
 from .._support.labels import ROWS, agreeing, matrix_labels
 from .._support.lazy import lazy
 from .._support.limits import TooLargeError, fits
-from .._support.random import standard_normal
+from .._support.random import fixed_probes, standard_normal
 from .._support.rounding import precision, rank_bound
 from .._support.sparse.cholesky import Factor, factorise
 from .._support.sparse.fill import forecast
@@ -152,6 +152,15 @@ class SparsePrecision(Covariance):
 
     def diagonal(self) -> Tensor:
         return self.factor.inverse_diagonal()
+
+    @torch.no_grad()
+    def scales(self) -> Tensor:
+        # The deviations given all other values, times one solve's estimate of what those add.
+        scales = self.matrix.diagonal().rsqrt()
+        if not self.worth_factorising:
+            return scales
+        probe = fixed_probes(1, self.size, self.device).sign() / scales
+        return scales * (probe * self.multiply(probe)).mean().clamp_min(1).sqrt()
 
     def sparse_form(self) -> SparseForm:
         return SparseForm(self.matrix)

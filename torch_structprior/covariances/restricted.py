@@ -23,6 +23,13 @@ SMALL, LARGEST_MATRIX = 1024, 10_000
 _FEW = 8  # times fewer coordinates than entries
 
 
+def coordinate_scales(structure: Structure, scales: Tensor) -> Tensor:
+    """The size of the terms in each coordinate, from those of the entries."""
+    if isinstance(structure, Labelled):
+        return (structure.set_means(scales.square()) * structure.counts(scales.device)).sqrt()
+    return (scales.norm() / structure.size**0.5).expand(structure.rank)
+
+
 class Restricted(Covariance):
     """`K = (Vᵀ C⁻¹ V)⁻¹`. Its inverse is as cheap as C's; K itself needs a factor or iteration."""
 
@@ -108,6 +115,9 @@ class Restricted(Covariance):
 
     def diagonal(self) -> Tensor:
         return self._factored.diagonal()
+
+    def scales(self) -> Tensor:
+        return coordinate_scales(self.structure, self.base.scales())
 
     def preconditioner(self, data: DataPrecision) -> Preconditioner:
         """`Vᵀ M V`, for the preconditioner M of the same problem without the structure."""

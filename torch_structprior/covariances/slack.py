@@ -78,6 +78,12 @@ class WithSlack(OnStructure):
         # A column for each part keeps their scales apart, however unequal they are.
         return torch.cat([self.along_root(), self.bases.complement * self.slack.sqrt()], 1)
 
+    def scales(self) -> Tensor:
+        off = self.slack.detach().sqrt() * (self.structure.rank < self.size)
+        if isinstance(self.structure, Labelled):  # which leaves untied entries no slack at all
+            off = off * (self.structure.leverage(off) < 1)
+        return self.along_scales().hypot(off)
+
     def project(self, x: Tensor) -> Tensor:
         if not self.singular:
             return x

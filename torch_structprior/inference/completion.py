@@ -5,10 +5,10 @@ import warnings
 import torch
 from torch import Tensor
 
-from .._support.arrays import Array, as_tensor, device_of, float_dtype, is_pandas, require_finite
+from .._support.arrays import Array, as_tensor, device_of, float_dtype, require_finite
 from .._support.compat import is_transformed, readable
 from .._support.conjugate_gradients import Stopping
-from .._support.labels import ROWS, Labels, agreeing, held_labels, table_labels
+from .._support.labels import ROWS, Labels, agreeing, held_labels, is_labelled, table_labels
 from .._support.limits import memory_errors
 from .._support.module import trainable
 from .._support.optimise import restored_on_failure
@@ -18,6 +18,7 @@ from ..covariances.inputs import CovarianceLike
 from ..measurements.entries import Entries
 from ..measurements.inputs import measured
 from ..solvers.choice import require_known
+from ..solvers.exact_rows import with_row_sizes
 from ..structures import Structure
 from . import estimation
 from .objective import Unknowns
@@ -81,6 +82,7 @@ def complete(
     measurements = measured(
         design, y, _of_seen(noise, seen, len(y)), structure, start.anchor, like, labels
     )
+    measurements = with_row_sizes(start, measurements)
     measurements = measurements._replace(dtype=float_dtype(observed) or prior.dtype)
     parameters = [*prior.parameters()] if trains else []
     unknowns = Unknowns(parameters, noise is None, level, solver=solver, stopping=stopping)
@@ -103,7 +105,7 @@ def _labels(
     if getattr(noise, "shape", None) == shape:
         if shape != (int(seen.sum()),) * 2:  # or it is the covariance of the seen entries
             table += table_labels(noise, "noise", shape)
-    elif table and len(shape) == 1 and (held_labels(noise) or is_pandas(noise)):
+    elif table and len(shape) == 1 and (held_labels(noise) or is_labelled(noise)):
         (index,) = table
         table += (index._replace(role=ROWS, values=index.values[seen.cpu().numpy()]),)
     return agreeing(held_labels(prior), table)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from ..measurements.observations import Observations
-from ..measurements.summaries import square_root_statistics, sufficient_statistics
+from ..measurements.summaries import as_blocks, square_root_statistics, sufficient_statistics
 from ..solvers.choice import DIRECT_SOLVERS
 from ..solvers.dual import with_kept_designs
 from ..solvers.problem import Snapshot
@@ -23,7 +23,7 @@ def evidence_function(start: Snapshot, data: Observations, name: str) -> Evidenc
     """
     prior = start.gaussian()
     if name == "dual":
-        data = with_kept_designs(prior, data)
+        data = with_kept_designs(prior, as_blocks(data))
     elif name == "qr":
         data = square_root_statistics(prior.space, data)
     elif name == "cholesky":

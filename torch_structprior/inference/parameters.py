@@ -243,7 +243,9 @@ def snapshot(
     else:
         found = _conditional(prior, device, prior.given_mean if mean is None else mean)
     moving = not fixed and not isinstance(prior.structure, Unstructured)
-    return replace(_with_scales(prior, found, device), moving_mean=moving)
+    given = prior.given_mean if mean is None else mean
+    given = None if given is None else given.to(device)
+    return replace(_with_scales(prior, found, device), moving_mean=moving, given_mean=given)
 
 
 def covariance_snapshot(prior: PriorParameters, device: torch.device) -> Snapshot:
@@ -252,7 +254,7 @@ def covariance_snapshot(prior: PriorParameters, device: torch.device) -> Snapsho
     if source is None or not any(True for _ in source.parameters()):
         return snapshot(prior, device)
     base = source.covariance(prior.structure.shape, device)
-    return _with_scales(prior, condition(base, prior.structure, None, prior.mean_eps), device)
+    return _with_scales(prior, condition(base, prior.structure, None, EPS, True), device)
 
 
 def flat_mean(prior: PriorParameters, device: torch.device) -> Tensor | None:
@@ -267,20 +269,23 @@ def _with_scales(prior: PriorParameters, found: Conditional, device: torch.devic
     outputscale, slack = (scale.value().to(device) for scale in own_scales(prior))
     bases = DenseBases(prior.structure, device)
     level = slack if prior.fixed_slack is None else prior.fixed_slack
-    return Snapshot(bases, found.covariance, outputscale, level, found.mean, found.frame)
+    return Snapshot(
+        bases,
+        found.covariance,
+        outputscale,
+        level,
+        found.mean,
+        found.frame,
+        mean_eps=prior.mean_eps,
+    )
 
 
 def _conditional(prior: PriorParameters, device: torch.device, mean: Tensor | None) -> Conditional:
     """`N(mean, base_covariance)` given the structure. No mean is zero."""
     assert prior.base_covariance is not None
-    structure, offset = prior.structure, prior.structure.offset_flat(device)
-    base = prior.base_covariance.covariance(structure.shape, device)
-    deviation = None if mean is None else mean.to(device, copy=True)
-    if offset is None:
-        return condition(base, structure, deviation, prior.mean_eps)
-    deviation = -offset if deviation is None else deviation - offset
-    found = condition(base, structure, deviation, prior.mean_eps)
-    return found._replace(mean=offset if found.mean is None else offset + found.mean)
+    base = prior.base_covariance.covariance(prior.structure.shape, device)
+    mean = None if mean is None else mean.to(device, copy=True)
+    return condition(base, prior.structure, mean, prior.mean_eps)
 
 
 def _without_base(prior: PriorParameters, device: torch.device) -> Conditional:
@@ -291,7 +296,7 @@ def _without_base(prior: PriorParameters, device: torch.device) -> Conditional:
         # K = I is the identity conditioned on the structure, which needs no basis.
         unit = isotropic(1.0, structure.size, device)
         return cached(
-            structure, ("identity", device), lambda: condition(unit, structure, None, EPS)
+            structure, ("identity", device), lambda: condition(unit, structure, None, EPS, True)
         )
     return Conditional(structure, isotropic(1.0, structure.rank, device), None)
 

@@ -20,6 +20,7 @@ from ..operators.functional import FunctionalCovariance
 from ..solvers.base import Solution
 from ..solvers.choice import direct_solver, solve
 from ..solvers.costs import Costs
+from ..solvers.exact_rows import with_row_sizes
 from ..solvers.kernel import scalar_variance
 from ..structures import Structure
 from ..structures.checks import as_entries, require_entries, require_labels
@@ -167,10 +168,12 @@ class Posterior(Sampler):
         solution, prior = self._solution, self._prior
         require_labels(self, W, "W", self.structure.shape)
         w = as_entries(self.structure, as_float(W, "W", self._like())).to(prior.device)
-        x, allowance = prior.deviation(w)
-        x = x - self._outputs(solution.deviation)
         if solution.estimated:  # a log-determinant needs a factorisation
             solution = solve(prior, solution.data, self._exact_solver())
+        if solution.log_peak_ratio is None and solution.dense_root() is None:
+            solution = solve(prior, solution.data, "qr")
+        x, allowance = prior.deviation(w, solution.support_eps)
+        x = x - self._outputs(solution.deviation)
         if solution.log_peak_ratio is not None:
             # Bayes' rule about the mean, which needs no dense covariance.
             result, distance = prior.log_density(x)
@@ -181,7 +184,6 @@ class Posterior(Sampler):
             result = result + solution.log_peak_ratio
         else:
             root = solution.dense_root()
-            root = solve(prior, solution.data, "qr").dense_root() if root is None else root
             assert root is not None
             result, distance = root_log_density(root, x)
         return torch.where(distance <= allowance, result, -math.inf).to(w.dtype)
@@ -269,7 +271,7 @@ class Posterior(Sampler):
         outputs = self._solution.data.outputs
         if new.data.outputs != outputs:
             raise ValueError(f"y has {new.data.outputs} outputs, but the posterior has {outputs}")
-        return new
+        return with_row_sizes(self._prior, new)
 
     def _outputs(self, values: Tensor) -> Tensor:
         return values if self._multi_output else values[0]

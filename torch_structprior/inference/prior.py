@@ -21,6 +21,7 @@ from ..covariances.inputs import CovarianceLike
 from ..covariances.sources import CovarianceSource
 from ..measurements.inputs import DesignLike, Measurements, design_device, measured
 from ..solvers.choice import solve
+from ..solvers.exact_rows import with_row_sizes
 from ..solvers.problem import Gaussian
 from ..structures.checks import as_entries, require_entries, require_labels
 from .bounded import Bounded, require_bound_labels
@@ -183,7 +184,8 @@ def observe(
     gaussian = snapshot(prior, design_device(design, y)).gaussian()
     like = torch.empty(0, dtype=prior.dtype, device=gaussian.device)
     origin = gaussian.anchor if anchored else gaussian.mean
-    return gaussian, measured(design, y, noise, prior.structure, origin, like, held_labels(prior))
+    found = measured(design, y, noise, prior.structure, origin, like, held_labels(prior))
+    return gaussian, with_row_sizes(gaussian, found)
 
 
 def checked_prior(prior: object) -> StructuredPrior:

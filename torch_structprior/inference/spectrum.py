@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.linalg import LOG_2PI, log_volume
+from .._support.linalg import LOG_2PI
 from .._support.optimise import Bounds
-from .._support.random import seeded
 from .._support.rounding import EPS, rank_bound
-from ..measurements.observations import Block, EvidenceTerms, Observations
+from ..measurements.observations import EvidenceTerms, Observations
 from ..measurements.reduced import Selection
 from ..measurements.summaries import as_blocks, square_root_statistics
 from ..solvers.entries import IndependentEntries, closed_form
+from ..solvers.exact_rows import solve_exact_rows
 from ..solvers.kernel import scalar_variance
 from ..solvers.problem import Gaussian
 
@@ -138,13 +138,18 @@ def spectrum_of(prior: Gaussian, data: Observations) -> Spectrum:
     if is_diagonal_problem(prior, data):
         return _of_entries(prior, data)
     noisy, *exact = data.blocks
-    (rows, error), residual = _times_root(prior, noisy), noisy.residual
-    exact_terms = EvidenceTerms()
-    if (
-        exact
-    ):  # they fix some of the white unknowns u, where x = T u, and the noisy rows see the rest
-        fixed, solution, exact_terms = _solve_exact(prior, exact[0], data.row_eps)
-        rows, residual = rows - rows @ fixed.mT @ fixed, residual - rows @ solution
+    given, residual, covariance = (
+        noisy.design.dense_in(prior.space),
+        noisy.residual,
+        prior.covariance,
+    )
+    rows, exact_terms = covariance.root_transpose(given), EvidenceTerms()
+    error = rank_bound(len(rows)) * (given * covariance.scales()).norm()
+    if exact:
+        # They fix some of the white unknowns u, where x = T u, and the noisy rows see the rest.
+        start, fixed, volume, _ = solve_exact_rows(prior, covariance.root_transpose, exact[0], data)
+        exact_terms = EvidenceTerms(start.square().sum(), fixed.shape[1], volume)
+        rows, residual = rows - rows @ fixed @ fixed.mT, residual - rows @ start
     if rows.shape[1] > len(rows):  # a square matrix with the same left singular vectors
         rows = torch.linalg.qr(rows.mT, mode="r").R.mT
     left, singular, _ = torch.linalg.svd(rows, full_matrices=False)
@@ -156,32 +161,6 @@ def spectrum_of(prior: Gaussian, data: Observations) -> Spectrum:
     return Spectrum(
         singular[seen].square(), along.square().sum(1), noise, exact_terms, data.outputs
     )
-
-
-def _times_root(prior: Gaussian, block: Block, eps: float = EPS) -> tuple[Tensor, Tensor]:
-    """`Φ T` for the prior's root T, and the singular value up to which it is rounding error.
-
-    Exact rows are scaled to length 1. `eps` is the precision of Φ.
-    """
-    rows = block.design.dense_in(prior.space)
-    if block.row_norms is not None:
-        rows = rows / block.row_norms[:, None]
-    # The size of the terms before they cancel. Draws give the variances closely enough for that.
-    variances = prior.covariance.draw(4, seeded()).square().mean(0)
-    terms = (rows.square().sum(0) @ variances).sqrt()
-    return prior.covariance.root_transpose(rows), rank_bound(len(rows), eps) * terms
-
-
-def _solve_exact(prior: Gaussian, block: Block, eps: float) -> tuple[Tensor, Tensor, EvidenceTerms]:
-    """Orthonormal rows that span what `Φ T u = r` fixes, its least solution, and its evidence."""
-    assert block.row_norms is not None
-    rows, error = _times_root(prior, block, max(eps, prior.covariance.range_eps))
-    left, singular, right = torch.linalg.svd(rows, full_matrices=False)
-    seen = singular > error
-    left, singular, fixed = left[:, seen], singular[seen], right[seen]
-    white = left.mT @ (block.residual / block.row_norms[:, None]) / singular[:, None]
-    logdet = log_volume(left * singular, block.row_norms)
-    return fixed, fixed.mT @ white, EvidenceTerms(white.square().sum(), len(fixed), logdet)
 
 
 def _of_normal_equations(prior: Gaussian, data: Observations) -> Spectrum:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support.limits import chunks, joined, require_memory
-from .._support.rounding import EPS
+from .._support.rounding import EPS, precision
 from .._support.sparse.matrix import Sparse
 from ..structures import Structure
 from ..structures.outer import Factors
@@ -112,9 +112,14 @@ class TensorDesign(Design):
         """`Φᵀ v`."""
         return sum((v[..., part] @ rows for part, rows in self._chunks()), v.new_zeros(()))
 
-    def row_norms(self) -> Tensor:
-        """Each row's length `(N,)`, against which its rounding error is judged."""
-        return torch.cat([rows.detach().norm(dim=1) for _, rows in self._chunks()])
+    def precision(self, dtype: torch.dtype | None) -> float:
+        """The relative error of the rows, which were given in this dtype."""
+        return max(precision(dtype), self.eps)
+
+    def row_norms(self, weights: Tensor | None = None) -> Tensor:
+        """Each row's length `(N,)`, with each entry times its weight. No gradient."""
+        factors = 1.0 if weights is None else weights
+        return torch.cat([(rows.detach() * factors).norm(dim=1) for _, rows in self._chunks()])
 
     def dense_in(self, space: Structure) -> Tensor:
         self._require_dense(space)

@@ -78,7 +78,9 @@ class EntryDesign(TensorDesign):
     def dense(self) -> Tensor:
         return outer_product(self.factors())
 
-    def row_norms(self) -> Tensor:
+    def row_norms(self, weights: Tensor | None = None) -> Tensor:
+        if weights is not None:
+            return self.times(weights)
         return torch.ones(len(self), dtype=torch.float64, device=self.device)
 
     def factors(self) -> Factors:

@@ -14,11 +14,12 @@ from torch import Tensor
 
 from .._support.compat import has_values, is_batched, is_transformed
 from .._support.limits import chunks
+from .._support.rounding import require_within
 from ..covariances import Diagonal
 from ..structures import Structure
 from ..structures.labelled import Labelled
 from .entries import EntryDesign, can_locate
-from .observations import Block, EvidenceTerms, Observations
+from .observations import Block, EvidenceTerms, Observations, RowSizes, as_contradiction
 from .reduced import Selection
 
 
@@ -27,6 +28,7 @@ class _Readings(NamedTuple):
     coefficient: Tensor  # a, (N,) or ()
     residual: Tensor  # (C, N)
     noise: Diagonal
+    sizes: Tensor | None  # of exact rows: their lengths, then what is allowed, (1 + C, N)
 
 
 class _Values(NamedTuple):
@@ -36,6 +38,7 @@ class _Values(NamedTuple):
     weight: Tensor
     seen: Tensor
     exact: Tensor
+    sizes: Tensor | None  # the mean of those of the exact rows, each over its coefficient
 
 
 def group_entries(space: Structure, data: Observations) -> Observations:
@@ -47,7 +50,7 @@ def group_entries(space: Structure, data: Observations) -> Observations:
     assert isinstance(space, Labelled)
     # Two passes, because the scatter about the means would cancel in one when the noise is tiny.
     values = _weighted_means(space, blocks)
-    constant = data.constant.plus(*_scatter(space, blocks, values.mean, data))
+    constant = data.constant.plus(*_scatter(space, blocks, values))
     merged, noisy_rows = _merged(space, values)
     constant = constant.plus(rows=-noisy_rows, logdet=-merged.noise.logdet())
     others = (block for block in data.blocks if not _reads_entries(block))
@@ -60,7 +63,7 @@ def _reads_entries(block: Block) -> bool:
 
 def _readings(space: Labelled, blocks: list[Block]) -> Iterator[_Readings]:
     """The rows in small pieces, because this work is bound by memory."""
-    for design, residual, noise, _ in blocks:
+    for design, residual, noise, sizes in blocks:
         assert isinstance(noise, Diagonal)
         for part in chunks(len(design), 16 * residual.shape[1]):
             if isinstance(design, Selection):
@@ -71,26 +74,37 @@ def _readings(space: Labelled, blocks: list[Block]) -> Iterator[_Readings]:
                 labels, signs = space.locate(design.indices[part])
                 one = torch.ones((), dtype=torch.float64, device=labels.device)
                 coefficient = one if signs is None else signs.double()
-            yield _Readings(labels, coefficient, residual[part].mT, noise.select(part))
+            own = (
+                None
+                if sizes is None
+                else torch.cat([sizes.lengths[None, part], sizes.allowed[part].mT])
+            )
+            yield _Readings(labels, coefficient, residual[part].mT, noise.select(part), own)
 
 
 def _weighted_means(space: Labelled, blocks: list[Block]) -> _Values:
     like, rank = blocks[0].residual, space.rank
     weight, exact_weight = (like.new_zeros(rank + 1) for _ in range(2))
     total, exact_total = (like.new_zeros(like.shape[1], rank + 1) for _ in range(2))
-    for labels, coefficient, residual, noise in _readings(space, blocks):
+    sizes = None
+    for labels, coefficient, residual, noise, own in _readings(space, blocks):
         gain = noise.solve(coefficient)
         weight = _added(weight, labels, gain * coefficient)
         total = _added(total, labels, gain * residual)
-        if noise.singular:
+        if own is not None:
             gain = coefficient * (noise.variances == 0)
             exact_weight = _added(exact_weight, labels, gain * coefficient)
             exact_total = _added(exact_total, labels, gain * residual)
+            sizes = like.new_zeros(len(own), rank + 1) if sizes is None else sizes
+            sizes = _added(sizes, labels, gain.detach().abs() * own)
     exact = exact_weight > 0
+    if sizes is not None:
+        sizes = sizes / exact_weight.detach().where(exact, 1.0)
     weight, total = exact_weight.where(exact, weight), exact_total.where(exact, total)
     seen = _read_at_all(space, blocks) if is_batched(weight) else weight > 0
     seen = seen & (torch.arange(rank + 1, device=like.device) < rank)
-    return _Values(torch.where(seen, total / weight.where(seen, 1.0), 0.0), weight, seen, exact)
+    mean = torch.where(seen, total / weight.where(seen, 1.0), 0.0)
+    return _Values(mean, weight, seen, exact, sizes)
 
 
 def _read_at_all(space: Labelled, blocks: list[Block]) -> Tensor:
@@ -101,14 +115,16 @@ def _read_at_all(space: Labelled, blocks: list[Block]) -> Tensor:
     return total > 0
 
 
-def _scatter(
-    space: Labelled, blocks: list[Block], mean: Tensor, data: Observations
-) -> EvidenceTerms:
+def _scatter(space: Labelled, blocks: list[Block], values: _Values) -> EvidenceTerms:
     """The rows' share of the evidence, about the means. Exact rows must agree with them."""
     terms = EvidenceTerms()
-    for labels, coefficient, residual, noise in _readings(space, blocks):
-        gap = residual - coefficient * mean.gather(1, labels.expand(len(mean), -1))
-        data.require_agreement(noise.null_part(gap))
+    for labels, coefficient, residual, noise, own in _readings(space, blocks):
+        index = labels.expand(len(residual), -1)
+        gap = residual - coefficient * values.mean.gather(1, index)
+        if own is not None and values.sizes is not None:
+            gathered = coefficient.abs() * (values.sizes[1:] * values.seen).gather(1, index)
+            with as_contradiction():
+                require_within(noise.null_part(gap.detach()), noise.null_part(own[1:] + gathered))
         terms = terms.plus(noise.solve(gap.square()).sum(), noise.rank, noise.logdet())
     return terms
 
@@ -124,8 +140,11 @@ def _merged(space: Labelled, values: _Values) -> tuple[Block, Tensor]:
     length = torch.where(exact, weight.detach().sqrt(), root_count)
     noise = Diagonal(torch.where(exact, 0.0, root_count.square() / weight), len(index))
     rows, residual = Selection(index, length / root_count), (values.mean[:, index] * length).mT
-    block = Block(rows, residual, noise, rows.weight if noise.singular else None)
-    return block, (~exact).sum().double()
+    sizes = None
+    if values.sizes is not None and noise.singular:
+        merged = values.sizes[:, index] * length
+        sizes = RowSizes(merged[0] / root_count, merged[1:].mT)
+    return Block(rows, residual, noise, sizes), (~exact).sum().double()
 
 
 def _added(sums: Tensor, labels: Tensor, terms: Tensor) -> Tensor:

@@ -24,7 +24,6 @@ from .._support.arrays import (
     is_sparse,
     require_finite,
 )
-from .._support.compat import extremes
 from .._support.labels import (
     OUTPUTS,
     ROWS,
@@ -38,7 +37,7 @@ from .._support.labels import (
 from .._support.linalg import on_columns
 from .._support.rounding import EPS, precision
 from .._support.sparse.matrix import Sparse
-from ..covariances import Covariance, Diagonal
+from ..covariances import Covariance
 from ..covariances.inputs import CovarianceLike, as_noise
 from ..structures import Structure
 from ..structures.checks import require_entries
@@ -46,7 +45,7 @@ from .dense import DenseDesign
 from .design import TensorDesign
 from .entries import Entries, EntryDesign
 from .function import HasMatvec, MatvecMap, function_design, modules_of
-from .observations import Block, EvidenceTerms, Observations, exact_part
+from .observations import Block, EvidenceTerms, Observations
 from .operator import OperatorDesign
 from .outer_products import OuterProductDesign, OuterProducts
 from .sparse import SparseDesign
@@ -122,14 +121,9 @@ def measured(
     if mean is not None:
         residual = residual - rows.times(mean)[:, None]
     eps = max(precision(design_dtype), precision(y_dtype), rows.eps)
-    data = Observations(residual.shape[1], (Block(rows, residual, covariance),), eps=eps)
-    if covariance.singular:
-        # The factors of rank-one rows count as exact: their structured part can be far shorter
-        # than float32 rounding of the whole row.
-        row_eps = (
-            EPS if isinstance(design, OuterProducts) else max(precision(design_dtype), rows.eps)
-        )
-        data = _with_exact_scales(data, rows.row_norms(), targets, row_eps)
+    row_eps = rows.precision(design_dtype) if covariance.singular else EPS
+    block = Block(rows, residual, covariance)
+    data = Observations(residual.shape[1], (block,), eps=eps, row_eps=row_eps)
     return Measurements(data, dtype, targets.ndim == 2, covariance, len(rows), labels)
 
 
@@ -257,24 +251,3 @@ def as_targets(y: Array, count: int, device: torch.device) -> Tensor:
         raise ValueError(f"y has {len(targets)} rows, but design has {count}")
     require_finite(targets, "y")
     return targets.to(device, torch.float64, copy=True)
-
-
-def _with_exact_scales(
-    data: Observations, row_norms: Tensor, targets: Tensor, row_eps: float
-) -> Observations:
-    """One block, with the scales against which its exact rows' rounding error is judged."""
-    (block,) = data.blocks
-    sizes = (targets.view(block.residual.shape).abs() + block.residual.abs()).detach()
-    if isinstance(block.noise, Diagonal):
-        row_norms = row_norms.where(row_norms > 0, 1.0)
-        sizes = exact_part(block.noise, sizes / row_norms[:, None])
-    else:  # its exact combinations mix all rows
-        norm = row_norms.norm()
-        norm = norm.where(norm > 0, 1.0)
-        row_norms, sizes = norm.expand(len(row_norms)), sizes.norm(dim=0) / norm
-    return replace(
-        data,
-        blocks=(block._replace(row_norms=row_norms),),
-        row_eps=max(row_eps, block.noise.range_eps),
-        largest=extremes(sizes)[1],
-    )

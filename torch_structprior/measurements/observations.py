@@ -1,5 +1,6 @@
 """Measurements as the solvers see them: blocks of rows, or summaries of them."""
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -7,15 +8,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.compat import extremes, has_values
 from .._support.limits import chunks
 from .._support.linalg import LOG_2PI
 from .._support.products import CHUNK_ROWS
-from .._support.rounding import EPS, agreement_bound, disagrees
+from .._support.rounding import EPS, ConflictError
 from ..covariances import Covariance, Diagonal, isotropic
 from ..structures import Structure
 from .design import Design
 from .reduced import ReducedDesign
+
+
+class RowSizes(NamedTuple):
+    """What the rounding error of exact rows is judged against."""
+
+    lengths: Tensor  # (N,): of the rows before any cancellation, in the units of the prior
+    allowed: Tensor  # (N, C): by how much rounding alone may make each residual miss
 
 
 class Block(NamedTuple):
@@ -24,7 +31,7 @@ class Block(NamedTuple):
     design: Design
     residual: Tensor  # y - Φ·mean, (N, C)
     noise: Covariance
-    row_norms: Tensor | None = None  # where noise is singular: the length (N,) of each row as given
+    sizes: RowSizes | None = None  # where the noise is singular
 
     @classmethod
     def from_matrix(cls, rows: Tensor, residual: Tensor, variance: float) -> "Block":
@@ -86,7 +93,6 @@ class Observations:
     constant: EvidenceTerms = EvidenceTerms()
     eps: float = EPS  # the precision of the data
     row_eps: float = EPS  # and of the exact rows
-    largest: float = 0.0  # of the exact measurements, each over its row's length
 
     @property
     def rows(self) -> int:
@@ -105,7 +111,6 @@ class Observations:
             blocks=self.blocks + other.blocks,
             eps=max(self.eps, other.eps),
             row_eps=max(self.row_eps, other.row_eps),
-            largest=max(self.largest, other.largest),
         )
 
     def scaled(self, factor: Tensor) -> "Observations":
@@ -142,19 +147,18 @@ class Observations:
         assert torch.is_tensor(total)
         return -total / 2
 
-    def require_agreement(self, gap: Tensor, eps: float = EPS) -> None:
-        """`gap` is what exact rows of length 1 ask for and no tensor of the prior can give.
-
-        `eps` is the precision with which it was found.
-        """
-        if gap.numel() and has_values(gap):
-            _, amount = extremes(gap.abs())
-            if disagrees(amount, self.largest, agreement_bound(max(self.eps, self.row_eps, eps))):
-                raise ContradictionError(
-                    f"exact measurements contradict each other or the prior, by {amount:.3g}; "
-                    "give them some noise, or the prior some slack"
-                )
-
 
 class ContradictionError(ValueError):
     """Exact measurements that no tensor of the prior meets."""
+
+
+@contextlib.contextmanager
+def as_contradiction() -> Iterator[None]:
+    """Word a conflict among exact rows for the user."""
+    try:
+        yield
+    except ConflictError as conflict:
+        raise ContradictionError(
+            f"exact measurements contradict each other or the prior, by {conflict.gap:.3g}; "
+            "give them some noise, or the prior some slack"
+        ) from None

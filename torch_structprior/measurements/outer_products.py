@@ -9,6 +9,7 @@ from torch import Tensor
 from .._support.arrays import Array, as_tensor, device_of, float_dtype, require_finite
 from .._support.labels import ROWS, agreeing, labels_of
 from .._support.limits import chunks
+from .._support.rounding import EPS
 from ..structures import Structure
 from ..structures.outer import Factors, mapped, outer_product
 from .design import TensorDesign
@@ -77,7 +78,13 @@ class OuterProductDesign(TensorDesign):
     def dense(self) -> Tensor:
         return outer_product(self._factors)
 
-    def row_norms(self) -> Tensor:
+    def precision(self, dtype: torch.dtype | None) -> float:
+        # The structured part of such a row can be far shorter than float32 rounding of the whole.
+        return EPS
+
+    def row_norms(self, weights: Tensor | None = None) -> Tensor:
+        if weights is not None:
+            return super().row_norms(weights)
         return torch.stack([factor.detach().norm(dim=1) for factor in self._factors]).prod(0)
 
     def factors(self) -> Factors:

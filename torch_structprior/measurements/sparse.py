@@ -31,8 +31,8 @@ class SparseDesign(TensorDesign):
     def transposed_times(self, v: Tensor) -> Tensor:
         return self.matrix.T.times(v)
 
-    def row_norms(self) -> Tensor:
-        return self.matrix.with_values(self.matrix.values.detach().square()).row_sums().sqrt()
+    def row_norms(self, weights: Tensor | None = None) -> Tensor:
+        return self.matrix.row_norms(weights)
 
     def reduced(self, space: Structure) -> Design:
         if isinstance(space, Unstructured):

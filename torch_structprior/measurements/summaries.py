@@ -7,11 +7,10 @@ from torch import Tensor
 
 from .._support.compat import is_differentiated
 from .._support.cross_products import cross_products
-from .._support.linalg import psd_factor, solve_lower
+from .._support.linalg import identity, psd_factor, solve_lower
 from .._support.rounding import EPS
-from ..covariances import Diagonal
 from ..structures import Structure
-from .observations import Block, NormalEquations, Observations, exact_part, whitened
+from .observations import Block, NormalEquations, Observations, RowSizes, exact_part, whitened
 
 
 def sufficient_statistics(space: Structure, data: Observations) -> Observations:
@@ -77,17 +76,21 @@ def _shortened(rows: Tensor) -> Tensor:
 
 def _exact_rows(space: Structure, data: Observations) -> tuple[Block, ...]:
     """The exact rows of all blocks as one block in the solver's coordinates, or no block."""
-    rows, residuals, norms = [], [], []
+    parts = []
     for block in data.blocks:
-        if block.row_norms is None:
+        if block.sizes is None:
             continue
-        rows += [exact_part(noise, dense) for dense, _, noise in block.dense_chunks(space)]
-        residuals.append(exact_part(block.noise, block.residual))
-        if isinstance(block.noise, Diagonal):
-            norms.append(block.noise.null_part(block.row_norms))
-        else:  # each exact combination mixes all rows, and has the same scale
-            norms.append(block.row_norms[: len(residuals[-1])])
-    if not rows:
+        rows = [exact_part(noise, dense) for dense, _, noise in block.dense_chunks(space)]
+        sizes = torch.cat([block.sizes.lengths[:, None], block.sizes.allowed], 1)
+        if block.noise.as_diagonal() is not None:
+            sizes = exact_part(block.noise, sizes)
+        else:  # an exact combination gathers the errors of all its rows
+            sizes = (
+                exact_part(block.noise, identity(len(sizes), sizes.device)).detach().abs() @ sizes
+            )
+        parts.append((torch.cat(rows), exact_part(block.noise, block.residual), sizes))
+    if not parts:
         return ()
-    exact = Block.from_matrix(torch.cat(rows), torch.cat(residuals), 0.0)
-    return (exact._replace(row_norms=torch.cat(norms)),)
+    matrix, residual, sizes = map(torch.cat, zip(*parts, strict=True))
+    exact = Block.from_matrix(matrix, residual, 0.0)
+    return (exact._replace(sizes=RowSizes(sizes[:, 0], sizes[:, 1:])),)

@@ -6,6 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from .._support.rounding import EPS
 from ..measurements.design import Design
 from ..measurements.observations import Observations
 from .problem import Gaussian
@@ -27,6 +28,7 @@ class Solution(ABC):
     data: Observations  # in the smallest form that this solver can go on from
     estimated = False  # whether the variances are estimates
     undetermined: Tensor | None = None  # (u, m): at slack inf, directions that no data reach
+    support_eps = EPS  # the precision to which exact measurements fix what they fix
     log_peak_ratio: Tensor | None = None  # log(det C / det P) / 2, if known
 
     def __init__(self, prior: Gaussian, data: Observations) -> None:

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from .._support.compat import extremes, has_values
+from .._support.compat import extremes, has_values, is_differentiated
 from .._support.linalg import condition_number, solve_lower, solve_upper, times_root, try_cholesky
 from .._support.rounding import rank_bound
 from ..measurements.observations import Observations
 from ..measurements.summaries import sufficient_statistics
+from .dual import with_kept_designs
 from .problem import Gaussian
 from .weight_space import WeightSpace
 
@@ -49,6 +50,9 @@ class Cholesky(WeightSpace):
         explained = half.square().sum()
         self._explained = explained.detach()
         self._finish(solve_upper(lower.mT, half), lower, square - explained, 0)
+        if data.blocks and is_differentiated(gram):
+            # Autograd holds the rows anyway, and a root of a singular G would lose derivatives.
+            self.data = with_kept_designs(prior, data)
 
     def _normal_equations(self, gram: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:
         """The matrix and the right side for u."""

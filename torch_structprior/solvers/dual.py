@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import anywhere
+from .._support.compat import extremes
+from .._support.exact import Dependence
 from .._support.lazy import lazy
 from .._support.limits import chunks, fits, require_memory
 from .._support.linalg import (
@@ -19,30 +21,30 @@ from .._support.linalg import (
     split_spectrum,
     try_cholesky,
 )
-from .._support.random import fixed_probes
-from .._support.rounding import EPS, rank_bound
+from .._support.rounding import EPS, dependence_bound, rank_bound
+from .._support.sparse.equations import MET
 from ..measurements.design import Design
-from ..measurements.observations import EvidenceTerms, Observations
+from ..measurements.observations import EvidenceTerms, Observations, RowSizes
 from ..measurements.outer_products import OuterProductDesign
 from ..measurements.reduced import ReducedDesign
 from ..measurements.summaries import as_blocks
 from .base import Solution
-from .kernel import has_closed_kernel, kernel, kernel_diagonal, two_scales
+from .exact_rows import require_met, tilt, typical_scale
+from .kernel import has_closed_kernel, kernel, kernel_diagonal
 from .problem import Gaussian
 
 # The kernel matrix squares the rows, so it keeps only half of their digits.
-_SQUARED_EPS = EPS**0.5 / 4
+_SQUARED_EPS = 2 * EPS**0.5
 # A posterior variance is the prior's less what the data explain. Above this ratio of signal to
 # noise, that difference has fewer than nine digits left.
 _CANCELLING_RATIO = 1e7
 # Above this condition number the answer is mostly rounding error, which deserves a warning.
 HOPELESS_CONDITION = 1e12
-_LEAST_VARIANCE = EPS**16  # keeps a row of zeros from dividing by zero, in any real units
 
 
 def with_kept_designs(prior: Gaussian, data: Observations) -> Observations:
     """`data` with copies of its designs, and Φ V for outer products with no closed kernel."""
-    data, space = as_blocks(data), prior.space
+    space = prior.space
     closed = has_closed_kernel(prior, *(block.design for block in data.blocks))
 
     def kept(design: Design) -> Design:
@@ -72,7 +74,7 @@ class Dual(Solution):
     null: Tensor | None = None  # and the null space of S scaled to a unit diagonal
 
     def __init__(self, prior: Gaussian, data: Observations) -> None:
-        super().__init__(prior, with_kept_designs(prior, data))
+        super().__init__(prior, with_kept_designs(prior, as_blocks(data)))
         blocks = self.data.blocks
         noise = torch.block_diag(*(block.noise.dense() for block in blocks))
         marginal = torch.cat([self._cross(block.design) for block in blocks]) + noise
@@ -91,19 +93,26 @@ class Dual(Solution):
         """A Cholesky factor of S on its range, and the log-determinant there."""
         lower = try_cholesky(marginal)
         if self.data.has_exact:
-            norms = self._exact_row_norms()
-            noise_eps = max(block.noise.range_eps for block in self.data.blocks)
-            eps = max(self.data.row_eps**2, noise_eps)
-            scale = self._row_scales(marginal, norms, eps)[:, None]
-            unit = marginal / scale / scale.mT
-            _, basis, null = split_spectrum(unit, eps, floor=1.0)
+            lengths, allowed = self._row_sizes()
+            scale = self._row_scales(marginal.detach().diagonal(), lengths)
+            unit = marginal / scale[:, None] / scale
+            values, basis, null = split_spectrum(unit, EPS, floor=1.0)
             if null.shape[1] or lower is None:
-                gap = scale * null @ (null.mT @ (residual / scale))
-                gap = gap / norms.where(norms > 0, math.inf)[:, None]
-                self.data.require_agreement(gap, max(_SQUARED_EPS, self.prior.covariance.range_eps))
-                self.range, self.null = basis / scale, null
+                self.range, self.null = basis / scale[:, None], null
+                kept = values[null.shape[1] :]
+                weakest = extremes(kept[0])[0] ** 0.5 if len(kept) else 1.0
+                error = dependence_bound(*unit.shape, tilt(self.prior, self.data))
+                # Squaring hides singular values up to √EPS, and what they add to the exact rows.
+                right = residual.detach() / scale[:, None]
+                weights = (basis.mT @ right / kept[:, None]).norm(dim=0)
+                hidden = _SQUARED_EPS * (right * (lengths > 0)[:, None]).norm(dim=0)
+                hidden = (hidden + rank_bound(len(unit)) * weights) * scale[:, None]
+                fixed = lengths * (unit.detach().diagonal() <= rank_bound(len(unit)))
+                dependence = Dependence(scale, basis, weakest, error)
+                require_met(self.data, dependence, residual, allowed + hidden, fixed)
                 lower = torch.linalg.cholesky(basis.mT @ unit @ basis)
-                return lower, log_volume(solve_lower(lower, basis.mT @ unit).mT, scale[:, 0])
+                root = solve_lower(lower, basis.mT @ unit).mT
+                return lower, log_volume(root, scale, max(error, rank_bound(0) / weakest) / weakest)
         if lower is None:
             raise torch.linalg.LinAlgError(
                 "the kernel matrix plus noise is singular in float64; use solver='qr', which does "
@@ -111,32 +120,29 @@ class Dual(Solution):
             )
         return lower, 2 * log_diagonal(lower)
 
-    def _exact_row_norms(self) -> Tensor:
-        """The rows' lengths as given, and 0 in blocks with no exact rows."""
-        return torch.cat(
-            [
-                b.residual.new_zeros(len(b.design)) if b.row_norms is None else b.row_norms
-                for b in self.data.blocks
-            ]
-        )
+    def _row_sizes(self) -> tuple[Tensor, Tensor]:
+        """Each row's deviation before any cancellation, and its allowed miss. 0 if it has noise."""
+        sizes = [
+            b.sizes or RowSizes(b.residual.new_zeros(len(b.design)), torch.zeros_like(b.residual))
+            for b in self.data.blocks
+        ]
+        lengths, allowed = map(torch.cat, zip(*sizes, strict=True))
+        return lengths * typical_scale(self.prior), allowed
 
-    @torch.no_grad()
-    def _row_scales(self, marginal: Tensor, norms: Tensor, eps: float) -> Tensor:
-        """What brings S to a unit diagonal, but leaves rows of mere rounding error below the
-        bound on its rank."""
-        size, covariance = len(marginal), self.prior.covariance
-        error = 8 * rank_bound(size, max(self.data.row_eps, covariance.range_eps)) * norms
-        if scales := two_scales(self.prior):
-            variance = sum(scale for scale in scales if scale is not None)
-        else:
-            probe = fixed_probes(1, covariance.size, covariance.device)
-            variance = covariance.multiply(probe).norm() / probe.norm().clamp_min(EPS)
-        floor = (variance * error.square() / rank_bound(size, eps)).clamp_min(_LEAST_VARIANCE)
-        return (marginal.diagonal().abs() + floor).detach().sqrt()
+    def _row_scales(self, variances: Tensor, lengths: Tensor) -> Tensor:
+        """Scales that bring S to a unit diagonal, but keep its rounding error below its rank bound.
+
+        The error of a row enters S squared. That of a product with a singular C does not.
+        """
+        count = len(variances)
+        error = dependence_bound(count, count, tilt(self.prior, self.data)) ** 2
+        error += 4 * MET * self.prior.covariance.singular
+        squares = variances.abs() + lengths.square() * error / rank_bound(count)
+        return squares.where(squares > 0, 1.0).sqrt()
 
     def condition_number(self) -> float:
-        # Infinite where QR does better but nothing is amiss: after squaring, a small eigenvalue
-        # cannot be told from a zero one.
+        # Return inf to ask for QR with no warning: after squaring, a small eigenvalue cannot be
+        # told from a zero one.
         number = condition_number(self.lower)
         cancels = number < HOPELESS_CONDITION and anywhere(self._cancels)
         return math.inf if self.range is not None or cancels else number

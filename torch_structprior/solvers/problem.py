@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._support.rounding import membership_bound, precision
+from .._support.rounding import EPS, membership_bound, precision
 from ..covariances import Covariance, Improper, WithSlack
 from ..covariances.improper import improper_error
 from ..covariances.on_structure import entry_variances
@@ -14,6 +14,7 @@ from ..measurements.observations import Observations
 from ..structures import Structure, unstructured
 from ..structures.bases import DenseBases
 from ..structures.checks import require_entries
+from ..structures.labelled import Labelled
 
 # A tensor lies on a singular covariance's range within this many times the range's own error.
 _RANGE_MARGIN = 16
@@ -31,6 +32,8 @@ class Snapshot:
     # Ties whose linear space holds the structure's, if K is in their coordinates and not its own.
     frame: Structure | None = None
     moving_mean: bool = False  # whether hyperparameters move the mean
+    given_mean: Tensor | None = None  # (n,), if the mean is what the structure left of another
+    mean_eps: float = EPS  # the precision in which that was given
 
     @property
     def structure(self) -> Structure:
@@ -48,7 +51,8 @@ class Snapshot:
         else:
             space = frame
         anchor = self.structure.offset_flat(along.device) if self.moving_mean else self.mean
-        return Gaussian(self.structure, space, covariance, self.mean, anchor)
+        rounding = self.given_mean, self.mean_eps
+        return Gaussian(self.structure, space, covariance, self.mean, anchor, *rounding)
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,8 @@ class Gaussian:
     covariance: Covariance
     mean: Tensor | None  # (n,); None for zero
     anchor: Tensor | None  # the same, unless hyperparameters move it: then a fixed member
+    given_mean: Tensor | None = None
+    mean_eps: float = EPS
 
     @property
     def device(self) -> torch.device:
@@ -75,6 +81,15 @@ class Gaussian:
     def require_proper(self, what: str) -> None:
         if not self.proper:
             raise improper_error(what)
+
+    def mean_sizes(self) -> Tensor | None:
+        """The size `(n,)` of the terms that each entry of the mean was computed from."""
+        if self.mean is None:
+            return None
+        sizes = self.mean.detach().abs()
+        if not isinstance(self.space, Labelled):  # whose basis mixes all entries
+            sizes = sizes.amax().expand(len(sizes))
+        return sizes if self.given_mean is None else sizes + self.given_mean.detach().abs()
 
     def centred(self, data: Observations) -> Observations:
         """`data` about the mean, given as they are about the anchor."""
@@ -100,16 +115,20 @@ class Gaussian:
         require_entries(self.structure)
         return entry_variances(self.space, self.covariance)
 
-    def deviation(self, w: Tensor) -> tuple[Tensor, Tensor]:
+    def deviation(self, w: Tensor, eps: float = EPS) -> tuple[Tensor, Tensor]:
         """x for the entries w `(..., n)`, and how far rounding may have moved it from a support.
 
-        That allowance is negative where w is not in `space` at all.
+        That allowance is negative where w is not in `space` at all. `eps` is the support's
+        precision, if data have narrowed it.
         """
         wide = w.double()
         size = wide.detach().norm(dim=-1)
         if self.mean is not None:
             wide, size = wide - self.mean, size + self.mean.detach().norm()
-        bound = max(membership_bound(precision(w.dtype)), _RANGE_MARGIN * self.covariance.range_eps)
+        if self.given_mean is not None:
+            size = size + self.given_mean.detach().norm()
+        eps = max(eps, self.covariance.range_eps, self.structure.eps)
+        bound = max(membership_bound(precision(w.dtype)), _RANGE_MARGIN * eps)
         allowance = bound * size
         if self.space is not self.structure:
             allowance = allowance - (wide - self.space.project_flat(wide)).detach().norm(dim=-1)

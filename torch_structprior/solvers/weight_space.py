@@ -1,44 +1,35 @@
 """What the Cholesky and QR solvers share: a change of variables to a regular problem."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._support.compat import extremes
+from .._support.exact import Dependence
 from .._support.lazy import lazy
 from .._support.linalg import (
+    complement,
     identity,
     log_diagonal,
-    log_volume,
     on_columns,
-    row_space,
     solve_factored,
     solve_lower,
-    solve_square,
     solve_upper,
     times_root,
 )
 from .._support.products import CHUNK_ROWS
 from .._support.random import standard_normal
-from .._support.rounding import rank_bound
+from .._support.rounding import amplified, dependence_bound
 from ..covariances import Improper
 from ..measurements.design import Design
 from ..measurements.observations import Block, EvidenceTerms
 from .base import Solution
+from .exact_rows import solve_exact_rows, tilt, typical_scale
 
 # From directions U `(m, k)` to a matrix with the null space of `Σ^(-1/2) Φ U`, scaled so that its
 # rounding error stays below 1.
 Visibility = Callable[[Tensor], Tensor]
-
-
-class _UnitRows(NamedTuple):
-    """Exact rows and their right sides, over the rows' lengths as given."""
-
-    rows: Tensor
-    right: Tensor
-    error: float  # a row of Φ V that is shorter than this is rounding error
 
 
 class WeightSpace(Solution):
@@ -61,7 +52,9 @@ class WeightSpace(Solution):
         if isinstance(covariance, Improper):
             shrunk = self.transform.shape[1]
             free = self._determined(covariance.bases.complement, exact, visibility)
-            self.transform = torch.cat([self.transform, free], 1)
+            # Flat directions have no scale, so they take one that suits the others.
+            scale = typical_scale(self.prior)
+            self.transform = torch.cat([self.transform, free * scale], 1)
             self.prior_rows = identity(self.transform.shape[1], self.prior.device)[:shrunk]
         if exact is not None:
             self._eliminate(exact)
@@ -69,40 +62,24 @@ class WeightSpace(Solution):
     def _determined(self, free: Tensor, exact: Block | None, visibility: Visibility) -> Tensor:
         """The part of an improper prior's free directions that the data reach."""
         seen = visibility(free)
-        if exact is not None:
-            unit = self._unit_rows(exact)
-            seen = torch.cat([seen, unit.rows @ free / unit.error])
-        _, reached, missed = row_space(seen, 1.0)
-        if not missed.shape[1]:
+        if exact is not None and exact.sizes is not None:
+            rows, lengths = exact.design.dense_in(self.space), exact.sizes.lengths
+            errors = dependence_bound(*rows.shape, tilt(self.prior, self.data)) * lengths
+            seen = torch.cat([seen, rows @ free / errors.where(errors > 0, 1.0)[:, None]])
+        dependence = Dependence.of(seen, seen.new_ones(len(seen)), 1.0)
+        if dependence.rank == free.shape[1]:
             return free
-        self.undetermined = (free @ missed).mT.detach()
+        reached = torch.linalg.qr(seen.mT @ dependence.combinations).Q
+        self.undetermined = (free @ complement(reached.detach())).mT.detach()
         return free @ reached
 
-    def _unit_rows(self, exact: Block) -> _UnitRows:
-        assert exact.row_norms is not None
-        rows, norms = exact.design.dense_in(self.space), exact.row_norms[:, None]
-        error = rank_bound(max(rows.shape), self.data.row_eps) * (4 + len(rows) ** 0.5)
-        return _UnitRows(rows / norms, exact.residual / norms, error)
-
     def _eliminate(self, exact: Block) -> None:
-        """Meet `rows T u = right` with the u of least norm, and keep the null space as unknowns."""
-        assert exact.row_norms is not None
-        covariance, unit = self.prior.covariance, self._unit_rows(exact)
-        independent, _, _ = row_space(unit.rows.detach(), unit.error)
-        rows = times_root(unit.rows, self.transform)
-        kept, error = independent.mT @ rows, 0.0
-        if covariance.singular:
-            # More rows may be redundant now. All of `kept` may be rounding error, so its own size
-            # is no measure.
-            _, reach = extremes(self.transform.norm())
-            error = 4 * rank_bound(max(kept.shape), covariance.range_eps) * reach
-        left, fixed, free = row_space(kept, error)
-        left, seen = independent @ left, rows @ fixed
-        reachable = left.mT @ unit.right
-        self.data.require_agreement(unit.right - left @ reachable, covariance.range_eps)
-        start = fixed @ solve_square(left.mT @ seen, reachable)
-        volume = log_volume(seen, exact.row_norms)
-        self._exact_terms = EvidenceTerms(start.square().sum(), seen.shape[1], volume)
+        """Meet `Φ T u = r` with the u of least norm, and keep the null space as unknowns."""
+        in_white = functools.partial(times_root, root=self.transform)
+        start, fixed, volume, gain = solve_exact_rows(self.prior, in_white, exact, self.data)
+        self.support_eps = amplified(max(self.data.eps, tilt(self.prior, self.data)), gain)
+        self._exact_terms = EvidenceTerms(start.square().sum(), fixed.shape[1], volume)
+        free = complement(fixed)
         if self.prior_rows is not None:
             self.prior_rows, self.prior_right = self.prior_rows @ free, -self.prior_rows @ start
         self.shift, self.transform = self._apply(start), self._apply(free)

@@ -15,9 +15,10 @@ from .._support.arrays import Array, DeviceLike, Shape, ShapeLike, as_float, as_
 from .._support.compat import as_constants, readable
 from .._support.labels import Labels
 from .._support.limits import chunks, require_memory
-from .._support.linalg import identity
+from .._support.linalg import complement, identity
 from .._support.module import ExactModule
-from .._support.rounding import EPS, membership_bound, precision
+from .._support.rounding import EPS, agreement_bound, membership_bound, precision, rank_bound
+from .._support.sparse.independence import echelon
 from ..operators import StructuredCovarianceLinearOperator
 from ..operators.basis import BasisOperator, SubspaceBasis, Unmoved
 from .checks import as_entries, require_entries
@@ -92,12 +93,8 @@ class Structure(ExactModule, ABC):
 
     def sparse_equations(self) -> Equations:
         """A as a SciPy `csr_array`, and b as a NumPy array. Rows may be redundant."""
-        require_memory(4 * self.size**2, f"the equations of {self}", "give sparse_equations()")
-        basis = self.expand_flat(identity(self.rank, self.device)).mT
-        rows = torch.linalg.qr(basis, mode="complete").Q[:, self.rank :].mT
-        offset = self.offset_flat(self.device)
-        right = rows.new_zeros(len(rows)) if offset is None else rows @ offset
-        return scipy.sparse.csr_array(rows.cpu().numpy()), right.cpu().numpy()
+        rows, right = echelon(*self._orthonormal_equations(), rank_bound(self.size, self.basis_eps))
+        return scipy.sparse.csr_array(rows), right
 
     def reduce_outer(self, factors: Factors) -> Tensor:
         """`Vᵀ (u₁ ⊗ … ⊗ u_D)` as `(..., N, R)`, for D factors `(..., N, J_d)`."""
@@ -116,6 +113,16 @@ class Structure(ExactModule, ABC):
     def arguments(self) -> dict[str, object]:
         """What `__init__` needs to build this structure again from a model file."""
         return {"shape": self.shape}
+
+    @property
+    def row_eps(self) -> float:
+        """The precision of A in `sparse_equations`, where `eps` also covers b."""
+        return self.eps
+
+    @property
+    def basis_eps(self) -> float:
+        """The precision of V."""
+        return self.row_eps
 
     # What users call.
 
@@ -179,7 +186,7 @@ class Structure(ExactModule, ABC):
     def equations(self) -> tuple[Tensor, Tensor]:
         """A sparse A `(I, n)` and b `(I,)` such that the members solve `A vec(W) = b`."""
         require_entries(self, 8)
-        matrix, right = self.sparse_equations()
+        matrix, right = self._public_equations()
         coo = matrix.tocoo()
         indices = torch.as_tensor(np.stack([coo.row, coo.col]), device=self.device).long()
         values, b = (torch.as_tensor(a).to(self._like) for a in (coo.data, right))
@@ -204,11 +211,22 @@ class Structure(ExactModule, ABC):
         linear, offset = self.project_flat(w), self.offset_flat(w.device)
         return linear if offset is None else linear + offset.to(w.dtype)
 
+    def _public_equations(self) -> Equations:
+        return self.sparse_equations()
+
+    def _orthonormal_equations(self) -> tuple[np.ndarray, np.ndarray]:
+        require_memory(4 * self.size**2, f"the equations of {self}", "give sparse_equations()")
+        rows = complement(self.expand_flat(identity(self.rank, self.device)).mT.detach()).mT
+        offset = self.offset_flat(self.device)
+        right = rows.new_zeros(len(rows)) if offset is None else rows @ offset
+        return rows.cpu().numpy(), right.cpu().numpy()
+
     def _basis(self, scale: Tensor) -> BasisOperator:
         return SubspaceBasis(Unmoved(self), scale)
 
     def _membership_bound(self, dtype: torch.dtype) -> float:
-        return membership_bound(precision(dtype))
+        # A member of the structure that was meant may miss the one that was rounded.
+        return max(membership_bound(precision(dtype)), agreement_bound(self.eps))
 
     def _constant(
         self, name: str, build: Callable[[], np.ndarray | Tensor | None], device: torch.device

@@ -55,8 +55,14 @@ def result_dtype(dtype: torch.dtype | None) -> torch.dtype:
     return torch.promote_types(dtype or torch.get_default_dtype(), torch.get_default_dtype())
 
 
+class ConstraintConflictError(ValueError):
+    """Constraints that no tensor meets."""
+
+
 def conflict(what: str, amount: float) -> ValueError:
-    return ValueError(f"the constraints conflict: {what} by {amount:.3g}, so no tensor meets them")
+    return ConstraintConflictError(
+        f"the constraints conflict: {what} by {amount:.3g}, so no tensor meets them"
+    )
 
 
 def as_dims(dims: Dims, shape: Shape) -> tuple[int, ...]:

@@ -1,8 +1,9 @@
 """`sp.constrained` and `sp.eigenvector`: structures from equations that the user writes."""
 
-import contextlib
+import functools
 import itertools
 from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,15 +22,15 @@ from .._support.arrays import (
     sparse_matrix,
 )
 from .._support.labels import ROWS, Labels, agreeing, entries, labels_of, matrix_labels, without
-from .._support.limits import chunks, require_memory
-from .._support.rounding import EPS, precision
-from .._support.sparse.equations import NearlyDependentError
-from .._support.sparse.matrix import Sparse
+from .._support.limits import CHUNK, chunks, require_memory
+from .._support.rounding import EPS, given_precision, precision
+from .._support.sparse.independence import column_units
+from .._support.sparse.matrix import FULL_SHARE, Sparse
 from .base import Structure
-from .checks import require_entries, result_dtype
+from .checks import ConstraintConflictError, require_entries, result_dtype
 from .nullspace import Elimination
 from .numerical import BLOCK_ROWS, Constrained
-from .sparse_constrained import SPARSE_SHARE, WORTH_SPARSE, SparseConstrained
+from .sparse_constrained import WORTH_SPARSE, SparseConstrained, resolves
 from .ties import Unstructured
 
 _IF_REDUNDANT = (
@@ -42,41 +43,95 @@ def constrained(shape: ShapeLike, A: Array, b: Array = None) -> Structure:
     """Tensors with `A @ W.flatten() == b` (zero if None).
 
     A is a dense or sparse `(I, n)` matrix with b `(I,)`; or both are iterables of block rows,
-    which are read once and never held together. Rows may be redundant and scaled in any way. A
-    large sparse A stays sparse. Otherwise, and for coordinates, k independent rows take a basis of
-    O(n · min(k, n - k)) memory; it is arbitrary, so it is part of the `state_dict`.
+    which are read once, and not held together beyond two million non-zeros. Rows may be redundant
+    and in any units, and so may the columns of what is held together. A large sparse A stays
+    sparse. Otherwise, and for coordinates, k independent rows take a basis of O(n · min(k, n - k))
+    memory; it is arbitrary, so it is part of the `state_dict`.
     """
     parent = Unstructured(shape)
     require_entries(parent, 4)
-    if is_sparse(A) and A.ndim == 2:
-        with contextlib.suppress(NearlyDependentError):  # which only the dense route resolves
-            if (found := _kept_sparse(parent, A, b)) is not None:
+    whole = _is_one_matrix(A)
+    stream = (_Block.of(parent, *pair) for pair in ([(A, b)] if whole else _blocks(A, b)))
+    blocks, stored = [], 0
+    for block in stream:
+        blocks.append(block)
+        stored += len(block.rows.values()) + len(block.right)
+        if stored > CHUNK and not whole:  # too many to keep
+            return _by_elimination(parent, itertools.chain(blocks, stream))
+    if not blocks:
+        return _by_elimination(parent, blocks)
+    rows = torch.cat([block.rows.to(blocks[0].rows.device) for block in blocks]).coalesce()
+    right = torch.cat([block.right.to(rows.device) for block in blocks])
+    kept = {"indices": rows.indices(), "values": rows.values(), "right": right}
+
+    is_quick = parent.size * min(rows.shape) ** 2 <= WORTH_SPARSE
+    if is_quick or not is_sparse(A) or len(rows.values()) > FULL_SHARE * rows.shape.numel():
+        try:
+            if resolves(found := _by_elimination(parent, blocks, **kept)):
                 return found
-    elimination, dtypes, eps = None, [], EPS
+        except ConstraintConflictError:  # which columns in very different units can feign
+            if column_units(Sparse.from_user(rows, "A", rows.device).host()) is None:
+                raise
+    summary = functools.reduce(_Summary.plus, (block.summary for block in blocks))
+    name = f"constrained({parent.shape})"
+    structure = SparseConstrained(parent, name, **summary.arguments(), **kept)
+    structure.name = f"constrained({parent.shape}, rank={structure.rank})"
+    structure.axis_labels = summary.labels
+    return structure
+
+
+class _Summary(NamedTuple):
+    """What the structure takes over from the arrays of its equations."""
+
+    row_eps: float = EPS
+    eps: float = EPS
+    is_float64: bool = False
     labels: Labels = ()
-    for matrix, right in _blocks(A, b):
-        labels = agreeing(labels, _column_labels(matrix, right, parent.shape))
-        dtypes.append(float_dtype(matrix, right))
-        device = device_of(matrix, right) or parent.device
-        elimination = elimination or Elimination(parent.size, device)
-        dtype, matrix = float_dtype(matrix), _as_rows(matrix, "A", parent)
-        eps = max(eps, _precision(matrix, dtype))
-        right = _as_right_side(right, len(matrix)).to(elimination.solution)
+
+    def plus(self, other: "_Summary") -> "_Summary":
+        row_eps, eps, is_float64 = map(max, self[:3], other[:3])
+        return _Summary(row_eps, eps, bool(is_float64), agreeing(self.labels, other.labels))
+
+    def arguments(self) -> dict[str, Any]:
+        dtype = result_dtype(torch.float64 if self.is_float64 else None)
+        return {"eps": self.eps, "row_eps": self.row_eps, "dtype": dtype}
+
+
+class _Block(NamedTuple):
+    """A float64 copy of some equations."""
+
+    rows: Tensor  # in COO form
+    right: Tensor
+    summary: _Summary
+
+    @classmethod
+    def of(cls, parent: Structure, A: Array, b: Array | None) -> "_Block":
+        labels, device = _column_labels(A, b, parent.shape), device_of(A, b) or parent.device
+        matrix = _as_rows(A, "A", parent)
+        if not matrix.is_sparse:
+            _require_null_space(len(matrix), parent, _IF_REDUNDANT)
+        rows = (matrix.clone() if matrix.is_sparse else matrix.double().to_sparse()).to(device)
+        right = _as_right_side(b, len(rows)).to(device, torch.float64).contiguous().clone()
+        row_eps = given_precision(rows, float_dtype(A))
+        eps = max(precision(float_dtype(b)), row_eps)
+        return cls(rows, right, _Summary(row_eps, eps, float_dtype(A, b) == torch.float64, labels))
+
+
+def _by_elimination(parent: Structure, blocks: Iterable[_Block], **kept: Tensor) -> Constrained:
+    elimination, summary = None, _Summary()
+    for matrix, right, own in blocks:
+        summary = summary.plus(own)
+        elimination = elimination or Elimination(parent.size, matrix.device)
         _require_null_space(len(matrix), parent, _IF_REDUNDANT)
         for part, rows in _dense_blocks(matrix, elimination.solution):
             # Scaled by the largest entry first, so that squaring cannot overflow.
             top = rows.abs().amax(1, keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny)
             lengths = (rows / top).norm(dim=1) * top[:, 0]
-            elimination.add(rows, right[part], lengths, (eps, max(map(precision, dtypes))), 0.0)
+            elimination.add(rows, right[part].to(rows), lengths, summary[:2], 0.0)
     elimination = elimination or Elimination(parent.size, parent.device)
-    structure = Constrained.solved(
-        parent,
-        elimination,
-        name=f"constrained({parent.shape}, rank={elimination.space.rank})",
-        eps=max(map(precision, dtypes), default=EPS),
-        dtype=result_dtype(torch.float64 if torch.float64 in dtypes else None),
-    )
-    structure.axis_labels = labels
+    name = f"constrained({parent.shape}, rank={elimination.space.rank})"
+    structure = Constrained.solved(parent, elimination, name=name, **summary.arguments(), **kept)
+    structure.axis_labels = summary.labels
     return structure
 
 
@@ -87,31 +142,6 @@ def _column_labels(A: Array, b: Array | None, shape: Shape) -> Labels:
         return agreeing(*(labels_of(row, "a row of A", entries(shape)) for row in rows))
     labels = agreeing(labels_of(A, "A", ROWS, entries(shape)), labels_of(b, "b", ROWS))
     return without(labels, ROWS)
-
-
-def _kept_sparse(parent: Structure, A: Array, b: Array | None) -> Structure | None:
-    """The structure with its equations as they are, unless a dense null space is quick."""
-    count = min(A.shape[0], parent.size)
-    if parent.size * count**2 <= WORTH_SPARSE:
-        return None
-    rows = Sparse.from_user(A, "A", device_of(A, b) or parent.device)
-    _require_columns(rows.shape, "A", parent)
-    if rows.nnz > SPARSE_SHARE * rows.shape[0] * parent.size:
-        return None
-    right = _as_right_side(b, rows.shape[0]).to(rows.device, torch.float64, copy=True)
-    dtype, row_eps = float_dtype(A, b), _precision(rows.values, float_dtype(A))
-    found = SparseConstrained(
-        parent,
-        f"constrained({parent.shape})",
-        eps=max(precision(float_dtype(b)), row_eps),
-        row_eps=row_eps,
-        dtype=result_dtype(torch.float64 if dtype == torch.float64 else None),
-        indices=rows.index(np.stack([rows.rows, rows.columns])),
-        values=rows.values.detach(),
-        right=right,
-    )
-    found.name = f"constrained({parent.shape}, rank={found.rank})"
-    return found
 
 
 def eigenvector(shape: ShapeLike, matrix: Array, eigenvalue: float) -> Structure:
@@ -135,7 +165,9 @@ def eigenvector(shape: ShapeLike, matrix: Array, eigenvalue: float) -> Structure
         "use sp.invariant for a permutation, or give sp.constrained a sparse matrix - λ I",
     )
     elimination = Elimination(parent.size, square.device)
-    eps = max(_precision(square, dtype), _precision(value, float_dtype(eigenvalue)), 8 * EPS)
+    eps = max(
+        given_precision(square, dtype), given_precision(value, float_dtype(eigenvalue)), 8 * EPS
+    )
     # Rows are measured against the matrix: in `matrix - λI` some may be nothing but rounding.
     length = float((square.values() if square.is_sparse else square).double().norm())
     length = length / parent.size**0.5 + abs(value.item())
@@ -170,11 +202,13 @@ def _equations_of(square: Tensor, eigenvalue: float) -> int:
     return len(shifted.indices()[0, shifted.values() != 0].unique())
 
 
-def _blocks(A: Array, b: Array) -> Iterator[tuple[Array, Array]]:
+def _is_one_matrix(A: Array) -> bool:
     rows = isinstance(A, (list, tuple)) and A and _order(A[0]) < 2
-    if rows or hasattr(A, "shape") or not isinstance(A, Iterable):
-        yield A, b
-    elif b is None:
+    return bool(rows) or hasattr(A, "shape") or not isinstance(A, Iterable)
+
+
+def _blocks(A: Array, b: Array) -> Iterator[tuple[Array, Array]]:
+    if b is None:
         yield from zip(A, itertools.repeat(None))
     else:
         end = object()
@@ -182,14 +216,6 @@ def _blocks(A: Array, b: Array) -> Iterator[tuple[Array, Array]]:
             if matrix is end or right is end:
                 raise ValueError("A and b must have the same number of blocks")
             yield matrix, right
-
-
-def _precision(matrix: Tensor, dtype: torch.dtype | None) -> float:
-    """Numbers as round as small integers and halves were not rounded, whatever their dtype."""
-    values = matrix.values() if matrix.is_sparse else matrix
-    if precision(dtype) == EPS or ((values * 4 % 1 == 0) & (values.abs() < 2**16)).all():
-        return EPS
-    return precision(dtype)
 
 
 def _order(value: Array) -> int:

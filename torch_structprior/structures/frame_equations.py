@@ -1,11 +1,13 @@
 """Sparse equations on a tensor's entries, restated for the coordinates of its ties."""
 
-import numpy as np
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from .._support.rounding import rank_bound
-from .._support.sparse.equations import SparseEquations, row_norms
+from .._support.compat import as_constants
+from .._support.rounding import EPS, allowances
+from .._support.sparse.equations import SparseEquations
 from .._support.sparse.matrix import Sparse
 from .base import Equations
 from .labelled import Labelled
@@ -13,23 +15,58 @@ from .ties import Unstructured
 
 
 class FrameEquations(SparseEquations):
-    """The independent rows of `A V`, for equations A on the entries and the frame's basis V."""
+    """`A (known + V x) = b`, for equations A on the entries and the basis V of their ties."""
 
     def __init__(
-        self, equations: Equations, frame: Labelled, device: torch.device, eps: float
+        self,
+        equations: Equations,
+        frame: Labelled,
+        device: torch.device,
+        row_eps: float,
+        right_eps: float,
     ) -> None:
         matrix, right = equations
         self.right = torch.tensor(right, dtype=torch.float64, device=device)
-        self.on_entries, self.norms = Sparse.from_scipy(matrix, device), row_norms(matrix)
-        reduced = matrix if isinstance(frame, Unstructured) else matrix @ frame.sparse_basis()
-        # Where the ties already meet an equation, only rounding error is left of it.
-        super().__init__(reduced, device, eps, rank_bound(0, eps) * self.norms)
+        self.on_entries, self.right_eps = Sparse.from_scipy(matrix, device), right_eps
+        reduced = sizes = matrix
+        if not isinstance(frame, Unstructured):
+            basis = frame.sparse_basis()
+            reduced = sizes = matrix @ basis
+            if min(matrix.data.min(initial=0), basis.data.min(initial=0)) < 0:  # terms may cancel
+                sizes = abs(matrix) @ abs(basis)
+        super().__init__(reduced, device, row_eps, sizes)
+        with as_constants():
+            self._sizes = Sparse.from_scipy(sizes, device)
 
-    def solution(self, right: Tensor) -> Tensor:
-        """The shortest coordinates x that meet the independent ones of `A V x = right`."""
-        lengths = torch.as_tensor(self.lengths, device=right.device)
-        return self.least_norm(right[..., self.rows.index(self.kept)] / lengths)
+    def solution(
+        self,
+        start: Tensor,
+        nearest: Callable[[Tensor, Tensor], Tensor],
+        known: Tensor | None,
+        rounded: Tensor | None = None,
+    ) -> Tensor:
+        """`nearest(start, c)`: an x that meets every equation to its own rounding error.
 
-    def relative(self, gaps: Tensor) -> Tensor:
-        """The gaps of all the given equations, as if each had length 1."""
-        return gaps / torch.as_tensor(np.where(self.norms > 0, self.norms, 1.0), device=gaps.device)
+        `rounded` bounds the errors of the `known` entries, if they are less precise than b. Raises
+        a `ConflictError` if the equations have no solution.
+        """
+        wanted = self.right if known is None else self.right - self.on_entries.times(known)
+        x = nearest(start, self.restated(wanted))
+        if not len(self.redundant):
+            return x
+        gaps = (wanted - self.given.times(x)).detach()
+        allowed = self._allowances(start.detach().abs() + x.detach().abs(), known, rounded)
+        change = self.reconciliation(gaps, allowed)
+        return x if change is None else nearest(start, self.restated(wanted + change))
+
+    @torch.no_grad()
+    def _allowances(self, x: Tensor, known: Tensor | None, rounded: Tensor | None) -> Tensor:
+        on_entries = self.on_entries.abs()
+        sizes = self.right.abs() + self._sizes.abs().times(x)
+        if known is not None:
+            sizes = sizes + on_entries.times(known.detach().abs())
+        # With no free term an equation is 0 = b, and b may be what float64 left of a zero.
+        lengths = self._sizes.row_norms()
+        lent = lengths.where(lengths > 0, on_entries.row_norms() * EPS / self.right_eps)
+        allowed = allowances(sizes, lengths, self.right_eps, lent)
+        return allowed if rounded is None else allowed + on_entries.times(rounded)

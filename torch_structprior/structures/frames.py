@@ -27,8 +27,8 @@ def equations_in(structure: Structure, frame: Labelled, device: torch.device) ->
         others = [part for part in parts_of(structure) if not isinstance(part, Labelled)]
         matrices, rights = zip(*(part.sparse_equations() for part in others), strict=True)
         matrix = scipy.sparse.vstack(matrices, format="csr") if others[1:] else matrices[0]
-        eps = getattr(structure, "row_eps", structure.eps)
-        return FrameEquations((matrix, np.concatenate(rights)), frame, device, eps)
+        equations = matrix, np.concatenate(rights)
+        return FrameEquations(equations, frame, device, structure.row_eps, structure.eps)
 
     return (
         cached(structure, ("equations", device), build) if frame is frame_of(structure) else build()

@@ -12,14 +12,14 @@ from .._support.arrays import device_of
 from .._support.labels import agreeing, held_labels
 from .._support.limits import require_memory
 from .._support.rounding import agreement_bound, disagrees
-from .._support.sparse.equations import NearlyDependentError
+from .._support.sparse.matrix import FULL_SHARE
 from ..operators.orbits import first_positions, signed_components
 from .base import Structure
-from .checks import conflict
+from .checks import ConstraintConflictError, conflict
 from .kronecker import Kron
 from .labelled import Labelled, labelling_from
 from .numerical import Constrained, eliminated, parts_of
-from .sparse_constrained import SPARSE_SHARE, WORTH_SPARSE, SparseConstrained
+from .sparse_constrained import WORTH_SPARSE, SparseConstrained, resolves
 from .sums import KnownSums
 from .ties import Tied, Unstructured
 
@@ -95,20 +95,27 @@ def _restrict(
     parent: Structure, rest: list[Structure], name: str, eps: float, dtype: torch.dtype
 ) -> Structure:
     """Impose the equations of `rest` on the coordinates of `parent`."""
-    count = min(parent.rank, sum(part.size - part.rank for part in rest))
-    if _stays_sparse([parent, *rest]):
-        with contextlib.suppress(NearlyDependentError):  # which only the dense route resolves
-            row_eps = max(getattr(part, "row_eps", part.eps) for part in (parent, *rest))
-            return SparseConstrained(parent, name, rest, eps, row_eps, dtype)
-    require_memory(
-        4 * parent.rank * count,
-        f"{name}, with up to {count} numerical constraints on {parent.rank} values,",
-        "give the equations as a sparse matrix, or state them as ties, fixed entries and sums",
-    )
-    numerical = [part for part in (parent, *rest) if isinstance(part, Constrained)]
-    amplification = max((part.amplification for part in numerical), default=1.0)
-    elimination = eliminated(parent, (part.sparse_equations() for part in rest), eps, amplification)
-    return Constrained.solved(parent, elimination, name=name, parts=rest, eps=eps, dtype=dtype)
+    parts = [parent, *rest]
+    shared: dict[str, Any] = {"name": name, "parts": rest, "eps": eps, "dtype": dtype}
+    shared["row_eps"] = max(part.row_eps for part in parts)
+    if not _stays_sparse(parts):
+        count = min(parent.rank, sum(part.size - part.rank for part in rest))
+        require_memory(
+            4 * parent.rank * count,
+            f"{name}, with up to {count} numerical constraints on {parent.rank} values,",
+            "give the equations as a sparse matrix, or state them as ties, fixed entries and sums",
+        )
+        numerical = [part for part in parts if isinstance(part, Constrained)]
+        amplification = max((part.amplification for part in numerical), default=1.0)
+        equations = (part.sparse_equations() for part in rest)
+        # Equations that users wrote may be in any units, which only their own route can judge.
+        written = any(part.right is not None for part in numerical)
+        with contextlib.suppress(*[ConstraintConflictError] * written):
+            elimination = eliminated(parent, equations, eps, amplification)
+            found = Constrained.solved(parent, elimination, **shared)
+            if not written or resolves(found):
+                return found
+    return SparseConstrained(parent, **shared)
 
 
 def _stays_sparse(parts: list[Structure]) -> bool:
@@ -120,4 +127,4 @@ def _stays_sparse(parts: list[Structure]) -> bool:
     count = sum(part.size - part.rank for part in others)
     every = min(parts[0].rank, sum(part.size - part.rank for part in parts[1:]))
     slow = parts[0].rank * every**2 > WORTH_SPARSE
-    return slow and dense <= SPARSE_SHARE * count
+    return slow and dense <= FULL_SHARE * count

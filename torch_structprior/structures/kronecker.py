@@ -34,6 +34,14 @@ class Kron(Structure):
     def arguments(self) -> dict[str, object]:
         return {"left": self.left, "right": self.right}
 
+    @property
+    def row_eps(self) -> float:
+        return max(self.left.row_eps, self.right.row_eps)
+
+    @property
+    def basis_eps(self) -> float:
+        return max(self.left.basis_eps, self.right.basis_eps)
+
     def reduce_flat(self, w: Tensor) -> Tensor:
         left, right = self.left, self.right
         x = w.unflatten(-1, (left.size, right.size))

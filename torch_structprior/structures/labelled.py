@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._support.module import cached
+from .._support.rounding import EPS
 from ..operators import CycleBasisLinearOperator
 from ..operators.basis import BasisOperator
 from ..operators.cycle_basis import gather_values, scatter_sum
@@ -51,6 +52,7 @@ class Labelled(Structure):
     # Set it if no entry is fixed at another value. The offset then needs no labelling, so the
     # structure may have more entries than memory holds.
     contains_zero: ClassVar[bool] = False
+    row_eps = EPS  # fixed values may be rounded, but A holds only ones
 
     @abstractmethod
     def label_entries(self) -> Labelling:

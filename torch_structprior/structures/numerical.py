@@ -8,20 +8,24 @@ import scipy.sparse
 import torch
 from torch import Tensor, nn
 
+from .._support.arrays import device_of
 from .._support.limits import chunks, require_memory
-from .._support.rounding import EPS, agreement_bound
-from .._support.sparse.equations import row_norms
+from .._support.rounding import EPS, agreement_bound, amplified
+from .._support.sparse.independence import row_norms
 from .base import Equations, Structure
 from .labelled import Labelled
 from .nullspace import Elimination, NullSpace
 
 BLOCK_ROWS = 8  # at least; more where they are short
+EQUATIONS, BASIS = ("indices", "values", "right"), (*NullSpace._fields, "shift")
 
 
 class Constrained(Structure):
     """The members of `parent` whose coordinates are `shift` plus a null space.
 
-    An intersection also keeps its other `parts`, to be regrouped if it is intersected again.
+    An orthonormal basis mixes the entries, and so their units. A covariance is therefore
+    conditioned on the equations as they were given: those of the `parts` of an intersection, or
+    else the ones that are kept in COO form. Only those of a long stream of blocks are not.
     """
 
     kind = "constrained"
@@ -29,43 +33,71 @@ class Constrained(Structure):
     reflectors: Tensor
     triangle: Tensor
     shift: Tensor | None
+    indices: Tensor | None
+    values: Tensor | None
+    right: Tensor | None
     is_sparse = False  # whether it works from its equations, and has a basis only when asked
     amplification = 1.0  # the error of the basis over that of the equations
 
     def __init__(
         self,
         parent: Structure,
-        frame: Tensor | None,
-        reflectors: Tensor,
-        triangle: Tensor,
-        shift: Tensor | None,
         name: str,
         parts: Sequence[Structure] = (),
         eps: float = EPS,
+        row_eps: float | None = None,
         dtype: torch.dtype | None = None,
+        **tensors: Tensor | None,
     ) -> None:
-        super().__init__(parent.shape, dtype, reflectors.device)
-        self.parent, self.parts, self.name, self.eps = parent, nn.ModuleList(parts), name, eps
-        buffers = {"frame": frame, "reflectors": reflectors, "triangle": triangle, "shift": shift}
-        for field, tensor in buffers.items():
-            self.register_buffer(field, tensor)
-        self.rank = NullSpace(frame, reflectors, triangle).rank
+        """`tensors` are the buffers. `row_eps` is the precision of A, and `eps` also that of b."""
+        super().__init__(parent.shape, dtype, device_of(parent, *tensors.values()))
+        self.parent, self.parts, self.name = parent, nn.ModuleList(parts), name
+        self.eps, self.given_eps = eps, eps if row_eps is None else row_eps
+        for field in (*EQUATIONS, *BASIS):
+            self.register_buffer(field, tensors.get(field))
+        self.rank = self._current_rank()
 
     @classmethod
     def solved(cls, parent: Structure, elimination: Elimination, **others: Any) -> "Constrained":
         space, shift = elimination.space, elimination.solution
         space = space if space.frame is None else space.folded()
-        result = cls(parent, *space, shift if shift.any() else None, **others)
+        result = cls(parent, shift=shift if shift.any() else None, **space._asdict(), **others)
         result.amplification = elimination.amplification
         return result
+
+    def _current_rank(self) -> int:
+        return NullSpace(self.frame, self.reflectors, self.triangle).rank
+
+    @property
+    def row_eps(self) -> float:
+        if self.parts:
+            return max(part.row_eps for part in parts_of(self))
+        return self.basis_eps if self.right is None else self.given_eps
+
+    @property
+    def basis_eps(self) -> float:
+        return amplified(self.given_eps, self.amplification)
 
     def _membership_bound(self, dtype: torch.dtype) -> float:
         own = agreement_bound(EPS if dtype == torch.float64 else self.eps, self.amplification)
         return max(super()._membership_bound(dtype), own)
 
     def arguments(self) -> dict[str, object]:
-        fields = ("parent", *NullSpace._fields, "shift", "name")
-        return {"parts": list(self.parts), "eps": self.eps} | {f: getattr(self, f) for f in fields}
+        fields = {field: getattr(self, field) for field in ("parent", "name", *EQUATIONS, *BASIS)}
+        return {"parts": list(self.parts), "eps": self.eps, "row_eps": self.given_eps} | fields
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        """A state may hold the equations, the basis or both. What it lacks is dropped here too."""
+        saved = {field: state.get(prefix + field) for field in (*EQUATIONS, *BASIS)}
+        if saved["reflectors"] is not None:
+            rank = saved["reflectors"].shape[0] - saved["reflectors"].shape[1]
+            if rank != self.rank:
+                raise RuntimeError(f"the state has rank {rank}, but {self} has rank {self.rank}")
+        if saved["reflectors"] is not None or (self.is_sparse and saved["right"] is not None):
+            for field, tensor in saved.items():
+                room = None if tensor is None else torch.empty_like(tensor, device=self.device)
+                setattr(self, field, room)
+        super()._load_from_state_dict(state, prefix, *args)
 
     def _space(self, device: torch.device) -> NullSpace:
         frame = None if self.frame is None else self.frame.to(device)
@@ -97,13 +129,26 @@ class Constrained(Structure):
                 *(part.sparse_equations() for part in parts_of(self)), strict=True
             )
             return scipy.sparse.vstack(matrices, format="csr"), np.concatenate(rights)
-        # The given A is not kept; these are equivalent orthonormal rows.
-        require_memory(
-            4 * (self.size - self.rank) * self.size, f"the equations of {self}", "use basis()"
-        )
+        if self.indices is not None and self.values is not None and self.right is not None:
+            rows, columns = self.indices.cpu().numpy()  # row by row
+            starts = np.searchsorted(rows, np.arange(len(self.right) + 1))
+            entries = self.values.cpu().numpy().copy(), columns.copy(), starts
+            matrix = scipy.sparse.csr_array(entries, (len(self.right), self.size))
+            return matrix, self.right.cpu().numpy()
+        return super().sparse_equations()
+
+    def _public_equations(self) -> Equations:
+        if self.parts or self.is_sparse:
+            return self.sparse_equations()
+        rows, right = self._orthonormal_equations()
+        return scipy.sparse.csr_array(rows), right
+
+    def _orthonormal_equations(self) -> tuple[np.ndarray, np.ndarray]:
+        count = self.size - self.rank
+        require_memory(4 * count * self.size, f"the equations of {self}", "use basis()")
         rows = self._space(self.device).complement()
         right = rows.new_zeros(len(rows)) if self.shift is None else rows @ self.shift
-        return scipy.sparse.csr_array(rows.cpu().numpy()), right.cpu().numpy()
+        return rows.cpu().numpy(), right.cpu().numpy()
 
     def __repr__(self) -> str:
         return self.name

@@ -36,6 +36,7 @@ class KnownSums(Structure):
     """`W.sum(dims[i], keepdim=True) == totals[i]` for each i."""
 
     kind = "known_sums"
+    row_eps = EPS  # the totals may be rounded, but A holds only ones
 
     def __init__(
         self,
@@ -48,7 +49,7 @@ class KnownSums(Structure):
     ) -> None:
         super().__init__(shape, dtype, device)
         self.dims = [as_dims(modes, self.shape) for modes in dims]
-        self.eps, self.row_eps = eps, EPS  # the totals may be rounded, but A holds only ones
+        self.eps = eps
         arrays = [as_numpy(total, "total") for total in totals]
         self._check(arrays)
         for number, array in enumerate(arrays):

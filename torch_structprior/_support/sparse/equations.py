@@ -1,27 +1,25 @@
-"""Sparse homogeneous equations `B x = 0`, with their redundant rows taken out."""
+"""Sparse equations `A x = b`, restated as independent ones, `B x = c`."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
+from ..arrays import anywhere
 from ..compat import as_constants, readable
-from ..limits import chunks
-from ..random import fixed_probes
-from ..rounding import EPS, GRAM_SHIFT, membership_bound, redundant_pivots
-from .cholesky import Factor, factorise, is_nearly_full
+from ..limits import chunks, require_memory
+from ..rounding import EPS, require_within
+from .cholesky import Factor
+from .independence import independent_rows
 from .matrix import Sparse
-from .schur import factorise_gram, pivoted_factor
+from .schur import factorise_rows
 
-_HOST = torch.device("cpu")
-_EXACT = 1e-12  # of the gaps, what one pass may leave
+MET = 1e-12  # the share of the gaps that a correction may leave
 _MOST_PASSES = 8  # each gains the digits that the first had
-_UNMET = 1e-7  # of x, a gap that even float32 results would show
-_OWN_SHARE = 1e-4  # of a unit row in a column of its own, which bounds the least singular value
+_UNMET = 1e-7  # of the terms, a gap that even float32 results would show
 
 TOO_FAR_APART = (
     "the prior's variances lie too far apart to meet the equations in float64; lower the largest: "
@@ -29,92 +27,78 @@ TOO_FAR_APART = (
 )
 
 
-class NearlyDependentError(ValueError):
-    """Rows so close to dependent that their Gram matrix cannot tell whether they are."""
-
-
 class SparseEquations:
-    """Independent rows B of unit length that have the null space of the given matrix.
+    """Independent rows B of unit length that have the null space of A.
 
     Attributes:
         rows: B.
-        kept, lengths: which of the given rows these are, and how long those were.
+        redundant: the rows of A that follow from the others.
     """
 
     def __init__(
         self,
-        matrix: scipy.sparse.csr_array,
+        matrix: csr_array,
         device: torch.device,
         eps: float = EPS,
-        negligible: np.ndarray | float = 0.0,
+        sizes: csr_array | None = None,
     ) -> None:
-        """`eps` is the rows' precision. A row no longer than `negligible` is rounding error."""
-        lengths = row_norms(matrix)
-        (real,) = np.nonzero(lengths > negligible)
-        unit = matrix[real] if len(real) < len(lengths) else matrix.copy()
-        unit.data /= np.repeat(lengths[real], np.diff(unit.indptr))
-        self._pivoted: Factor | None = None  # of the Gram matrix, if choosing the rows made one
-        certain = _has_own_columns(unit)
-        independent = np.arange(len(real)) if certain else self._independent_rows(unit, eps, device)
-        self.kept, self.lengths = real[independent], lengths[real[independent]]
-        self.rows = Sparse.from_scipy(unit if certain else unit[independent], device)
-        self.count, self.size = self.rows.shape
-        if not certain:
-            self._check(unit, eps)
-
-    def _independent_rows(
-        self, unit: scipy.sparse.csr_array, eps: float, device: torch.device
-    ) -> np.ndarray:
-        """A largest set of independent rows, from their Gram matrix."""
-        gram, size = unit @ unit.T, unit.shape[0]
-        if is_nearly_full(size, gram.nnz):
-            bound = max(size * GRAM_SHIFT, 64 * eps**2)
-            with as_constants():
-                chosen, self._pivoted = pivoted_factor(Sparse.from_scipy(gram, device), bound)
-            return chosen
-
-        def pivots(shift: float) -> np.ndarray:
-            shifted = gram + shift * scipy.sparse.eye_array(size)
-            return factorise(Sparse.from_scipy(shifted, _HOST)).pivots()
-
-        return np.flatnonzero(~redundant_pivots(pivots, eps))
+        """`eps` is A's precision, and `sizes` its entries' magnitudes before any cancellation."""
+        with as_constants():
+            found = independent_rows(matrix, matrix if sizes is None else sizes, eps, device)
+            self.given, self.rows, self._mixing = (
+                Sparse.from_scipy(part, device) for part in (matrix, found.rows, found.mixing)
+            )
+            others = np.ones(matrix.shape[0], bool)
+            others[found.kept] = False
+            self.kept, self.redundant = map(self.rows.index, (found.kept, np.flatnonzero(others)))
+        self.eps, (self.count, self.size) = eps, self.rows.shape
+        if found.gram is not None:
+            self.gram = found.gram
 
     @functools.cached_property
     def gram(self) -> Factor:
         """The factor of `B Bᵀ`."""
         with as_constants():
-            return self._pivoted or factorise_gram(self.rows @ self.rows.T)
+            return factorise_rows(self.rows)
 
-    def least_norm(self, right: Tensor) -> Tensor:
-        """The shortest x with `B x = right`."""
-        zeros = right.new_zeros(*right.shape[:-1], self.size)
-        return self.corrected(zeros, lambda gaps: self.rows.T.times(self.gram.solve(gaps)), right)
+    def restated(self, right: Tensor) -> Tensor:
+        """c, for b `(..., I)`."""
+        return self._mixing.times(right[..., self.kept])
 
-    def project(self, x: Tensor) -> Tensor:
-        """The orthogonal projection on the null space."""
-        return self.corrected(x, lambda gaps: self.rows.T.times(self.gram.solve(gaps)))
+    def project(self, x: Tensor, right: Tensor | float = 0.0) -> Tensor:
+        """The nearest point to x with `B x = right`."""
+        return self.corrected(x, lambda gaps: self.rows.T.times(self.gram.solve(gaps)), right)
 
     def corrected(
-        self, x: Tensor, right_inverse: Callable[[Tensor], Tensor], right: Tensor | float = 0.0
+        self,
+        x: Tensor,
+        right_inverse: Callable[[Tensor], Tensor],
+        right: Tensor | float = 0.0,
+        scales: Tensor | float = 1.0,
     ) -> Tensor:
-        """x moved by a right inverse of B, so that `B x = right`.
+        """x moved by a right inverse of B, so that `B x = right`. `scales` are the rows' units.
 
         A Gram matrix squares the condition number. Where that shows, more passes win it back.
         """
+
+        def size(gaps: Tensor) -> Tensor:
+            """In the given units and in the rows' own, since each can hide some rows."""
+            return torch.stack([gaps.norm(dim=-1), (gaps / scales).norm(dim=-1)]).detach()
+
         start, gaps = x, self.rows.times(x) - right
         x = x - right_inverse(gaps)
         left = self.rows.times(x) - right
         if not readable(left):
             return x - right_inverse(left)
-        if (left.norm(dim=-1) <= _EXACT * gaps.norm(dim=-1)).all():
+        if (size(left) <= MET * size(gaps)).all():
             return x
-        size = start.detach().norm(dim=-1) + x.detach().norm(dim=-1)
+        terms = size(self.rows.abs().times(start.detach().abs() + x.detach().abs()))
         for _ in range(_MOST_PASSES):
             x = x - right_inverse(left)
             left = self.rows.times(x) - right
-            if not (left.norm(dim=-1) > _EXACT * size).any():
+            if not (size(left) > MET * terms).any():
                 return x
-        if (left.norm(dim=-1) > _UNMET * size).any():
+        if (size(left) > _UNMET * terms).any():
             raise torch.linalg.LinAlgError(TOO_FAR_APART)
         return x
 
@@ -127,27 +111,40 @@ class SparseEquations:
         pieces = (columns.select(part).dense() for part in chunks(self.size, self.count))
         return torch.cat([(gram.solve(piece) * piece).sum(1) for piece in pieces])
 
-    def _check(self, unit: scipy.sparse.csr_array, eps: float) -> None:
-        """A member of the null space must meet all the rows, to nearly all its digits."""
-        with contextlib.suppress(torch.linalg.LinAlgError):
-            member = self.project(fixed_probes(1, self.size, self.rows.device))
-            gaps = unit @ member[0].cpu().numpy()
-            if np.abs(gaps).max(initial=0) <= 16 * membership_bound(eps):
-                return
-        raise NearlyDependentError(
-            "some of the sparse equations are nearly dependent, but not exactly; drop the "
-            "redundant ones, or state them with rows that differ more"
-        )
+    def dependencies(self, rows: Tensor) -> Tensor:
+        """Z `(k, I)` with `Z A = 0`, and a 1 at each of these k redundant rows."""
+        count, (given, size) = len(rows), self.given.shape
+        require_memory(4 * count * max(given, size), "comparing redundant equations", "drop some")
+        unit = self.rows.values.new_zeros(count, given).scatter(1, rows[:, None], 1.0)
+        weights = self.gram.solve(self.rows.times(self.given.T.times(unit)))
+        return unit.index_copy(1, self.kept, -self._mixing.T.times(weights))
 
+    @torch.no_grad()
+    def reconciliation(self, gaps: Tensor, allowed: Tensor) -> Tensor | None:
+        """The change to b that lets redundant rows agree, or None if each is met as it stands.
 
-def row_norms(matrix: scipy.sparse.csr_array) -> np.ndarray:
-    squares = scipy.sparse.csr_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
-    return np.sqrt(squares.sum(1))
+        `gaps` `(..., I)` are `b - A x`, for an x that meets the kept rows. Each row changes in
+        proportion to the rounding error that it is `allowed`, so small rows stay exact:
 
+            change = -W Zᵀ (Z W Zᵀ)⁻¹ Z gaps        W = diag(allowed²)
+        """
+        others, change = self.redundant, None
+        missed, left = torch.zeros_like(others, dtype=torch.bool), gaps
+        while anywhere(new := (left.abs() > allowed)[..., others] & ~missed):
+            missed |= new.reshape(-1, len(others)).any(0) if readable(new) else True
+            parts = others[missed].split(next(chunks(len(others), max(self.given.shape))).stop)
+            combinations = torch.cat([self._agreeing(part, gaps, allowed) for part in parts])
+            weighted = combinations * allowed[..., None, :]
+            lengths = weighted.norm(dim=-1, keepdim=True)
+            lengths = lengths.where(lengths > 0, 1.0)
+            wanted = combinations @ gaps[..., None] / lengths
+            change = -allowed * (torch.linalg.pinv(weighted / lengths) @ wanted)[..., 0]
+            moved = self.gram.solve(self.restated(gaps + change))
+            left = gaps + change - self.given.times(self.rows.T.times(moved))
+        return change
 
-def _has_own_columns(unit: scipy.sparse.csr_array) -> bool:
-    """Whether each row has a column to itself, as a total has in a hierarchy. Then none is
-    redundant."""
-    alone = np.bincount(unit.indices, minlength=unit.shape[1])[unit.indices] == 1
-    own = alone & (np.abs(unit.data) > _OWN_SHARE)
-    return bool(np.logical_or.reduceat(own, unit.indptr[:-1]).all())  # no unit row is empty
+    def _agreeing(self, rows: Tensor, gaps: Tensor, allowed: Tensor) -> Tensor:
+        """Their `dependencies`, if none misses by more than the errors that it has gathered."""
+        combinations = self.dependencies(rows)
+        require_within(gaps @ combinations.mT, allowed @ combinations.abs().mT)
+        return combinations

@@ -13,6 +13,7 @@ from ..arrays import Array, as_coo, as_csr, sparse_matrix
 from ..compat import is_differentiated, is_transformed, refuse_transforms
 from ..lazy import lazy
 
+FULL_SHARE = 0.25  # of non-zeros, from which a matrix counts as dense
 _SHORT_ROW, _FEW_PAIRS = 32, 1 << 22  # up to which all pairs of a row's entries are listed
 _ONE_THREAD = 1 << 18  # non-zeros up to which a product is done before a second thread wakes
 
@@ -57,6 +58,10 @@ class Sparse:
 
     def with_values(self, values: Tensor) -> "Sparse":
         return Sparse(self.starts, self.columns, values, self.shape)
+
+    def abs(self) -> "Sparse":
+        """The magnitudes of the entries, with no gradient."""
+        return self.with_values(self.values.detach().abs())
 
     def host(self, values: np.ndarray | None = None) -> scipy.sparse.csr_array:
         """The matrix, or its pattern with other values, for SciPy. Do not change it in place."""
@@ -113,6 +118,11 @@ class Sparse:
 
     def row_sums(self) -> Tensor:
         return self.values.new_zeros(self.shape[0]).index_add(0, self.index(self.rows), self.values)
+
+    def row_norms(self, weights: Tensor | None = None) -> Tensor:
+        """The length of each row, with each column times its weight. No gradient."""
+        squares = self.with_values(self.values.detach().square())
+        return (squares.row_sums() if weights is None else squares.times(weights.square())).sqrt()
 
     def diagonal(self) -> Tensor:
         (stored,) = np.nonzero(self.rows == self.columns)

@@ -13,8 +13,16 @@ from ..arrays import anywhere
 from ..compat import is_differentiated
 from ..gram import add_upper_gram, mirrored
 from .cholesky import Factor, FullFactor, SparseFactor, is_nearly_full
-from .matrix import Sparse
+from .matrix import FULL_SHARE, Sparse
 from .superlu import not_positive_definite
+
+
+def factorise_rows(rows: Sparse, weights: Tensor | None = None) -> Factor:
+    """The factor of `B D Bᵀ`, for D's diagonal or a scalar."""
+    if rows.nnz < rows.shape[0] * rows.shape[1] * FULL_SHARE:
+        return factorise_gram(rows @ (rows.T if weights is None else rows.T.scaled(weights)))
+    dense = rows.dense()
+    return FullFactor.of((dense if weights is None else dense * weights) @ dense.mT)
 
 
 def factorise_gram(gram: Sparse) -> Factor:
