@@ -222,7 +222,7 @@ def test_damage_is_reported(saved):
 @pytest.mark.parametrize(
     ("field", "old", "new", "message"),
     [
-        ("version", "2", "3", "version 3, which is newer"),
+        ("version", "3", "4", "version 4, which is newer"),
         ("model", '{"shape": [4, 5]}', '{"shape": [4000000, 5000000]}', "claims the shape"),
         ("model", '"in_features": 3', '"in_features": 3000000000', "claims"),
     ],

@@ -15,7 +15,7 @@ from .._support.limits import require_memory
 from .._support.rounding import EPS
 from .fingerprint import checksum
 
-FORMAT, VERSION = "torch_structprior", 2
+FORMAT, VERSION = "torch_structprior", 3
 Header = dict[str, Any]  # JSON
 
 
@@ -98,7 +98,11 @@ def read_file(path: Path) -> tuple[Header, dict[str, Tensor]]:
 
 
 def _migrated(header: Header, version: int) -> Header:
-    """The header as the current version has it. Tensors have kept their names and meanings."""
+    """The header as the current version has it. Tensors have kept their names.
+
+    Version 3 added the equations of dense constraints, which a structure can do without. It also
+    changed the coordinates of some sums, which `SufficientStatistics.in_space_of` converts.
+    """
     if version < 2:  # which added covariances that are not dense, layers, and prediction-only files
         header |= {"base_covariance": None, "latent_covariance": None, "mean_precision": EPS}
     return header

@@ -17,7 +17,7 @@ from .._support.module import ExactModule, evaluating
 from .._support.optimise import restored_on_failure
 from .._support.products import no_autocast
 from ..features.maps import FeatureMap, checked_map
-from ..inference.parameters import require_proper
+from ..inference.parameters import require_proper, snapshot
 from ..inference.posterior import Posterior
 from ..inference.prior import StructuredPrior, checked_prior
 from .accumulation import accumulate
@@ -263,6 +263,10 @@ class StructuredClassifier(ExactModule):
         if "fitted" not in self._cache:
             tensors = {name: getattr(self, name) for name in TENSOR_NAMES}
             statistics = SufficientStatistics.from_tensors(self._training, tensors)
+            if self.prior.kernel is None:  # whose values are tied, in every format
+                with torch.no_grad():
+                    prior = snapshot(self.prior, statistics.device).gaussian()
+                statistics = statistics.in_space_of(prior)
             self._cache["fitted"] = Fitted(self.prior, statistics, self.noise_variance)
         return self._cache["fitted"]
 

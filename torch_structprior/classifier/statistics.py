@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._support.linalg import identity
 from ..measurements.observations import EvidenceTerms, NormalEquations, Observations
+from ..solvers.problem import Gaussian
 from .batches import Label, sorted_classes
 from .subsample import Subsample
 from .summary import InputSummary, TrainingSummary
@@ -76,6 +78,22 @@ class SufficientStatistics:
             a.counts + b.counts,
             a.subsample.plus(b.subsample),
         )
+
+    def in_space_of(self, prior: Gaussian) -> "SufficientStatistics":
+        """In the coordinates that the prior is solved in.
+
+        Sums may have been saved in the structure's own, where the prior now uses its ties'. Up to
+        format 2 that was the rule for a dense `base_covariance`.
+        """
+        structure, extra = prior.structure, int(prior.anchor is not None)
+        if len(self.gram) == prior.space.rank + extra:
+            return self
+        basis = structure.expand_flat(identity(structure.rank, self.device))
+        change = torch.block_diag(prior.space.reduce_flat(basis), identity(extra, self.device))
+        rows = self.subsample.rows
+        subsample = self.subsample._replace(rows=rows @ change.to(rows.dtype))
+        gram, sums = change.mT @ self.gram @ change, change.mT @ self.sums
+        return replace(self, gram=gram, sums=sums, subsample=subsample)
 
     def observations(self, size: int) -> Observations:
         """One-vs-all regression on 0/1 targets with unit noise, for `size` coordinates."""
