@@ -179,3 +179,25 @@ def test_a_common_float64_problem_is_not_refined():
 
     white(30).condition(design, randn(4), 0.1, "iterative")
     assert len(calls) <= 5 + 5  # to probe the design, and for a Krylov space of four rows
+
+
+def test_a_precision_in_any_units_of_its_entries():
+    units, design, y = torch.logspace(-5, 5, 12, dtype=torch.float64), randn(3, 12), randn(3)
+    precision = sp.Precision(units.pow(-2).diag())
+    prior = sp.StructuredPrior(sp.unstructured((12,)), base_covariance=precision)
+    post = prior.condition(design / units, y, 0.1, "iterative")
+    close(post.mean / units, ridge(design, y, 0.1)[0], 1e-7)
+
+
+def test_the_mode_within_bounds_of_a_float32_function():
+    eye = torch.eye(21)
+    line = torch.linalg.matrix_power(2 * eye + eye.roll(1, 0) + eye.roll(-1, 0), 2) / 16
+    prior = sp.StructuredPrior(sp.unstructured((21, 21)), base_covariance=sp.Smooth())
+
+    def blur(image):
+        return line.to(image) @ image @ line.to(image)
+
+    y = (blur(torch.ones(21, 21)) + 0.01 * randn(21, 21)).float()
+    single, double = (prior.condition(blur, v, 1e-4, "iterative") for v in (y, y.double()))
+    lower = float(double.mean.min()) + 0.02
+    close(single.bounded(lower).mode, double.bounded(lower).mode, 1e-5)

@@ -149,7 +149,7 @@ class PrecisionSystem(ABC):
 
     def multiply(self, point: Iterate) -> Tensor:
         """`H x`. What lies outside the range of a singular C would only add rounding error."""
-        return self.covariance.project(self.prior_term(point) + self.data.multiply(point.x))
+        return self.covariance.project_dual(self.prior_term(point) + self.data.multiply(point.x))
 
     @torch.no_grad()
     def iterate(
@@ -236,11 +236,16 @@ class PrecisionSystem(ABC):
         return right
 
     def _in_range(self, right: Tensor) -> Tensor:
-        """The projection on the range of C."""
-        inside = self.covariance.project(right)
+        """Without its part in the null space of C."""
+        inside = self.covariance.project_dual(right)
         if not self.covariance.singular or self.covariance.as_diagonal() is not None:
             return inside  # which is exact
-        return self.covariance.project(_unless_rounding(inside, right))
+        # What a second projection mostly removes was rounding error, which points anywhere.
+        again, scales = self.covariance.project_dual(inside), self.covariance.scales()
+        whole, first, second = (
+            (r * scales).norm(dim=1, keepdim=True) for r in (right, inside, again)
+        )
+        return again * (second > (first / 2).maximum(rank_bound(0) * whole))
 
     def _from(self, start: Tensor | None) -> Iterate | None:
         return None
@@ -279,7 +284,7 @@ class PrecisionForm(PrecisionSystem):
         found = self.refined(right)
         if not torch.is_grad_enabled():
             return found.x
-        project = self.covariance.project
+        project = self.covariance.project_dual
         residual = self.data.total(self.data.less(right, found.x)) - self.prior_term(found)
         return found.x + correction(project(residual), self._solved, NAME)
 
@@ -321,7 +326,7 @@ class CovarianceForm(PrecisionSystem):
         if not self.covariance.singular:
             return self.prior_term(found)
         residual = self.data.total(self.data.less(right, found.x))
-        return self.prior_term(found) + residual - self.covariance.project(residual)
+        return self.prior_term(found) + residual - self.covariance.project_dual(residual)
 
     def perturbation(self, count: int, generator: torch.Generator | None) -> Perturbation:
         # Matheron's rule: a prior draw, less the posterior mean given its own measurements.
