@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._support.compat import is_transformed
+from .._support.compat import has_values, is_transformed
 from .._support.sparse.matrix import Sparse
 from ..covariances import Covariance, WithSlack
 from ..measurements.design import Design
@@ -67,7 +67,8 @@ def kernel_diagonal(prior: Gaussian, design: Design) -> Tensor:
 
 def _sparse_rows(prior: Gaussian, design: Design) -> Sparse | None:
     """`Φ V`, if it is sparse and C is diagonal, so that the kernel is a sparse product."""
-    if is_transformed() or prior.covariance.as_diagonal() is None:
+    variances = prior.covariance.as_diagonal()
+    if is_transformed() or variances is None or not has_values(variances):
         return None
     return design.sparse_in(prior.space)
 
