@@ -1,6 +1,7 @@
 """The covariance of a prior or a posterior, in each form that a method for bounds can use."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,19 +11,21 @@ from torch import Tensor
 
 from .._support.limits import fits
 from .._support.linalg import identity
+from .._support.sparse.independence import scaled
 from ..covariances import Covariance
 from ..measurements.summaries import as_blocks
 from ..solvers.base import Solution
 from ..solvers.choice import solve
 from ..solvers.entries import IndependentEntries
 from ..solvers.iterative import Iterative
-from ..solvers.precision_system import DataTerm
+from ..solvers.precision_system import DataTerm, Right
 from ..solvers.problem import Gaussian
 from ..solvers.sparse import SparseCholesky
 from ..structures.frames import equations_in, frame_of
 
 # Free values up to which a dense root is formed: each factorisation of one then takes seconds.
 LARGEST_ROOT = 4096
+_ALIKE = 100  # a ratio of sizes that costs two digits
 
 
 class Independent(NamedTuple):
@@ -32,12 +35,31 @@ class Independent(NamedTuple):
     rows: scipy.sparse.csr_array | None = None
 
 
-class FrameCovariance:
-    """K, the covariance of the coordinates x of `frame`. Bounds on entries are a box in those."""
+def value_units(prior: Gaussian, means: Tensor) -> np.ndarray | None:
+    """A unit for each value of the frame, unless all are within `_ALIKE` of the largest."""
+    frame = frame_of(prior.space)
+    if frame is not prior.space or not frame.rank:  # a numerical basis mixes the units
+        return None
+    sizes = prior.covariance.scales() / frame.counts(prior.device).sqrt()
+    sizes = (sizes + frame.set_means(means.abs().amax(0))).cpu().numpy()
+    units = np.where(sizes > 0, np.minimum(sizes * _ALIKE / (sizes.max() or 1.0), 1.0), 1.0)
+    return units if units.min() < 1 else None
 
-    def __init__(self, prior: Gaussian, solution: Solution | None = None) -> None:
+
+class FrameCovariance:
+    """K, the covariance of x: the coordinates of `frame`, each over its value's unit.
+
+    Bounds on entries are a box in x. The methods judge rounding against the largest entry, so
+    values that are far smaller get `units` `(m,)` of their own.
+    """
+
+    def __init__(
+        self, prior: Gaussian, solution: Solution | None = None, units: np.ndarray | None = None
+    ) -> None:
         self.prior, self.solution, self.device = prior, solution, prior.device
-        self.frame = frame_of(prior.space)
+        self.frame, self.rescaled = frame_of(prior.space), units is not None
+        self.units = np.ones(self.frame.rank) if units is None else units
+        self._units = 1.0 if units is None else torch.as_tensor(units, device=self.device)
 
     @property
     def free_values(self) -> int:
@@ -47,7 +69,10 @@ class FrameCovariance:
     def multiply(self, x: Tensor) -> Tensor:
         """`K x`."""
         source = self.solution or self.prior.covariance
-        return self._from_space(source.multiply(self._to_space(x)))
+        return self._like_covariance(source.multiply, x)
+
+    def _like_covariance(self, multiply: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        return self._from_space(multiply(self._to_space(x / self._units))) / self._units
 
     def _to_space(self, x: Tensor) -> Tensor:
         space = self.prior.space
@@ -74,7 +99,7 @@ class FrameCovariance:
             root = solve(self.prior, self.solution.data, "qr").dense_root()
         assert root is not None
         root = root if root.ndim else root * identity(self.prior.space.rank, self.device)
-        return self._from_space(root.mT).mT.detach().cpu().numpy()
+        return (self._from_space(root.mT) / self._units).mT.detach().cpu().numpy()
 
     @property
     def has_precision(self) -> bool:
@@ -94,9 +119,9 @@ class FrameCovariance:
 
     def solve(self, x: Tensor) -> Tensor:
         """`K⁻¹ x`, which is `C⁻¹ x + Φᵀ Σ⁻¹ Φ x`. It holds on the range of a singular C."""
-        x = self._to_space(x)
+        x = self._to_space(x * self._units)
         of_data = 0.0 if self._data is None else self._data.multiply(x)
-        return self._from_space(self.prior.covariance.solve(x) + of_data)
+        return self._from_space(self.prior.covariance.solve(x) + of_data) * self._units
 
     @functools.cached_property
     def _data(self) -> DataTerm | None:
@@ -106,7 +131,7 @@ class FrameCovariance:
     def approximate(self, x: Tensor) -> Tensor:
         """`M x`, for a cheap M near K that is positive definite on its range."""
         if isinstance(self.solution, Iterative):
-            return self._from_space(self.solution.system.precondition(self._to_space(x)))
+            return self._like_covariance(self.solution.system.precondition, x)
         return self.multiply(x)
 
     def gradient_at_mean(self, output: int) -> Tensor:
@@ -115,12 +140,22 @@ class FrameCovariance:
         if not isinstance(solution, Iterative):
             return torch.zeros(1, self.frame.rank, dtype=torch.float64, device=self.device)
         residuals = [block.residual.mT[output, None] for block in solution.data.blocks]
-        right = self._from_space(solution.system.data.weighted(residuals))
-        return self.solve(self._from_space(solution.deviation[output, None])) - right
+        data, x = solution.system.data, solution.deviation[output, None]
+        # Through the misfit `r - Φ x`, so that Φᵀ does not round terms that cancel.
+        pull = data.total(data.less(Right(data.weights(residuals)), x))
+        return self._from_space(self.prior.covariance.solve(x) - pull) * self._units
 
     @functools.cached_property
     def independent(self) -> Independent | None:
         """K as variances and sparse equations, if it has that form."""
+        form = self._in_given_units()
+        if form is None or not self.rescaled:
+            return form
+        variances, rows = form
+        rows = None if rows is None else scaled(rows, np.ones(rows.shape[0]), self.units)
+        return Independent(variances / self.units**2, rows)
+
+    def _in_given_units(self) -> Independent | None:
         solution = self.solution
         if solution is None:
             return self._independent(self.prior.covariance)

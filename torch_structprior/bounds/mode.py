@@ -43,7 +43,9 @@ def _large_mode(covariance: FrameCovariance, output: int, box: Box) -> np.ndarra
         return balanced_mode(covariance.independent, box)
     if covariance.has_precision:
         return primal_mode(covariance, box, output)
-    if covariance.iterates:  # so a product with K would be a whole solve
+    if (
+        covariance.iterates and not covariance.rescaled
+    ):  # so a product with K would be a whole solve
         with contextlib.suppress(NotConvergedError):
             return augmented_mode(covariance, box, output)
     return dual_mode(covariance, box)

@@ -1,5 +1,6 @@
 """A prior or a posterior within bounds."""
 
+import contextlib
 import functools
 import math
 import warnings
@@ -20,7 +21,7 @@ from .._support.random import standard_normal
 from .._support.rounding import EPS, agreement_bound, precision
 from ..bounds.box import Box, ConflictError, box_in, plain_conflict
 from ..bounds.draws import draw
-from ..bounds.frame_covariance import LARGEST_ROOT, FrameCovariance
+from ..bounds.frame_covariance import LARGEST_ROOT, FrameCovariance, value_units
 from ..bounds.interior import Polytope, with_interior
 from ..bounds.least_distance import nearest_point, walls_of
 from ..bounds.mode import mode, within_rounding
@@ -61,10 +62,10 @@ class Bounded:
         self._upper = _checked(upper, "upper", math.inf, shape, self._shape).reshape(outputs, -1)
         _require_ordered(self._lower.reshape(self._shape), self._upper.reshape(self._shape))
 
-        self._covariance = FrameCovariance(prior, solution)
         zeros = torch.zeros(1, prior.space.rank, dtype=torch.float64, device=prior.device)
         means = prior.tensors(zeros if solution is None else solution.deviation, torch.float64)
         self._means = means.flatten(1).cpu().numpy()
+        self._covariance = FrameCovariance(prior, solution, value_units(prior, means.flatten(1)))
         given = (precision(kind) for kind in (dtype, float_dtype(lower), float_dtype(upper)))
         self._eps = max(prior.structure.eps, *given)
 
@@ -128,22 +129,14 @@ class Bounded:
 
     def _solved(self, method: Callable[[Box], T], output: int) -> T:
         """`method` on one output's box, with its failures in the user's terms."""
-        frame, mean = self._covariance.frame, self._means[output]
-        lower, upper = self._lower[output] - mean, self._upper[output] - mean
-        scale = float(max(np.abs(mean).max(), lower.max(), -upper.min()))
-        box = box_in(frame, lower, upper, scale)
-        gap, allowance = (
-            plain_conflict(frame, box, lower, upper),
-            agreement_bound(self._eps) * scale,
-        )
         try:
-            with torch.no_grad(), no_autocast(self._covariance.device):
-                return within_rounding(method, box, gap, allowance)
+            return self._within_rounding(method, self._covariance, output)
         except ConflictError as conflict:
+            gap = self._in_given_units(conflict.gap, output)
             which = f" for output {output}" if len(self._means) > 1 else ""
             raise ValueError(
                 f"lower and upper cannot be met{which}: every tensor that {self._structure}, the "
-                f"covariance and any exact measurements allow misses them by {conflict.gap:.3g} "
+                f"covariance and any exact measurements allow misses them by {gap:.3g} "
                 "or more; widen the bounds, or allow some slack and noise"
             ) from None
         except NotConvergedError as error:
@@ -152,10 +145,41 @@ class Bounded:
                 "almost no room, or use more noise or variances that differ less"
             ) from None
 
+    def _within_rounding(
+        self, method: Callable[[Box], T], covariance: FrameCovariance, output: int
+    ) -> T:
+        frame, mean = covariance.frame, self._means[output]
+        lower, upper = self._lower[output] - mean, self._upper[output] - mean
+        if covariance.rescaled:
+            # A fixed entry has no variance to give it a unit, so its own size serves.
+            labels, least = frame.labelling().labels, covariance.units.min()
+            own = np.clip(np.abs(mean) / (np.abs(mean).max() or 1.0), least, 1.0)
+            units = np.where(labels < frame.rank, np.append(covariance.units, 1.0)[labels], own)
+            lower, upper, mean = lower / units, upper / units, mean / units
+        scale = float(max(np.abs(mean).max(), lower.max(), -upper.min()))
+        box = box_in(frame, lower, upper, scale)
+        gap = plain_conflict(frame, box, lower, upper)
+        with torch.no_grad(), no_autocast(covariance.device):
+            return within_rounding(method, box, gap, agreement_bound(self._eps) * scale)
+
+    def _in_given_units(self, gap: float, output: int) -> float:
+        """A gap that the bounds are surely missed by, from one in the values' own units."""
+        if not self._covariance.rescaled:
+            return gap
+        plain = FrameCovariance(self._covariance.prior, self._covariance.solution)
+        try:
+            with contextlib.suppress(NotConvergedError):
+                self._within_rounding(functools.partial(mode, plain, output), plain, output)
+        except ConflictError as conflict:
+            return conflict.gap
+        return gap * self._covariance.units.min()
+
     def _tensors(self, x: np.ndarray) -> Tensor:
         """From deviations `(..., outputs, m)`. Clipping takes away only rounding error."""
         covariance = self._covariance
-        w = covariance.frame.expand_flat(torch.tensor(x, device=covariance.device))
+        w = covariance.frame.expand_flat(
+            torch.tensor(x * covariance.units, device=covariance.device)
+        )
         w = (w + torch.as_tensor(self._means, device=covariance.device)).to(self._dtype)
         lower, upper = _rounded_inwards(self._lower, self._upper, self._dtype)
         w = w.clamp(lower.to(covariance.device), upper.to(covariance.device))
