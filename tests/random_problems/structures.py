@@ -14,7 +14,7 @@ import torch
 import torch_structprior as sp
 from tests import oracle
 from tests.random_problems.choices import Option, quarters, sparse_rows, with_degenerate_rows
-from tests.random_problems.gaussian import Split, Undecided, cleaned
+from tests.random_problems.gaussian import Split, cleaned
 
 
 @dataclass
@@ -252,19 +252,7 @@ class Structure:
         """Entries that are tied or summed share a unit."""
         linked = scipy.sparse.csr_array(self._rows(p for p in self.parts if not p.any_units) != 0)
         count, group = scipy.sparse.csgraph.connected_components(linked.T @ linked)
-        entry_units = self.units.of("entries", count)[group]
-        if np.ptp(entry_units):
-            for parts in [self.parts] + [[part] for part in self.parts if part.any_units]:
-                self._require_rank(self._rows(parts), entry_units)
-        return entry_units
-
-    def _require_rank(self, A, entry_units):
-        """By the manual, equations are redundant if their rows of unit length are nearly so."""
-        rows = A / entry_units
-        values = np.linalg.svdvals(rows / np.linalg.norm(rows, axis=1, keepdims=True))
-        redundant = 5e-7 if self.units.dtype.itemsize == 4 else (self.size + 32) * 1e-15
-        if len(A) and values[Split(A).rank - 1] < 100 * redundant * values[0]:
-            raise Undecided("the equations are redundant to rounding, in these units")
+        return self.units.of("entries", count)[group]
 
     def build(self):
         return reduce(

@@ -1,0 +1,171 @@
+"""Rounding is not signal, and signal is not rounding, whatever the units of one row or entry."""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+import scipy.stats
+import torch
+
+import torch_structprior as sp
+from tests.oracle import close
+
+EXACT = ["auto", "cholesky", "qr", "dual"]
+
+
+def numbers(tensor):
+    return tensor.detach().double().numpy()
+
+
+def given(mean, C, A, b):
+    """`N(mean, C)` given the independent equations `A w = b`."""
+    gain = C @ A.T @ np.linalg.inv(A @ C @ A.T)
+    return mean + gain @ (b - A @ mean), C - gain @ A @ C
+
+
+def test_a_singular_float32_covariance_keeps_its_small_series():
+    random = np.random.default_rng(0)
+    upper = np.vstack([np.ones(6), np.kron(np.eye(2), np.ones(3))])
+    S, A = np.vstack([upper, np.eye(6)]), np.hstack([np.eye(3), -upper])
+    sizes = np.array([3000, 3000, 3000, 1, 1, 0.0])
+    errors = random.normal(size=(200, 6)) * sizes @ S.T
+    C = np.cov((errors + 0.3 * errors.std(0) * random.normal(size=errors.shape)).T).astype("f4")
+    forecasts = (S @ (10 * sizes) + errors.std(0) * random.normal(size=9)).astype("f4")
+    prior = sp.StructuredPrior(sp.constrained((9,), A), mean=forecasts, base_covariance=C)
+    mean, K = given(forecasts, C.astype(float), A, 0)
+    close(prior.mean, mean, 1e-5)
+    close(prior.stddev, np.sqrt(np.diag(K).clip(0)), 1e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("form", ["dense", "sparse", "blocks"])
+@pytest.mark.parametrize("correlated", [False, True])
+def test_the_units_of_the_entries_change_nothing(correlated, form, dtype):
+    random = np.random.default_rng(1)
+    A = random.normal(size=(5, 9)) * (random.random((5, 9)) < 0.6)
+    root, units = random.normal(size=(9, 20)) / 4, np.logspace(-6, 6, 9)
+    C = root @ root.T if correlated else np.diag((root**2).sum(1))
+    start, b = random.normal(size=9), random.normal(size=5)
+    rows = (np.vstack([A, A[0] + A[1]]) / units).astype(dtype)
+    right = np.append(b, b[0] + b[1]).astype(dtype)
+    stated = {
+        "dense": (rows, right),
+        "sparse": (scipy.sparse.csr_array(rows), right),
+        "blocks": (iter([rows[:2], rows[2:]]), iter([right[:2], right[2:]])),
+    }
+    structure = sp.constrained((9,), *stated[form])
+    covariance = (C * np.outer(units, units)).astype(dtype)
+    prior = sp.StructuredPrior(structure, mean=start * units, base_covariance=covariance)
+    mean, K = given(start, C, A, b)
+    tolerance = 1e-9 if dtype == np.float64 else 1e-4
+    assert structure.rank == 4
+    close(numbers(prior.mean) / units, mean, tolerance)
+    close(numbers(prior.variance) / units**2, np.diag(K), tolerance)
+    unbounded = np.full(9, -math.inf)
+    lower = np.where(np.arange(9) == 0, mean + 1, unbounded)  # on the smallest entry
+    mode, _ = given(mean, K, np.eye(9)[:1], lower[:1])
+    close(numbers(prior.bounded(lower * units).mode) / units, mode, 10 * tolerance)
+
+
+def margins(table, rows, columns):
+    totals = sp.known_sums(table.shape, 1, rows) & sp.known_sums(table.shape, 0, columns)
+    return sp.StructuredPrior(totals, mean=table, base_covariance=table)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_total_of_an_empty_row_cannot_be_met(dtype):
+    old = (1000 * np.random.default_rng(0).random((100, 100))).astype(np.float32)
+    old[0] = 0
+    rows, columns = old.sum(1, dtype=dtype), old.sum(0, dtype=dtype)
+    close(margins(old, rows, columns).mean[0], np.zeros(100))
+    rows[0], columns[0] = 0.5, columns[0] + 0.5
+    with pytest.raises(ValueError, match="conflicts .* by 0.5;"):
+        margins(old, rows, columns)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_the_rounding_of_large_totals_does_not_reach_small_ones(transposed):
+    random = np.random.default_rng(0)
+    old = random.uniform(1, 2, (30, 20)) * np.logspace(-2, 5, 30)[:, None]
+    old = old.T if transposed else old
+    new = old * random.uniform(0.9, 1.1, old.shape)
+    rows, columns = new.sum(1).astype(np.float32), new.sum(0).astype(np.float32)
+    mean = numbers(margins(old, rows, columns).mean)
+    close(mean.sum(1) / rows, np.ones(len(rows)), 1e-5)
+    close(mean.sum(0) / columns, np.ones(len(columns)), 1e-5)
+
+
+@pytest.mark.parametrize("solver", EXACT)
+@pytest.mark.parametrize("dense", [False, True])
+def test_an_exact_row_that_repeats_a_known_sum(dense, solver):
+    rows, y = np.array([[1.0, 1, 1, 1], [1, 0, 0, 0], [0, 1, 0, 2]]), np.array([1.0, 0.3, 0.5])
+    C = np.diag([1.0, 2, 3, 4]) + 0.5 * dense
+    prior = sp.StructuredPrior(sp.known_sums((4,), 0, 1.0), base_covariance=C)
+    mean, K = given(np.zeros(4), C, rows[:1], y[:1])
+    marginal = scipy.stats.multivariate_normal(rows[1:] @ mean, rows[1:] @ K @ rows[1:].T)
+    close(prior.condition(rows, y, 0.0, solver).log_evidence, marginal.logpdf(y[1:]), 1e-9)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_exact_rows_at_slack_inf_in_any_units(unit):
+    random = np.random.default_rng(0)
+    X, y, noise = random.normal(size=(12, 9)), random.normal(size=12), np.repeat([0, 1.0], [5, 7])
+
+    def mean(unit):
+        prior = sp.StructuredPrior(sp.hankel((3, 3)), unit**2, math.inf)
+        return prior.condition(X, y * unit, noise * unit**2).mean / unit
+
+    close(mean(unit), mean(1.0))
+
+
+def test_a_prior_that_leaves_nothing_free():
+    only_zero = sp.constrained((3,), np.array([[1.0, 2, 3], [0, 1, 1], [2, 0, 1]]))
+    prior = sp.StructuredPrior(only_zero, mean=[0.3, 1.7, -2.1], base_covariance=sp.Smooth(2.0))
+    close(prior.log_prob(np.zeros(3)), 0.0)
+
+    W = 0.44 * np.array([[0.0, 1, -1], [-1, 0, 1], [1, -1, 0]])
+    variances = np.array([[0.0, 0.8, 0.0], [1.1, 0.0, 2.0], [0.0, 0.0, 1.8]])
+    structure = sp.skew_symmetric((3, 3)) & sp.known_sums((3, 3), 1, 0.0)
+    prior = sp.StructuredPrior(structure, mean=W, base_covariance=variances)
+    X = np.random.default_rng(0).normal(size=(6, 9))
+    y = X @ W.ravel()
+    close(prior.condition(X, y, 0.0, "qr").leave_one_out(X, y), y)
+
+
+@pytest.mark.parametrize("seed", [126, 171])
+def test_sparse_equations_that_ties_have_met(seed):
+    random, A = np.random.default_rng(seed), np.zeros((21, 64))
+    for row in A:
+        at = random.choice(64, random.integers(1, 4), replace=False)
+        row[at] = random.choice([-1, 1], len(at)) * random.integers(2, 7, len(at)) / 4
+    below = np.eye(64)[np.tril(np.ones((8, 8), bool), -1).ravel()]
+    structure = sp.constrained((8, 8), scipy.sparse.csr_array(A)) & sp.triangular((8, 8), True)
+    basis = scipy.linalg.null_space(np.vstack([A, below]), 1e-10)
+    prior = sp.StructuredPrior(structure, base_covariance=np.ones((8, 8)))
+    close(prior.variance.flatten(), (basis**2).sum(1))
+
+
+def test_a_float32_product_is_hankel_to_its_rounding():
+    """Entries near zero carry the rounding error of the terms that cancelled in them."""
+    phases = torch.outer(torch.arange(60.0).double(), torch.tensor([0.3, 0.71]).double())
+    cos, sin = phases.cos().float(), phases.sin().float()
+    H = 1000 * (cos @ cos.T - sin @ sin.T)
+    posterior = sp.complete(H, sp.StructuredPrior(sp.hankel((60, 60))), noise=0.0)
+    close(posterior.mean / 1000, H / 1000, 1e-6)
+
+
+def test_the_gradient_in_a_design_whose_normal_equations_are_singular():
+    random = np.random.default_rng(0)
+    X, turn, more, y = (torch.tensor(random.normal(size=s)) for s in ((4, 9), (4, 9), (6, 9), 10))
+    X[3] = X[0]
+    prior = sp.StructuredPrior(sp.hankel((3, 3)), slack=0.5)
+
+    def total(step):
+        first = prior.condition(X + step * turn, y[:4], 0.3, "cholesky")
+        return first.condition(more, y[4:], 0.3, "qr").mean.sum()
+
+    step = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    total(step).backward()
+    close(step.grad, (total(1e-5) - total(-1e-5)) / 2e-5, 1e-7)
