@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import torch_structprior as sp
 from torch_structprior._support import limits, memory
@@ -63,3 +64,27 @@ def test_a_solve_that_cannot_fit_is_refused_before_the_data_are_read(monkeypatch
     prior = sp.StructuredPrior(sp.unstructured((1000,)), base_covariance=sp.Smooth())
     with pytest.raises(MemoryError, match="Gram matrix"):
         sp.StructuredClassifier(prior).fit(pytest.fail("read") for _ in range(1))
+
+
+@pytest.mark.parametrize("values", [["a", None, "b"], [1, None, 2]])
+@pytest.mark.parametrize("nulls", ["mask", "encode"])
+def test_missing_labels_are_refused_in_a_dictionary_encoded_column(values, nulls):
+    pa = pytest.importorskip("pyarrow")
+    model = sp.StructuredClassifier(sp.StructuredPrior(sp.unstructured(3)))
+    column = pa.array(values).dictionary_encode(nulls)
+    for labels in (
+        column,
+        pa.chunked_array([column]),
+        pa.table({"y": column}),
+        pa.record_batch({"y": column}),
+    ):
+        with pytest.raises((TypeError, ValueError), match="none missing|NaN"):
+            model.fit(torch.eye(3), labels)
+    whole = pa.chunked_array([pa.array(values[::2]).dictionary_encode()])
+    assert model.fit(torch.eye(3)[:2], whole).classes.tolist() == values[::2]
+
+
+def test_masked_labels_are_refused():
+    model = sp.StructuredClassifier(sp.StructuredPrior(sp.unstructured(2)))
+    with pytest.raises(TypeError, match="none missing"):
+        model.fit(torch.eye(2), np.ma.array([1, 2], mask=[False, True]))

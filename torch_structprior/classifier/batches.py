@@ -33,6 +33,13 @@ def as_inputs(x: Array, like: Tensor) -> Tensor:
     return tensor.to(torch.promote_types(float_dtype(x) or like.dtype, torch.float32))
 
 
+def _has_hidden_gaps(labels: Array) -> bool:
+    """`np.asarray` drops a mask, and fills the nulls of a dictionary-encoded pyarrow column."""
+    columns = labels.columns if hasattr(type(labels), "column_names") else [labels]
+    nulls = (column.null_count for column in columns if hasattr(type(column), "num_chunks"))
+    return np.ma.is_masked(labels) or any(nulls)
+
+
 def as_labels(labels: Array) -> np.ndarray:
     if isinstance(labels, (list, tuple)) and any(isinstance(label, str) for label in labels):
         labels = np.array(labels, object)  # NumPy would turn numbers and NaN into strings
@@ -44,7 +51,7 @@ def as_labels(labels: Array) -> np.ndarray:
     array = array[:, 0] if array.ndim == 2 and array.shape[1] == 1 else array
     if array.ndim != 1:
         raise ValueError(f"labels must have shape (N,), one class each, but have {array.shape}")
-    if array.dtype.kind not in "biufU":
+    if array.dtype.kind not in "biufU" or _has_hidden_gaps(labels):
         raise TypeError("labels must be all integers or all strings, with none missing")
     if array.dtype.kind == "f" and not (np.isfinite(array) & (array == np.round(array))).all():
         raise ValueError("labels hold NaN or fractions, but must name classes")
