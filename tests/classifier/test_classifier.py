@@ -225,3 +225,11 @@ def test_nan_is_refused_even_where_the_structure_ignores_it():
     x[1, 0, 1] = math.nan
     with pytest.raises(ValueError, match="x holds NaN or inf in sample 1"):
         sp.StructuredClassifier(sp.StructuredPrior(sp.triangular((2, 2)))).fit(x, [0, 1, 0])
+
+
+def test_training_a_feature_map_never_sets_the_random_state(monkeypatch):
+    states, features = [], torch.nn.Linear(3, 2).double()
+    monkeypatch.setattr(torch, "set_rng_state", states.append)
+    model = sp.StructuredClassifier(sp.StructuredPrior(sp.unstructured(2)), features)
+    model.fit(*blobs(20), learn=True)
+    assert not states

@@ -163,3 +163,27 @@ def test_botorch(make):
     level = model.mean_module.constant
     weights = torch.linalg.solve(marginal, (fantasy.train_targets - level).T)
     close(fantasy(new[2:]).mean, (kernel(new[2:], joined).to_dense() @ weights).T + level, 1e-6)
+
+
+class Jittery(RBFKernel):
+    """Its values are `factor` times random numbers, so their derivative is known."""
+
+    def __init__(self):
+        super().__init__()
+        self.factor = torch.nn.Parameter(torch.tensor(2.0))
+
+    def forward(self, x1, x2, **params):
+        values = super().forward(x1, x2, **params)
+        return self.factor * (values * torch.rand_like(values))
+
+
+@pytest.mark.parametrize("base", [RBFKernel, Jittery])
+def test_invariant_kernel_never_sets_the_random_state(base, monkeypatch):
+    monkeypatch.setattr(invariant, "CHUNK", 1)
+    kernel, states = sp.InvariantKernel(base(), EVERY_ORDER).double(), []
+    monkeypatch.setattr(torch, "set_rng_state", states.append)
+    total = kernel(randn(4, 3)).to_dense().sum()
+    total.backward()
+    assert not states
+    if base is Jittery:
+        close(kernel.base_kernel.factor.grad, total.detach() / 2)

@@ -57,6 +57,10 @@ def _differentiable_observations(
         return cross_products(row_map(to_device(x, device)), one_hot(targets, len(classes)))
 
     # The backward pass computes each chunk's features again, so only one chunk's are ever held.
-    parts = [checkpoint(products, *chunk, use_reentrant=False) for chunk in chunks]
+    # The map is in eval mode, and restoring the global random state would rewind other threads.
+    parts = [
+        checkpoint(products, *chunk, use_reentrant=False, preserve_rng_state=False)
+        for chunk in chunks
+    ]
     gram, sums = (functools.reduce(torch.add, side) for side in zip(*parts, strict=True))
     return replace(statistics, gram=gram, sums=sums).observations(row_map.coordinates)

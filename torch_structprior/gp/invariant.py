@@ -10,7 +10,7 @@ from gpytorch import kernels, settings
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from linear_operator import to_dense
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
+from torch.utils.checkpoint import checkpoint, get_device_states
 
 from .._support.arrays import Array, as_count, as_permutation
 from .._support.compat import is_transformed
@@ -90,12 +90,22 @@ class InvariantKernel(BatchKernel):
         total = x1.new_zeros(())
         # To save memory the backward pass recomputes each block, which `torch.func` cannot do.
         recomputed = len(blocks) > 1 and torch.is_grad_enabled() and not is_transformed()
+        add = self._recomputed_sum if recomputed else self._sum
         for g, h in blocks:
-            if recomputed:
-                total = total + checkpoint(self._sum, x1, x2, g, h, diag, use_reentrant=False)
-            else:
-                total = total + self._sum(x1, x2, g, h, diag)
+            total = total + add(x1, x2, g, h, diag)
         return (total / (len(left) * len(group))).expand(shape).contiguous()
+
+    def _recomputed_sum(self, x1: Tensor, x2: Tensor, g: Tensor, h: Tensor, diag: bool) -> Tensor:
+        """`_sum`, with no graph kept unless the kernel drew random numbers, as dropout does.
+
+        To repeat those, the backward pass would have to rewind the state that all threads share.
+        """
+        before = _random_states(x1)
+        result = checkpoint(
+            self._sum, x1, x2, g, h, diag, use_reentrant=False, preserve_rng_state=False
+        )
+        is_repeatable = all(map(torch.equal, before, _random_states(x1)))
+        return result if is_repeatable else self._sum(x1, x2, g, h, diag)
 
     def _sum(self, x1: Tensor, x2: Tensor, g: Tensor, h: Tensor, diag: bool) -> Tensor:
         a, b = x1[..., g], x2[..., h]  # (..., N, |g|, d) and (..., M, |h|, d)
@@ -115,6 +125,11 @@ class InvariantKernel(BatchKernel):
                 # kernel's shortcut for equal inputs.
                 return to_dense(self.base_kernel(a, torch.cat([b, b[..., :1, :]], -2)))[..., :-1]
             return to_dense(self.base_kernel(a, b))
+
+
+def _random_states(x: Tensor) -> list[Tensor]:
+    of_gpu = get_device_states(x)[1] if torch.cuda.is_initialized() else []
+    return [torch.get_rng_state(), *of_gpu]
 
 
 def _is_isotropic(kernel: kernels.Kernel) -> bool:
