@@ -7,19 +7,19 @@ from torch.nn import functional
 
 from .compat import is_differentiated, readable
 
-_MIN_ROWS, _MIN_SIDE = 512, 256  # of x and of the matrix: below these, the search costs too much
+_MIN_SIDE = 256  # of x and of the matrix: below it, the search costs more than it can save
 _SAMPLED_ROWS = 128  # enough to tell which columns are dense
-_MAX_NONZEROS = 12  # among those rows, in a column that is faster multiplied sparsely
-_MAX_DENSE_SHARE = 0.6  # of the columns: above it, too little work is saved
+_SPARSE_COST = 4  # of a non-zero, over that of an entry in a dense product; measured as 2 to 4
+_MAX_COST = 0.7  # of the split product over the dense one, which leaves room for the search
 
 
 def affine(x: Tensor, matrix: Tensor, bias: Tensor | None) -> Tensor:
     """`x @ matrix + bias`, for x `(..., d)` and matrix `(d, m)`."""
     if _may_split(x, matrix, bias):
         sample = x[:: len(x) // _SAMPLED_ROWS]
-        is_dense = sample.bool().sum(0) > _MAX_NONZEROS
-        if is_dense.sum() <= _MAX_DENSE_SHARE * len(is_dense):
-            return _split_product(x, matrix, bias, is_dense)
+        costs = _SPARSE_COST * sample.bool().sum(0) / len(sample)  # of each column, if sparse
+        if costs.clamp_max(1).mean() <= _MAX_COST:
+            return _split_product(x, matrix, bias, costs > 1)
     return functional.linear(x, matrix.mT, bias)
 
 
@@ -28,7 +28,7 @@ def _may_split(x: Tensor, matrix: Tensor, bias: Tensor | None) -> bool:
         return False
     if any(is_differentiated(t) for t in (x, matrix, bias) if t is not None):
         return False
-    return len(x) >= _MIN_ROWS and min(matrix.shape) >= _MIN_SIDE
+    return min(len(x), *matrix.shape) >= _MIN_SIDE
 
 
 def _split_product(x: Tensor, matrix: Tensor, bias: Tensor | None, is_dense: Tensor) -> Tensor:
