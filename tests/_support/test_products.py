@@ -42,12 +42,13 @@ def test_the_sparse_route_on_digits(phase, dtype):
         close(features(x), expected, 1e-5 if dtype == torch.float32 else 1e-12)
 
 
-def test_a_long_stream_of_blocks_with_drifting_means():
-    x = torch.randn(70, 200, 5) + 10 * torch.randn(70, 1, 5)
+@pytest.mark.parametrize(("drift", "single"), [(1, True), (100, False)])
+def test_a_long_stream_of_blocks_with_drifting_means(drift, single):
+    x = torch.randn(70, 200, 5) + drift * torch.randn(70, 1, 5)
     sums = GramAccumulator(5, x.device)
     cross = sum(sums.add(block, block[:, :1]) for block in x)
     expected = x.flatten(0, 1).double().T @ x.flatten(0, 1).double()
-    assert sums.single
+    assert sums.single == single
     close(sums.gram() / 14_000, expected / 14_000, 1e-6)
     close(cross / 14_000, expected[:, :1] / 14_000, 1e-5)
 

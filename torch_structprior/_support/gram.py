@@ -10,8 +10,6 @@ from .products import column_bands, no_autocast
 # A float32 Gram matrix is trusted while its correlation matrix has no eigenvalue below this.
 SAFE_EIGENVALUE = 1e-2
 _RETEST_GROWTH = 4  # of a diagonal entry, so that N rows cost O(log N) factorisations
-_SAMPLED_ROWS = 64  # of a block: enough to find a point near its mean
-_SHIFTS_AT_ONCE = 64  # a rank-one update for each block would be bound by memory traffic
 
 
 def add_upper_gram(total: Tensor, rows: Tensor, sign: int = 1) -> Tensor:
@@ -44,9 +42,9 @@ class GramAccumulator:
 
     def __init__(self, width: int, device: torch.device) -> None:
         self._scatter = torch.zeros(width, width, dtype=torch.float64, device=device)
-        # What centring took out of `_scatter`, to be put back for many blocks at once.
-        self._shifts = self._scatter.new_zeros(2, _SHIFTS_AT_ONCE, width)
-        self._waiting = 0
+        self._shift: Tensor | None = None  # s, the mean of the first block
+        self._centred = self._scatter.new_zeros(width)  # Σ (f - s) over the float32 blocks
+        self._count = 0  # of their rows
         self._tested = self._scatter.new_zeros(width)  # the diagonal at the last test
         self.single = not rounds_float32(device)
 
@@ -65,8 +63,7 @@ class GramAccumulator:
             self.single = False  # too few rows to pass the test
             return None
         count, width = rows.shape
-        # Any shift near the mean will do, because the column of ones records what is left.
-        shift = rows[:: max(1, count // _SAMPLED_ROWS)].mean(0)
+        self._shift = shift = rows.mean(0) if self._shift is None else self._shift
         block = rows.new_empty(count, width + targets.shape[1] + 1)
         torch.sub(rows, shift, out=block[:, :width])
         block[:, width:-1] = targets
@@ -76,12 +73,8 @@ class GramAccumulator:
             add_upper_gram(self._scatter, block, sign=-1)
             self.single = False
             return None
-        # With r the mean of the centred rows, FᵀF = scatter + N (r + shift)² - N r².
-        rest = sums[:, -1] / count
-        self._shifts[:, self._waiting] = torch.stack([rest + shift, rest]) * count**0.5
-        self._waiting += 1
-        if self._waiting == self._shifts.shape[1]:
-            self._fold_shifts()
+        self._centred += sums[:, -1]
+        self._count += count
         return sums[:, :-1] + torch.outer(shift.double(), targets.double().sum(0))
 
     def _well_conditioned(self) -> bool:
@@ -94,14 +87,11 @@ class GramAccumulator:
         self._tested = diagonal.clone()
         return try_cholesky(correlation.mT) is not None
 
-    def _fold_shifts(self) -> None:
-        if self._waiting:
-            means, rests = self._shifts[:, : self._waiting]
-            add_upper_gram(self._scatter, means)
-            add_upper_gram(self._scatter, rests, sign=-1)
-            self._waiting = 0
-
     def gram(self) -> Tensor:
         """`FᵀF` `(m, m)`. Call it once, after the last block."""
-        self._fold_shifts()
+        if self._shift is not None:
+            # Σ f fᵀ = Σ (f - s)(f - s)ᵀ + h sᵀ + s hᵀ, with h = Σ (f - s) + N s / 2.
+            shift = self._shift.double()
+            half = self._centred + self._count * shift / 2
+            self._scatter.addr_(half, shift).addr_(shift, half)
         return mirrored(self._scatter)
