@@ -14,7 +14,6 @@ from tests.gp.regression import NOISE, Regression, every_model, points
 from tests.gp.test_model import Own, evidence, gaussian
 from tests.memory import Watch
 from tests.oracle import close, randn
-from torch_structprior.gp import strategies
 from torch_structprior.operators.low_rank import LowRank
 from torch_structprior.operators.low_rank_noise import LowRankPlusNoise
 
@@ -101,7 +100,6 @@ def test_noisy_samples_need_no_square_matrix(kind):
 @pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.usefixtures("_approximating")
 def test_missing_targets(kind, policy, wide, monkeypatch):
-    monkeypatch.setattr(strategies, "_ALWAYS_NARROW", 0)
     problem = Regression(12, (2,), (4, 4), sp.unstructured if wide else sp.hankel)
     x, y, test = problem.x, problem.y, points(5)
     y[0, ::3] = y[1, 1] = math.nan

@@ -21,8 +21,6 @@ from ..operators.low_rank_noise import LowRankPlusNoise
 from ..operators.noisy import ExactlySampled
 from ..operators.roots import factor, inverse_root_update
 
-_ALWAYS_NARROW = 2048  # features up to which an m×m matrix is factorised, however few the points
-
 
 class DenseStrategy(DefaultPredictionStrategy):
     """GPyTorch's strategy, except that samples are exact, and missing targets lower no variance."""
@@ -90,7 +88,7 @@ def _weight_posterior(
 ) -> _NarrowPosterior | _WidePosterior:
     """With `A = √(scale / noise) F`, the weights have the covariance `scale · (I + AᵀA)⁻¹`."""
     spread = collapsed(train.scale, 0).double().sqrt()[..., None, None]
-    if train.features.shape[-1] <= max(train.features.shape[-2], _ALWAYS_NARROW):
+    if train.features.shape[-1] <= train.features.shape[-2]:
         mean, lower = train.ridge.normal_equations(residual).solve()
         root = solve_upper(lower.mT, identity(lower.shape[-1], lower.device)) * spread
         return _NarrowPosterior(mean.to(train.dtype), root.to(train.dtype))
