@@ -99,7 +99,7 @@ def test_noisy_samples_need_no_square_matrix(kind):
 @pytest.mark.parametrize("policy", ["mask", "fill"])
 @pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.usefixtures("_approximating")
-def test_missing_targets(kind, policy, wide, monkeypatch):
+def test_missing_targets(kind, policy, wide):
     problem = Regression(12, (2,), (4, 4), sp.unstructured if wide else sp.hankel)
     x, y, test = problem.x, problem.y, points(5)
     y[0, ::3] = y[1, 1] = math.nan

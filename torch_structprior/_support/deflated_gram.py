@@ -14,7 +14,7 @@ MIN_WIDTH = 1024  # columns, below which the directions and the test cost more t
 # weights are off by at most 0.5% along the direction that the data fix worst.
 SAFE_EIGENVALUE = 2e-4
 _COLUMNS_PER_DIRECTION = 32  # so that the directions add a fifth to the work
-_ROWS_PER_COLUMN = 1.5  # before the first test, which a square matrix of rows cannot pass
+_ROWS_PER_COLUMN = 1.5  # before the first test, since fewer give a nearly singular Gram matrix
 _SAMPLED_ROWS_PER_DIRECTION = 4
 _RETEST_GROWTH = 8  # of a diagonal entry, so that N rows cost O(log N) factorisations
 
@@ -28,8 +28,8 @@ class DeflatedGram:
         F = [R  S] B        S = F Q        R = F - S Qᵀ        B = [I  Q]ᵀ
 
     Then `A = [R S]ᵀ [R S]` is multiplied in float32, and `FᵀF = Bᵀ A B` in float64. That is safe,
-    whatever the prior, while `Bᵀ (A - SAFE_EIGENVALUE · diag A) B` is positive definite. The rows
-    since the last test are never lost: after a failure they and all later ones go to float64.
+    whatever the prior, while `Bᵀ (A - SAFE_EIGENVALUE · diag A) B` is positive definite. If that
+    test fails, the rows just added and all later ones are multiplied in float64.
     """
 
     def __init__(self, width: int, device: torch.device) -> None:
@@ -110,7 +110,7 @@ class DeflatedGram:
 
 
 def _largest_directions(rows: Tensor, count: int) -> Tensor:
-    """`(m, count)`: the top right singular vectors of a sample. Rough ones do, at any length."""
+    """`(m, count)`: the top right singular vectors of a sample. They need not be accurate."""
     step = max(1, len(rows) // (_SAMPLED_ROWS_PER_DIRECTION * count))
     sample = rows[::step].nan_to_num(0, 0, 0).double()
     _, vectors = torch.linalg.eigh(sample @ sample.mT)

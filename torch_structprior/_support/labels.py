@@ -22,7 +22,7 @@ ROWS, OUTPUTS, INPUTS = "rows", "outputs", "inputs"
 class Axis(NamedTuple):
     role: Role
     source: str  # as an error names it: "the index of y"
-    values: Any  # a pandas Index, or a list; or None, which says that W may swap these modes
+    values: Any  # a pandas Index or a list; None marks modes that the structure swaps
     dimension: Hashable = None  # its name in xarray
 
 
@@ -188,12 +188,12 @@ def _first_misplaced(new: Any, old: Any) -> tuple[int, int] | None:
     if len(new) != len(old) and not _are_names(new, old):
         return None
     a, b = _sortable(new, old)
-    if a.dtype.kind == b.dtype.kind == "i" and a.sum() != b.sum():  # which spares the sorting
+    if a.dtype.kind == b.dtype.kind == "i" and a.sum() != b.sum():  # no need to sort
         return None
     if len(a) == len(b) and np.array_equal(np.sort(a), np.sort(b), equal_nan=a.dtype.kind != "U"):
         in_new = in_old = np.arange(len(a))
     elif _are_names(new, old):
-        # Numbers and dates overlap by chance, as after `reset_index` or a lag. Names do not.
+        # Compare shared strings. Numbers and dates may be shared by chance, as after a lag.
         _, in_new, in_old = map(np.sort, np.intersect1d(a, b, return_indices=True))
     else:
         return None
@@ -214,9 +214,9 @@ def _require_one_order(new: Axis, old: Axis) -> None:
 
 
 def _require_untransposed(known: list[Axis]) -> None:
-    """Refuse names that label two modes, where one of those has other names too.
+    """Refuse a table whose axis disagrees with another's for its mode, but matches a second mode.
 
-    The names are those of the rows or columns, or in xarray that of the dimension itself.
+    Axes are compared by their sets of string labels, and in xarray by their dimensions' names.
     """
     modes = [axis for axis in known if isinstance(axis.role, tuple)]
     of_y = [axis for axis in known if axis.role in (ROWS, OUTPUTS)]

@@ -27,7 +27,7 @@ def accumulate(
 ) -> SufficientStatistics:
     """Read the data once. The work is done on `home`, or on the data's device if that is no CPU.
 
-    `later_copies` more matrices will be needed for the solve, whose refusal must come now.
+    The solve needs `later_copies` more matrices, which are counted now to refuse before reading.
     """
     require_memory(
         ((_GRAM_COPIES + later_copies) * row_map.width + _CHUNK_COPIES * CHUNK_ROWS)
@@ -57,11 +57,11 @@ class _Accumulator:
 
     def add(self, x: Tensor, labels: np.ndarray) -> None:
         start = self.inputs.samples
-        # The inputs are checked too, because a feature map may hide a NaN. The sum is cheapest.
+        # A feature map may hide a NaN, so check x too. If its sum is finite, every entry is.
         if anywhere(~x.sum().isfinite()) and anywhere(~x.isfinite()):
             sample = start + int(_first_not_finite(x))
             raise ValueError(f"x holds NaN or inf in sample {sample}; every value must be finite")
-        seen = InputSummary.of(x, with_ink=not start)  # before the move, so as not to wait for it
+        seen = InputSummary.of(x, with_ink=not start)  # on the host, so no GPU is awaited
         x = to_device(x, self.device)
         rows = self.row_map(x)
         self.inputs = self.inputs.plus(seen._replace(is_float64=rows.dtype == torch.float64))
@@ -76,7 +76,7 @@ class _Accumulator:
         self.reservoir.add(x, rows, present[local_targets])
 
     def _check_features(self, rows: Tensor, totals: Tensor, start: int) -> None:
-        """Refuse NaN and inf: at once on a CPU, and at the end on a GPU, to spare the waits."""
+        """Refuse NaN and inf: at once on a CPU, and at the end on a GPU, so as not to stall it."""
         is_spoiled, on_host = ~totals.isfinite().all(), self.device.type == "cpu"
         if on_host and not anywhere(is_spoiled):
             return

@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 from .._support.arrays import Array, as_tensor, float_dtype
 from .._support.compat import readable
 from .._support.products import CHUNK_ROWS
-from .columns import TrainingLabels
+from .columns import TableCheck
 
 Label = int | float | bool | str
 Chunk = tuple[Tensor, np.ndarray]  # inputs and their labels
@@ -82,13 +82,13 @@ def _pairs(x: TrainingData, labels: Array | None) -> Iterator[tuple[Array, Array
 
 
 def training_chunks(
-    x: TrainingData, labels: Array | None, like: Tensor, seen: TrainingLabels
+    x: TrainingData, labels: Array | None, like: Tensor, tables: TableCheck
 ) -> Iterator[Chunk]:
     """Chunks of `CHUNK_ROWS` samples, whatever the size of the batches that they arrive in."""
     pending: list[Chunk] = []
     held, shape = 0, None
     for inputs, given in _pairs(x, labels):
-        seen.check(inputs, given)
+        tables.check(inputs, given)
         targets = as_labels(given)
         if not isinstance(inputs, (Tensor, np.ndarray)) or inputs.ndim < 2:
             inputs = as_inputs(inputs, like)
@@ -102,7 +102,7 @@ def training_chunks(
                 raise ValueError(f"samples have shape {tuple(piece.shape[1:])} after {shape}")
             shape = tuple(piece.shape[1:])
             held += len(piece)
-            # What has to wait is copied, because a loader may reuse its buffers.
+            # Copy a piece that stays for the next batch, because a loader may reuse its buffers.
             pending.append(
                 (piece.clone() if held < CHUNK_ROWS else piece, targets[start:stop].copy())
             )

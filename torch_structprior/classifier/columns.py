@@ -1,4 +1,4 @@
-"""The labels of a classifier's inputs: rows against their classes, and columns across calls."""
+"""Checking that a table has its rows in the labels' order, and the same columns each time."""
 
 from .._support.arrays import Array
 from .._support.labels import INPUTS, ROWS, Axis, Labels, agreeing, labels_of
@@ -6,7 +6,7 @@ from .._support.labels import INPUTS, ROWS, Axis, Labels, agreeing, labels_of
 Columns = tuple[str | int, ...]  # as JSON can hold them; empty if the inputs had none
 
 
-def as_labels_of_inputs(columns: Columns, source: str = "the training data") -> Labels:
+def column_axes(columns: Columns, source: str = "the training data") -> Labels:
     return (Axis(INPUTS, f"the columns of {source}", list(columns)),) if columns else ()
 
 
@@ -17,13 +17,13 @@ def columns_of(x: Array) -> Columns:
 
 def require_columns(x: Array, trained: Columns) -> None:
     if trained and (found := columns_of(x)):
-        agreeing(as_labels_of_inputs(trained), as_labels_of_inputs(found, "x"))
+        agreeing(column_axes(trained), column_axes(found, "x"))
 
 
-class TrainingLabels:
+class TableCheck:
     """Checks each batch of a fit, and keeps the first columns that it meets.
 
-    `of_prior` are the prior's labels, where each column is an entry of W.
+    `of_prior` names the entries of W, if there is no feature map and so each column is one.
     """
 
     def __init__(self, columns: Columns, of_prior: Labels) -> None:

@@ -31,7 +31,7 @@ def probe(
 ) -> Probe:
     """A few numbers that depend on every feature of two fixed inputs, and the features' size.
 
-    This sees what a state dict cannot, such as a plain function. None if the map refuses them.
+    They also tell plain functions apart, which have no state dict. None if the map refuses them.
     """
     random = np.random.default_rng(0)
     try:

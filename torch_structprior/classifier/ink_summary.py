@@ -10,7 +10,7 @@ from .._support.arrays import Shape
 
 INK_LEVEL = 0.3  # of the strongest ink: what is fainter does not count towards its box
 _LEAST_SIDE = 8  # anything smaller is more likely a row of a table
-_PAPER_TOLERANCE = 0.15  # of the ink's contrast: noise and uneven light, on plain paper
+PAPER_TOLERANCE = 0.15  # of the ink's contrast: noise and uneven light, on plain paper
 _PLAIN_BORDER = 0.6  # the share of a border that must be paper; ink may touch the rest
 _TINT = 0.2  # of the ink's contrast: channels that differ by more are in colour
 
@@ -88,7 +88,7 @@ def border(images: np.ndarray) -> np.ndarray:
 
 def is_plain(images: np.ndarray, paper: np.ndarray, contrast: np.ndarray) -> np.ndarray:
     """Whether each of `(N, height, width)` has ink, within a border that is mostly `paper`."""
-    is_paper = np.abs(border(images) - paper[:, None]) < _PAPER_TOLERANCE * contrast[:, None]
+    is_paper = np.abs(border(images) - paper[:, None]) < PAPER_TOLERANCE * contrast[:, None]
     return is_paper.mean(1) >= _PLAIN_BORDER
 
 
@@ -142,7 +142,7 @@ class InkSummary(NamedTuple):
         contrast = strongest - paper
         tint = np.ptp(planes[plain], axis=1).max((1, 2))
         ink = (grey[plain] - paper[:, None, None]) / contrast[:, None, None]
-        found = Geometry.of(np.where(ink > _PAPER_TOLERANCE, ink, 0))
+        found = Geometry.of(np.where(ink > PAPER_TOLERANCE, ink, 0))
         mass, box = found.mass_centre / first.size, found.box_centre / first.size
         terms = [paper, strongest, (found.box / first.size).max(1), found.stroke / max(first.size)]
         terms += [*mass.T, np.square(mass).sum(1), *box.T, np.square(box).sum(1)]

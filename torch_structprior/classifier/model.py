@@ -22,7 +22,7 @@ from ..inference.posterior import Posterior
 from ..inference.prior import StructuredPrior, checked_prior
 from .accumulation import accumulate
 from .batches import Chunk, TestData, TrainingData, as_inputs, training_chunks
-from .columns import TrainingLabels, as_labels_of_inputs, require_columns
+from .columns import TableCheck, column_axes, require_columns
 from .distributed import has_peers, pooled
 from .fingerprint import Probe, checksum, probe
 from .fitted import Fitted
@@ -105,7 +105,7 @@ class StructuredClassifier(ExactModule):
         labels = held_labels(self.prior)
         if self.feature_map is None:  # so each column is an entry of W
             role, columns = entries(self.prior.structure.shape), self._training.inputs.columns
-            labels += tuple(axis._replace(role=role) for axis in as_labels_of_inputs(columns))
+            labels += tuple(axis._replace(role=role) for axis in column_axes(columns))
         return self._fitted("posterior").posterior(self.dtype, labels)
 
     def fit(
@@ -163,8 +163,8 @@ class StructuredClassifier(ExactModule):
         if trained and across_ranks:
             raise ValueError("learn=True cannot train a feature map across ranks; freeze it")
         with memory_errors(), torch.inference_mode(False), torch.no_grad():
-            seen = self._training_labels(earlier)
-            chunks: Iterable[Chunk] = training_chunks(x, labels, self._like, seen)
+            tables = self._table_check(earlier)
+            chunks: Iterable[Chunk] = training_chunks(x, labels, self._like, tables)
             if trained:
                 chunks = list(chunks)
 
@@ -172,7 +172,7 @@ class StructuredClassifier(ExactModule):
                 holds_two = earlier is not None or learn == "outputscale"
                 # Dropout or batch statistics would give each pass different features.
                 with evaluating(self) as model:
-                    return model._read(chunks, seen, across_ranks, by_evidence, holds_two)
+                    return model._read(chunks, tables, across_ranks, by_evidence, holds_two)
 
             statistics = read()
             if earlier is not None:
@@ -192,15 +192,15 @@ class StructuredClassifier(ExactModule):
                 self._store(solve(self.prior, statistics.contiguous(), noise.to(self.device)))
         return self
 
-    def _training_labels(self, earlier: SufficientStatistics | None) -> TrainingLabels:
+    def _table_check(self, earlier: SufficientStatistics | None) -> TableCheck:
         role = entries(self.prior.structure.shape) if self.feature_map is None else None
         of_prior = tuple(a._replace(role=INPUTS) for a in held_labels(self.prior) if a.role == role)
-        return TrainingLabels(() if earlier is None else earlier.inputs.columns, of_prior)
+        return TableCheck(() if earlier is None else earlier.inputs.columns, of_prior)
 
     def _read(
         self,
         chunks: Iterable[Chunk],
-        seen: TrainingLabels,
+        tables: TableCheck,
         across_ranks: bool,
         by_evidence: bool,
         holds_two: bool,
@@ -213,7 +213,7 @@ class StructuredClassifier(ExactModule):
 
         def read() -> SufficientStatistics:
             found = accumulate(chunks, row_map, self.device, copies)
-            return dataclasses.replace(found, inputs=found.inputs._replace(columns=seen.columns))
+            return dataclasses.replace(found, inputs=found.inputs._replace(columns=tables.columns))
 
         if not across_ranks:
             return read()
@@ -375,7 +375,7 @@ class StructuredClassifier(ExactModule):
             return self._map_features(work, x)
 
 
-# For the rest of the package. As methods, these would be public for good.
+# These are for the rest of the package. They are not methods, because those would be public.
 
 
 def fitted_state(model: StructuredClassifier) -> Fitted:

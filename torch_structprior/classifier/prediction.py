@@ -1,4 +1,4 @@
-"""Running over new inputs a chunk at a time, and refusing those that cannot be right."""
+"""Running over new inputs a chunk at a time, and refusing those with NaN or inf."""
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -85,8 +85,7 @@ def as_test_inputs(x: Array, like: Tensor, trained: InputSummary) -> Tensor:
 
 
 def checked_on_host(scores: Tensor) -> Tensor:
-    """NaN or inf in an input reaches its scores, where it is cheap to find. On a GPU it is left
-    in them, because looking would stall each batch."""
+    """Refuse samples whose scores are not finite, except on a GPU, where that would stall."""
     if scores.device.type == "cpu":
         refuse_samples(~scores.isfinite().all(1))
     return scores

@@ -47,14 +47,14 @@ class Reservoir:
         if x.device.type == "cpu":
             self._add_winners(x, rows, targets)
             return
-        # Picking out the winners would make the host wait, and a GPU copies all the rows quickly.
+        # Selecting only the rows to keep would stall a GPU, which copies all of them quickly.
         bits = _bits(x)
         held = Subsample(self._keys, self._rows, self._targets)
         new = Subsample(_high_keys(bits) | _hash(bits), rows, targets)
         self._keys, self._rows, self._targets = held.plus(new)
 
     def _add_winners(self, x: Tensor, rows: Tensor, targets: Tensor) -> None:
-        # Only the rows that win a slot are copied, and later chunks win few.
+        # Copy only the rows whose keys are among the smallest so far. Later chunks have few.
         candidates, keys = _content_keys(x, self._keys.max())
         wins = torch.zeros(SUBSAMPLE_SIZE + len(keys), dtype=torch.bool, device=keys.device)
         wins[smallest(torch.cat([self._keys, keys]))] = True
@@ -97,7 +97,7 @@ def _hash(numbers: Tensor) -> Tensor:
     """A 31-bit hash of each row of int32s. Integer arithmetic is the same in any batch."""
     positions = torch.arange(1, numbers.shape[1] + 1, device=numbers.device)
     factors = ((positions * _WEYL) ** 2 >> 31).int() | 1
-    # Round values have no low bits for a product to spread, so the high ones are folded in.
+    # Floats such as 1.0 have only zeros in their low bits, so add the high bits to those.
     folded = (numbers >> 16).add_(numbers)
     keys = folded.mul_(factors).sum(1, dtype=torch.int32).long()
     mixed = (keys * _XORSHIFT >> 20) * _XORSHIFT >> 32

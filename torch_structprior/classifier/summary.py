@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._support.labels import agreeing
 from .batches import Label
-from .columns import Columns, as_labels_of_inputs
+from .columns import Columns, column_axes
 from .ink_summary import InkSummary
 
 _SAMPLED = 128  # inputs of each chunk: enough to tell the scale and the background
@@ -56,9 +56,7 @@ class InputSummary(NamedTuple):
     def plus(self, other: "InputSummary") -> "InputSummary":
         if self.shape and other.shape and math.prod(self.shape) != math.prod(other.shape):
             raise ValueError(f"samples have shape {other.shape}, but earlier ones had {self.shape}")
-        agreeing(
-            as_labels_of_inputs(self.columns), as_labels_of_inputs(other.columns, "another shard")
-        )
+        agreeing(column_axes(self.columns), column_axes(other.columns, "another shard"))
         return InputSummary(
             self.shape or other.shape,
             min(self.minimum, other.minimum),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support.arrays import Shape
-from ..classifier.ink_summary import Layout, border
+from ..classifier.ink_summary import INK_LEVEL, PAPER_TOLERANCE, Layout, border
 from ..classifier.summary import InputSummary
 from .ink import Style
 
@@ -16,8 +16,6 @@ _FAR_RANGES = 5  # distance from the middle of the training data, in widths of t
 TOO_BRIGHT, _TOO_NEGATIVE = 1.5, -0.1  # a pixel, where black is 0 and white is 1
 _TOO_DIM = 0.02  # the brightest pixel over the training's, as after dividing by 255 twice
 _FEWER_BITS = 0.25  # the same for a 16-bit file: up to 14 bits are in use
-_FAINT = 0.3  # the contrast of the ink over the training's
-_CLEAR_BACKGROUND = 0.15  # a shade this far from another is plainly not the same
 
 
 class Appearance(NamedTuple):
@@ -48,7 +46,7 @@ class Appearance(NamedTuple):
         levels = trained.maximum, trained.sum_of_means / trained.samples
         brightest, brightness = ((level - black) / (white - black) for level in levels)
         style = Style.of(ink, black, white)
-        if layout and not ink.images and abs(brightness - 0.5) > _CLEAR_BACKGROUND:
+        if layout and not ink.images and abs(brightness - 0.5) > PAPER_TOLERANCE:
             # A model file of version 1 records no style, so assume MNIST's.
             style = Style(paper=float(brightness > 0.5), ink=float(brightness < 0.5))
         return cls(
@@ -111,16 +109,16 @@ class Doubts:
         )
         if trained.style is not None:
             shift = np.abs(np.median(border(values.mean(1)), axis=1) - trained.paper)
-            is_other = ~scaled & (shift > _CLEAR_BACKGROUND)
-            self._add(inverted, is_other & (shift > 1 - _CLEAR_BACKGROUND), names)
+            is_other = ~scaled & (shift > PAPER_TOLERANCE)
+            self._add(inverted, is_other & (shift > 1 - PAPER_TOLERANCE), names)
             what = f"inverted or tinted: the model was trained on {ground} backgrounds; pass --fit"
-            self._add(what, is_other & (shift <= 1 - _CLEAR_BACKGROUND), names)
-            is_faint = top - bottom < _FAINT * abs(trained.style.ink - trained.paper)
+            self._add(what, is_other & (shift <= 1 - PAPER_TOLERANCE), names)
+            is_faint = top - bottom < INK_LEVEL * abs(trained.style.ink - trained.paper)
             what = "faint or wrongly scaled; pass --fit, or the value of white with --scale"
             self._add(what, is_faint & (top > bottom) & ~scaled & ~is_other, names)
-        elif abs(trained.brightness - 0.5) > _CLEAR_BACKGROUND:
+        elif abs(trained.brightness - 0.5) > PAPER_TOLERANCE:
             side = math.copysign(1, trained.brightness - 0.5)
-            is_opposite = (rows.mean(1) - 0.5) * side < -_CLEAR_BACKGROUND
+            is_opposite = (rows.mean(1) - 0.5) * side < -PAPER_TOLERANCE
             self._add(inverted.removesuffix(" or --fit"), ~scaled & is_opposite, names)
 
     def _add(self, what: str, where: np.ndarray, names: list[str]) -> None:

@@ -21,9 +21,7 @@ _MOST_PIXELS = 32 * 32  # about the size that the features were chosen for
 _TEST_SHARE = 0.2  # of each class, where no pictures are set aside for testing
 _TRAIN_WORDS = ("train", "training")
 _TEST_WORDS = ("test", "testing", "val", "valid", "validation")
-_SAMPLED = 256  # training pictures that settle the size, the colour and the spread
-_BATCH = 256  # pictures decoded at a time
-_TINT = 0.05  # channels that differ by less are grey, give or take compression
+_BATCH = 256  # pictures decoded at a time. The first batch settles the size, colour and spread
 _TOO_DIM = 0.07  # a picture's brightest pixel over white; 12 bits of 16 are 1/16
 _ODD_SHARE = 0.1  # warn of the scale if a larger share of the pictures is too dim or too bright
 
@@ -63,7 +61,7 @@ class Pictures:
     def settle_shape(self, least_side: int) -> np.ndarray:
         """Set `shape` from the median size of a sample, and return that sample resized to it."""
         sizes, small, errors, odd = [], [], [], []
-        for file in self._files[:_SAMPLED]:
+        for file in self._files[:_BATCH]:
             try:
                 planes = _shades(file, self._scale)
             except ValueError as error:  # reported when its turn comes
@@ -86,7 +84,7 @@ class Pictures:
         typical: np.ndarray = np.median(sizes, axis=0)
         typical *= min(1, math.sqrt(_MOST_PIXELS / typical.prod()))
         size = tuple(max(round(side), least_side) for side in typical.tolist())
-        is_coloured = any(np.ptp(planes, axis=0).max() > _TINT for planes in small)
+        is_coloured = any(np.ptp(planes, axis=0).max() > images.SAME_SHADE for planes in small)
         self.shape = (3, *size) if is_coloured else size
         return np.stack([_shaped(planes, self.shape) for planes in small])
 

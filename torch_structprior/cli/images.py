@@ -20,6 +20,7 @@ from .files import unreadable
 # file can hold any other format.
 _FORMATS = """PNG JPEG BMP GIF TIFF WEBP PPM AVIF BLP CUR DCX DDS DIB FITS FLI FTEX GBR ICNS ICO
 JPEG2000 MCIDAS MSP PCX PIXAR PSD QOI SGI SUN XBM XPM XVTHUMB IM IMT PCD SPIDER TGA"""
+SAME_SHADE = 0.05  # shades that differ by less are equal but for rounding and compression
 _ONE_PICTURE = ("MPO", "PSD")  # their further pages are only previews or layers
 _BYTES_PER_PIXEL = 64  # four float32 planes, and the copies made in compositing them
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # ITU-R BT.601, as Pillow turns colour grey

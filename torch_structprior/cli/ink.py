@@ -15,7 +15,7 @@ WORKING_SIDE = 640  # pixels: enough for a digit a twentieth as high as its phot
 _ICON_SIDE = 64  # pixels: in a picture this small, the edge is taken to be paper
 _GRAIN = 1 / 500  # of the side: the blur that evens out the grain of paper and sensor
 _WIDEST_STROKE = 1 / 3  # of the side: anything wider is a shadow or the table
-_AREA_FOR_OUTLINE = 1 / 4  # of that width: area / outline is less for strokes, more for sheets
+_AREA_FOR_OUTLINE = 1 / 4  # of that width: the area / outline that parts strokes from sheets
 _TIGHT_CROP = 0.75  # of the side: ink that spans this much may well run along an edge
 _NOISE_DEVIATIONS = 4  # standard deviations of the paper's shade that ink must exceed
 # The least mass of a blot that is kept, over the largest one's: near that one, and anywhere else.
@@ -163,7 +163,7 @@ def _placed(ink: np.ndarray, style: Style, size: tuple[int, int]) -> np.ndarray:
         ink = ndimage.maximum_filter(ink, 1 + round(_SQUARE_PEN * (pen - found.stroke[0])))
     found = Geometry.of(ink[None])
     sides = (found.box[0] / size).max() / style.extent * np.array(size)
-    anchor = (found.mass_centre if style.centres_mass else found.box_centre)[0]
-    start = np.maximum(anchor - sides * style.centre, 0)
+    middle = (found.mass_centre if style.centres_mass else found.box_centre)[0]
+    start = np.maximum(middle - sides * style.centre, 0)
     (top, left), (bottom, right) = start, np.minimum(start + sides, ink.shape)
     return resized(ink[None], size, (left, top, right, bottom), Image.Resampling.LANCZOS)

@@ -64,7 +64,7 @@ class Reader:
             )
         self._trained, self._options, self._problems = trained, options, problems
         self._any_size = options.fit or trained.resized
-        # Data that were not pixels go in as they are, unless a flag says that these are pixels.
+        # A model that was not trained on pixels takes arrays unscaled, unless a flag is given.
         self._as_shades = trained.are_pixels or any(options)
         self.doubts = Doubts(trained)
 

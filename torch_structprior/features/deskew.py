@@ -14,7 +14,7 @@ def deskewed(images: Tensor) -> Tensor:
     """Images `(N, channels, height, width)` of ink on zeros, centred and sheared upright.
 
     Each axis is also stretched halfway, on a log scale, to the typical spread. Going all the way
-    does worse, because the width of a digit says something about it.
+    does worse, because a digit's width helps to classify it.
     """
     height, width = images.shape[-2:]
     ink = images.abs().sum(1)

@@ -87,10 +87,9 @@ class InvariantKernel(BatchKernel):
         pairs = max(1, CHUNK // max(1, entries_per_pair))  # of permutations, in one block
         left_blocks = left.split(max(1, pairs // len(group)))
         blocks = list(itertools.product(left_blocks, group.split(pairs)))
-        total = x1.new_zeros(())
         # To save memory the backward pass recomputes each block, which `torch.func` cannot do.
         recomputed = len(blocks) > 1 and torch.is_grad_enabled() and not is_transformed()
-        add = self._recomputed_sum if recomputed else self._sum
+        total, add = x1.new_zeros(()), self._recomputed_sum if recomputed else self._sum
         for g, h in blocks:
             total = total + add(x1, x2, g, h, diag)
         return (total / (len(left) * len(group))).expand(shape).contiguous()

@@ -102,8 +102,8 @@ class StructuredGP(ExactGP):
             has_data = self.train_inputs is not None and self.train_targets is not None
             if self.training or settings.prior_mode.on() or not has_data:
                 return super().__call__(x, **kwargs)
-            # A cached strategy would hide the parameters from a transform, though a plain trace
-            # keeps it as a constant. Where gradients are wanted, it has no graph, or a used one.
+            # The cached strategy is detached from the parameters, so it cannot serve where
+            # gradients are wanted, or where `functional_call` has swapped them.
             reused = settings.detach_test_caches.on() and not swapped
             strategy = (self.prediction_strategy if reused else None) or self._new_strategy()
             if not transformed:

@@ -75,7 +75,7 @@ def _exact_prior_root(
     """A lazy kernel's root has jitter, or comes from Lanczos iteration."""
     if _is_low_rank(lazy.kernel):
         return lazy.evaluate_kernel().root_decomposition(*args, **kwargs)
-    return original(lazy, *args, **kwargs)  # as given: they are the key to GPyTorch's cache
+    return original(lazy, *args, **kwargs)  # GPyTorch keys its cache on the arguments
 
 
 @wraps(MaskedLinearOperator, "inv_quad_logdet")

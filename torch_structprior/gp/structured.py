@@ -21,7 +21,7 @@ from .low_rank import LowRankKernel
 
 
 def _in_chunks(x: Tensor, width: int) -> Iterator[Tensor]:
-    """Rows of x `(..., N, d)`, so that wide unreduced features are never all held at once."""
+    """Rows of x `(..., N, d)`, in pieces of up to `8 CHUNK` unreduced features."""
     if torch.jit.is_tracing():  # a trace would keep the example's number of pieces
         return iter([x])
     return (x[..., part, :] for part in chunks(x.shape[-2], x.shape[:-2].numel() * width // 8))

@@ -123,14 +123,12 @@ class MatrixFreeOperator(LinearOperator):
         if rows < columns:
             return self.mT.to_dense().mT.contiguous()
         if not torch.compiler.is_compiling() and not fits(_PRODUCT_COPIES * rows * columns):
-            pieces = (self._columns(part).movedim(-1, 0) for part in chunks(columns, rows))
+            index = torch.arange(columns, device=self.device)
+            units = (self._unit_columns(index[part]) for part in chunks(columns, rows))
+            pieces = (self._matmul(unit).movedim(-1, 0) for unit in units)
             return joined(pieces, columns).movedim(0, -1).expand(self.shape).contiguous()
         identity = torch.eye(columns, dtype=self.dtype, device=self.device)
         return self._matmul(identity).expand(self.shape).contiguous()
-
-    def _columns(self, part: slice) -> Tensor:
-        index = torch.arange(self.size(-1), device=self.device)
-        return self._matmul((index[:, None] == index[part]).to(self.dtype))
 
     def diagonalization(self, method: str | None = None) -> tuple[Tensor, LinearOperator]:
         """Exact by default: Lanczos iteration misses repeated eigenvalues, which abound here."""
@@ -181,7 +179,7 @@ class MatrixFreeOperator(LinearOperator):
 def entries(operator: MatrixFreeOperator, rows: Tensor, columns: Tensor) -> Tensor:
     """`operator[..., rows, columns]` for two index vectors, unchecked.
 
-    This and the like are functions because a method would be public on `sp.operators`.
+    It is a function, as `sandwich_entries` is, since a method would be public on `sp.operators`.
     """
     return operator._entries(rows, columns)
 

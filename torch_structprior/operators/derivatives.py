@@ -1,4 +1,4 @@
-"""Shortcuts that derivatives must not see."""
+"""Two ways to save work that keep derivatives of every order right."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,4 @@
-"""Covariances that are known by what they do, as posteriors are."""
+"""Covariances that are given by functions, such as their product, as those of posteriors are."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,8 +25,11 @@ class FunctionalCovariance(SampledCovariance):
         size: int,
         home: str,
         scale: Tensor,
+        **more: object,
     ) -> None:
-        super().__init__(multiply=multiply, variances=variances, size=size, home=home, scale=scale)
+        super().__init__(
+            multiply=multiply, variances=variances, size=size, home=home, scale=scale, **more
+        )
         self.multiply, self.variances = multiply, variances
         self.order, self.home, self.scale = size, home, scale
 
@@ -62,7 +65,7 @@ class ExactOperations:
 
 
 class ExactCovariance(FunctionalCovariance):
-    """One whose solves, determinant and samples need no matrix either."""
+    """A covariance whose solves, determinant and samples need no matrix either."""
 
     def __init__(
         self,
@@ -73,10 +76,8 @@ class ExactCovariance(FunctionalCovariance):
         scale: Tensor,
         exact: ExactOperations,
     ) -> None:
-        arguments = {"multiply": multiply, "variances": variances, "size": size, "home": home}
-        super(FunctionalCovariance, self).__init__(**arguments, scale=scale, exact=exact)
-        self.multiply, self.variances, self.exact = multiply, variances, exact
-        self.order, self.home, self.scale = size, home, scale
+        super().__init__(multiply, variances, size, home, scale, exact=exact)
+        self.exact = exact
 
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         columns = right_tensor[:, None] if right_tensor.ndim == 1 else right_tensor

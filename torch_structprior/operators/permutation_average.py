@@ -41,9 +41,9 @@ class PermutationAverageLinearOperator(SampledCovariance):
     ) -> None:
         if order is None:
             indices = as_permutation(permutation, "permutation")
-            lengths = np.unique(np.bincount(_cycles(indices, False)[0].ravel())).tolist()
+            lengths = _cycle_lengths(indices)
             # A Python int, because the order can exceed 64 bits.
-            order = math.lcm(*filter(None, lengths), 2 if skew else 1)
+            order = math.lcm(*lengths, 2 if skew else 1)
             permutation = torch.as_tensor(indices, device=getattr(permutation, "device", None))
         scale = default_scale(scale, permutation.device)
         super().__init__(permutation=permutation, skew=skew, scale=scale, order=order)
@@ -119,9 +119,9 @@ class PermutationAverageLinearOperator(SampledCovariance):
         return super()._cholesky(upper)
 
 
-def _cycles(permutation: np.ndarray, skew: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The orbits of a batch of permutations, laid end to end as one."""
+def _cycle_lengths(permutation: np.ndarray) -> list[int]:
+    """The distinct ones, in a batch of permutations."""
     rows = permutation.reshape(-1, permutation.shape[-1])
     joined = rows + np.arange(len(rows))[:, None] * rows.shape[1]
-    first, signs = orbits(joined.reshape(1, -1), skew)
-    return first.reshape(permutation.shape), signs.reshape(permutation.shape)
+    first, _ = orbits(joined.reshape(1, -1), skew=False)
+    return np.unique(np.unique(first, return_counts=True)[1]).tolist()

@@ -7,9 +7,8 @@ from torch import Tensor
 from .._support.arrays import anywhere
 from .._support.compat import readable
 from .._support.linalg import identity, solve_lower, solve_upper, try_cholesky
+from .._support.rounding import EPS
 from .base import MatrixFreeOperator
-
-_DEPENDENT = 1e-8  # √ε: a pivot this much smaller than the largest has no usable derivative
 
 
 def factor(matrix: Tensor) -> Tensor:
@@ -30,7 +29,8 @@ def triangular_root(rows: Tensor) -> Tensor:
         return lower
     basis, upper = torch.linalg.qr(rows.mT)
     pivots = upper.detach().diagonal(dim1=-2, dim2=-1)
-    dependent = pivots.abs() <= _DEPENDENT * pivots.abs().amax(-1, keepdim=True)
+    # A pivot below √ε of the largest has no usable derivative.
+    dependent = pivots.abs() <= EPS**0.5 * pivots.abs().amax(-1, keepdim=True)
     lower = rows @ basis.detach() if anywhere(dependent) else upper.mT
     return lower * torch.where(pivots < 0, -1, 1)[..., None, :]
 
