@@ -8,7 +8,7 @@ import rslab
 import scipy.sparse
 import scipy.sparse.linalg
 
-from torch_structprior._support.sparse.superlu import SuperLU
+from torch_structprior._sparse.superlu import SuperLU
 
 from .measure import race, require_close
 

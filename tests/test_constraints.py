@@ -10,7 +10,7 @@ from gpytorch.constraints import GreaterThan, Interval, LessThan
 
 import torch_structprior as sp
 from tests.oracle import close, randn
-from torch_structprior._support.scales import unconstrained_state
+from torch_structprior._plumbing.scales import unconstrained_state
 
 
 def scaled(name, value=2.25, constraint=None):

@@ -8,10 +8,10 @@ import torch
 from gpytorch.likelihoods import GaussianLikelihood
 
 import torch_structprior as sp
-from torch_structprior._support.limits import require_memory
-from torch_structprior._support.optimise import attempt
-from torch_structprior._support.sparse import superlu
+from torch_structprior._plumbing.limits import require_memory
+from torch_structprior._sparse import superlu
 from torch_structprior.classifier import fingerprint, storage
+from torch_structprior.inference.optimise import attempt
 
 
 def exhaust(*_):

@@ -16,7 +16,7 @@ import torch
 from torch import nn
 
 import torch_structprior as sp
-from torch_structprior._support.sparse.superlu import LU
+from torch_structprior._sparse.superlu import LU
 
 
 def in_a_thread(work):

@@ -1,6 +1,6 @@
 """The public names, which the package takes as its own."""
 
-from ._support import compat as _compat  # noqa: F401  # first, to import the dependencies quietly
+from ._plumbing import compat as _compat  # noqa: F401  # first, to import the dependencies quietly
 
 # isort: split
 from . import datasets, diagnostics, operators, plotting

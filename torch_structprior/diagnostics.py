@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._support.arrays import Array, as_count
-from ._support.labels import held_labels
-from ._support.limits import require_memory
-from ._support.rounding import count_above, rank_bound
+from ._checks.arrays import Array, as_count
+from ._checks.labels import held_labels
+from ._dense.rounding import count_above, rank_bound
+from ._plumbing.limits import require_memory
 from .covariances.improper import Improper
 from .inference.parameters import snapshot
 from .inference.prior import StructuredPrior, checked_prior

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from ._support.arrays import Array, as_numpy
-from ._support.labels import ROWS, agreeing, labels_of
+from ._checks.arrays import Array, as_numpy
+from ._checks.labels import ROWS, agreeing, labels_of
 from .diagnostics import Spectra
 from .inference.posterior import Posterior
 from .structures.checks import require_labels

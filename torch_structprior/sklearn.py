@@ -8,8 +8,8 @@ import scipy.sparse
 import torch
 from torch import Tensor, nn
 
-from ._support.arrays import Array, Shape, as_csr, as_numpy, as_tensor, float_dtype
-from ._support.labels import (
+from ._checks.arrays import Array, Shape, as_csr, as_numpy, as_tensor, float_dtype
+from ._checks.labels import (
     INPUTS,
     OUTPUTS,
     ROWS,
@@ -21,8 +21,8 @@ from ._support.labels import (
     labels_of,
     without,
 )
-from ._support.limits import chunks
-from ._support.rounding import precision
+from ._dense.rounding import precision
+from ._plumbing.limits import chunks
 from .classifier import StructuredClassifier
 from .features.maps import FeatureMap
 from .inference.estimation import maximize_evidence

@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torch_structprior as sp
 from tests.memory import Watch
 from tests.oracle import close, randn
-from torch_structprior._support.cross_products import cross_products
+from torch_structprior._dense.cross_products import cross_products
 from torch_structprior.classifier.calibration import calibration_error
 from torch_structprior.cli.train import cell_labels
 

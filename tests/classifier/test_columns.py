@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torch_structprior as sp
-from torch_structprior._support import limits, memory
+from torch_structprior._plumbing import limits, memory
 from torch_structprior.classifier.model import training_summary
 
 pl = pytest.importorskip("polars")

@@ -10,7 +10,7 @@ import torch.distributed as dist
 import torch_structprior as sp
 from tests.classifier.test_classifier import blobs, small
 from tests.oracle import close
-from torch_structprior._support.products import CHUNK_ROWS
+from torch_structprior._dense.products import CHUNK_ROWS
 from torch_structprior.classifier.rows import RowMap
 from torch_structprior.cli.train import cell_labels
 

@@ -8,7 +8,7 @@ from torch import func
 
 import torch_structprior as sp
 from tests.oracle import close, randn
-from torch_structprior._support import limits
+from torch_structprior._plumbing import limits
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:.*torch\.jit\..*deprecated")
 

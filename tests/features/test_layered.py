@@ -5,7 +5,7 @@ import torch
 
 import torch_structprior as sp
 from tests.oracle import close, randn
-from torch_structprior._support import limits
+from torch_structprior._plumbing import limits
 from torch_structprior.features.deskew import deskewed
 
 

@@ -12,7 +12,7 @@ from tests.gp.regression import Regression, every_model, points
 from tests.gp.test_kernels import KERNELS, Dense
 from tests.gp.test_model import evidence
 from tests.oracle import close, randn
-from torch_structprior._support import limits
+from torch_structprior._plumbing import limits
 from torch_structprior.operators.low_rank_noise import LowRankPlusNoise
 
 pytestmark = pytest.mark.filterwarnings(

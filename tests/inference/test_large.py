@@ -15,7 +15,7 @@ from linear_operator import operators
 import torch_structprior as sp
 from tests.memory import Watch
 from tests.oracle import close, randn
-from torch_structprior._support import limits, memory, progress
+from torch_structprior._plumbing import limits, memory, progress
 
 
 def blur(image):

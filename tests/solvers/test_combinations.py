@@ -14,7 +14,7 @@ from tests import oracle
 from tests.beliefs import BELIEFS, OPERATORS, belief, conditioned
 from tests.oracle import close, randn
 from tests.solvers.test_solvers import make_design
-from torch_structprior._support.sparse import cholesky
+from torch_structprior._sparse import cholesky
 from torch_structprior.covariances import restricted, toeplitz
 
 GALLERY = oracle.gallery()

@@ -7,10 +7,10 @@ import scipy.optimize
 import scipy.sparse
 import torch
 
-from .._support.conjugate_gradients import NotConvergedError
-from .._support.rounding import EPS
-from .._support.sparse.matrix import Sparse
-from .._support.sparse.schur import factorise_gram
+from .._dense.conjugate_gradients import NotConvergedError
+from .._dense.rounding import EPS
+from .._sparse.matrix import Sparse
+from .._sparse.schur import factorise_gram
 from .box import Box, ConflictError
 from .frame_covariance import Independent
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.rounding import ConflictError
+from .._dense.rounding import ConflictError
 from ..structures.labelled import Labelled
 
 # Parts of a direction this far below its largest may be left over from an iteration.

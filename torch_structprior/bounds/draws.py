@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.progress import progress_bar
+from .._plumbing.progress import progress_bar
 from .hamiltonian import Chains, NormalSampler
 from .interior import Polytope
 

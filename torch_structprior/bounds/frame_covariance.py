@@ -9,9 +9,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._support.limits import fits
-from .._support.linalg import identity
-from .._support.sparse.independence import scaled
+from .._dense.linalg import identity
+from .._plumbing.limits import fits
+from .._sparse.independence import scaled
 from ..covariances import Covariance
 from ..measurements.summaries import as_blocks
 from ..solvers.base import Solution

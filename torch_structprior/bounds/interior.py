@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from .._support.conjugate_gradients import NotConvergedError
+from .._dense.conjugate_gradients import NotConvergedError
 from .least_distance import Walls
 
 _DEPENDENT = 1e-9  # the singular value below which normals of length 1 are dependent

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from .._support.rounding import EPS, membership_bound
+from .._dense.rounding import EPS, membership_bound
 from .box import Box, ConflictError
 
 # A row of a root that is this much shorter than the longest is rounding error.

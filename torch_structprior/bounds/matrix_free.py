@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.conjugate_gradients import NotConvergedError
-from .._support.random import fixed_probes
-from .._support.rounding import EPS
+from .._dense.conjugate_gradients import NotConvergedError
+from .._dense.rounding import EPS
+from .._plumbing.random import fixed_probes
 from .box import Box, ConflictError
 from .frame_covariance import FrameCovariance
 from .projected_newton import BoxProblem

@@ -6,8 +6,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._support.conjugate_gradients import NotConvergedError
-from .._support.rounding import EPS
+from .._dense.conjugate_gradients import NotConvergedError
+from .._dense.rounding import EPS
 from .balancing import balanced_mode
 from .box import Box, ConflictError
 from .frame_covariance import FrameCovariance

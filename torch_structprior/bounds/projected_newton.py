@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._support.conjugate_gradients import NotConvergedError, Product
+from .._dense.conjugate_gradients import NotConvergedError, Product
 
 MOST_PRODUCTS = 50_000
 # A Newton step is solved for until its residual has fallen by this factor. More would be wasted

@@ -1,6 +1,6 @@
 """The classifier: its streamed statistics, its calibration, its ranks and its file."""
 
-from .._support import compat  # noqa: F401  # first, to import the dependencies quietly
+from .._plumbing import compat  # noqa: F401  # first, to import the dependencies quietly
 from .model import StructuredClassifier
 from .storage import load, save
 

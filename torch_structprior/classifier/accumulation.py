@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._support.arrays import anywhere
-from .._support.deflated_gram import MIN_WIDTH, DeflatedGram
-from .._support.gram import GramAccumulator
-from .._support.limits import require_memory
-from .._support.products import CHUNK_ROWS
+from .._dense.gram import GramAccumulator
+from .._dense.products import CHUNK_ROWS
+from .._plumbing.compat import anywhere
+from .._plumbing.limits import require_memory
 from .batches import Chunk, Label, sorted_classes, to_device
+from .deflated_gram import MIN_WIDTH, DeflatedGram
 from .rows import RowMap
 from .statistics import SufficientStatistics, one_hot
 from .subsample import Reservoir

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
-from .._support.arrays import Array, as_tensor, float_dtype
-from .._support.compat import readable
-from .._support.products import CHUNK_ROWS
+from .._checks.arrays import Array, as_tensor, float_dtype
+from .._dense.products import CHUNK_ROWS
+from .._plumbing.compat import readable
 from .columns import TableCheck
 
 Label = int | float | bool | str

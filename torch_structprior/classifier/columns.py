@@ -1,7 +1,7 @@
 """Checking that a table has its rows in the labels' order, and the same columns each time."""
 
-from .._support.arrays import Array
-from .._support.labels import INPUTS, ROWS, Axis, Labels, agreeing, labels_of
+from .._checks.arrays import Array
+from .._checks.labels import INPUTS, ROWS, Axis, Labels, agreeing, labels_of
 
 Columns = tuple[str | int, ...]  # as JSON can hold them; empty if the inputs had none
 

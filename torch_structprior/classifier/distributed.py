@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._support.limits import is_out_of_memory
+from .._plumbing.limits import is_out_of_memory
 from .batches import sorted_classes
 from .fingerprint import Probe, same_probe
 from .statistics import SufficientStatistics

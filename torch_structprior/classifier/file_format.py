@@ -11,8 +11,8 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-from .._support.limits import require_memory
-from .._support.rounding import EPS
+from .._dense.rounding import EPS
+from .._plumbing.limits import require_memory
 from .fingerprint import checksum
 
 FORMAT, VERSION = "torch_structprior", 3

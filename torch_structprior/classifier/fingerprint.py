@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.limits import is_out_of_memory
+from .._plumbing.limits import is_out_of_memory
 
 Probe = list[float] | None  # random projections of some features, and then their norm
 

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from .._support.labels import Labels
-from .._support.lazy import lazy
-from .._support.module import evaluating
-from .._support.products import no_autocast, times_upper
+from .._checks.labels import Labels
+from .._dense.products import times_upper
+from .._plumbing.compat import no_autocast
+from .._plumbing.lazy import lazy
+from .._plumbing.module import evaluating
 from ..covariances.diagonal import Diagonal
 from ..inference.parameters import snapshot
 from ..inference.posterior import Posterior

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.arrays import Shape
+from .._checks.arrays import Shape
 
 INK_LEVEL = 0.3  # of the strongest ink: what is fainter does not count towards its box
 _LEAST_SIDE = 8  # anything smaller is more likely a row of a table

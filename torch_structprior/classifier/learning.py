@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from .._support.cross_products import cross_products
+from .._dense.cross_products import cross_products
 from ..features.maps import FeatureMap
 from ..inference.learning import maximize
 from ..inference.objective import Unknowns

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._support.arrays import Array, as_scale
-from .._support.labels import INPUTS, entries, held_labels
-from .._support.limits import memory_errors
-from .._support.module import ExactModule, evaluating
-from .._support.optimise import restored_on_failure
-from .._support.products import no_autocast
+from .._checks.arrays import Array, as_scale
+from .._checks.labels import INPUTS, entries, held_labels
+from .._plumbing.compat import no_autocast
+from .._plumbing.limits import memory_errors
+from .._plumbing.module import ExactModule, evaluating
 from ..features.maps import FeatureMap, checked_map
+from ..inference.optimise import restored_on_failure
 from ..inference.parameters import require_proper, snapshot
 from ..inference.posterior import Posterior
 from ..inference.prior import StructuredPrior, checked_prior

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset
 
-from .._support.arrays import Array, anywhere
-from .._support.limits import joined
-from .._support.pieces import in_pieces
-from .._support.products import CHUNK_ROWS
+from .._checks.arrays import Array
+from .._dense.products import CHUNK_ROWS
+from .._plumbing.compat import anywhere
+from .._plumbing.limits import joined
+from .._plumbing.pieces import in_pieces
 from ..features.maps import FeatureMap, flat_features
 from ..structures import Structure
 from .batches import TestData, as_inputs, to_device

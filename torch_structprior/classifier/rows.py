@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._support.pieces import in_pieces
-from .._support.products import no_autocast
+from .._plumbing.compat import no_autocast
+from .._plumbing.pieces import in_pieces
 from ..features.maps import FeatureMap, flat_features
 from ..inference.parameters import snapshot
 from ..inference.prior import StructuredPrior

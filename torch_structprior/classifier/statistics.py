@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._support.linalg import identity
+from .._dense.linalg import identity
 from ..measurements.observations import EvidenceTerms, NormalEquations, Observations
 from ..solvers.problem import Gaussian
 from .batches import Label, sorted_classes

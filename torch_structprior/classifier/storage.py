@@ -8,9 +8,9 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from .._support.arrays import DeviceLike
-from .._support.limits import memory_errors
-from .._support.scales import unconstrained_state
+from .._plumbing.compat import DeviceLike
+from .._plumbing.limits import memory_errors
+from .._plumbing.scales import unconstrained_state
 from ..features.maps import FeatureMap
 from ..inference.prior import StructuredPrior
 from .descriptions import OWN_FEATURES, describe, describe_features, rebuild, rebuild_features

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.labels import agreeing
+from .._checks.labels import agreeing
 from .batches import Label
 from .columns import Columns, column_axes
 from .ink_summary import InkSummary

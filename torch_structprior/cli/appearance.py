@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.arrays import Shape
+from .._checks.arrays import Shape
 from ..classifier.ink_summary import INK_LEVEL, PAPER_TOLERANCE, Layout, border
 from ..classifier.summary import InputSummary
 from .ink import Style

@@ -12,8 +12,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from .. import datasets
-from .._support.arrays import Shape
-from .._support.products import CHUNK_ROWS
+from .._checks.arrays import Shape
+from .._dense.products import CHUNK_ROWS
 from . import folder
 from .files import Problems
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import structures
-from .._support.arrays import Shape
+from .._checks.arrays import Shape
 from ..classifier import StructuredClassifier
 from ..features import RandomFourierFeatures
 from ..inference.prior import StructuredPrior

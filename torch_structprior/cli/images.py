@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from PIL import Image, ImageFile, ImageOps
 
-from .._support.limits import require_memory
+from .._plumbing.limits import require_memory
 from .files import unreadable
 
 # The raster formats that Pillow decodes by itself. It would hand EPS to Ghostscript, and an IPTC

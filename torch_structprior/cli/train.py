@@ -16,7 +16,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .. import structures
-from .._support.arrays import Shape
+from .._checks.arrays import Shape
 from ..classifier import StructuredClassifier, save
 from ..classifier.calibration import calibration_error
 from ..classifier.file_format import writable

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.limits import require_memory
-from .._support.linalg import LOG_2PI, identity, narrowed
-from .._support.random import standard_normal
-from .._support.rounding import EPS
-from .._support.sparse.equations import SparseEquations
-from .._support.sparse.matrix import Sparse
+from .._dense.linalg import LOG_2PI, identity, narrowed
+from .._dense.rounding import EPS
+from .._plumbing.limits import require_memory
+from .._plumbing.random import standard_normal
+from .._sparse.equations import SparseEquations
+from .._sparse.matrix import Sparse
 
 # A mean of eight squared normals is this far below its expectation once in ten million.
 _FAR_SMALLER = 100

@@ -9,17 +9,17 @@ import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from .._support.compat import extremes, has_values, is_transformed, readable
-from .._support.lazy import lazy
-from .._support.limits import chunks, require_memory
-from .._support.linalg import complement, identity
-from .._support.random import fixed_probes
-from .._support.rounding import EPS, amplified
-from .._support.sparse.cholesky import Factor, FullFactor
-from .._support.sparse.equations import TOO_FAR_APART, SparseEquations
-from .._support.sparse.fill import forecast
-from .._support.sparse.saddle_point import SaddlePoint
-from .._support.sparse.schur import factorise_rows
+from .._dense.linalg import complement, identity
+from .._dense.rounding import EPS, amplified
+from .._plumbing.compat import extremes, has_values, is_transformed, readable
+from .._plumbing.lazy import lazy
+from .._plumbing.limits import chunks, require_memory
+from .._plumbing.random import fixed_probes
+from .._sparse.cholesky import Factor, FullFactor
+from .._sparse.equations import TOO_FAR_APART, SparseEquations
+from .._sparse.fill import forecast
+from .._sparse.saddle_point import SaddlePoint
+from .._sparse.schur import factorise_rows
 from .base import Covariance, DataPrecision, Preconditioner, SparseForm
 
 # Equations up to which a covariance that is not diagonal is conditioned from their side. Each

@@ -10,10 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.exact import Dependence, solve_white
-from .._support.limits import require_memory
-from .._support.linalg import complement, identity, on_columns, solve_factored, solve_lower
-from .._support.rounding import (
+from .._dense.exact import Dependence, solve_white
+from .._dense.linalg import complement, identity, on_columns, solve_factored, solve_lower
+from .._dense.rounding import (
     ConflictError,
     agreement_bound,
     allowances,
@@ -22,8 +21,9 @@ from .._support.rounding import (
     relative_scales,
     require_within,
 )
-from .._support.sparse.cholesky import LARGEST_DENSE
-from .._support.sparse.matrix import Sparse
+from .._plumbing.limits import require_memory
+from .._sparse.cholesky import LARGEST_DENSE
+from .._sparse.matrix import Sparse
 from ..structures import Structure
 from ..structures.frame_equations import FrameEquations
 from ..structures.frames import equations_in, frame_of

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._support.compat import is_differentiated
-from .._support.linalg import (
+from .._dense.linalg import (
     PsdFactor,
     Scaling,
     complement,
@@ -17,7 +16,8 @@ from .._support.linalg import (
     solve_upper,
     zeroed,
 )
-from .._support.rounding import EPS, rank_bound
+from .._dense.rounding import EPS, rank_bound
+from .._plumbing.compat import is_differentiated
 from .base import Covariance
 
 

@@ -5,9 +5,9 @@ import functools
 import torch
 from torch import Tensor
 
-from .._support.arrays import anywhere
-from .._support.linalg import safe_sqrt
-from .._support.sparse.matrix import Sparse
+from .._dense.linalg import safe_sqrt
+from .._plumbing.compat import anywhere
+from .._sparse.matrix import Sparse
 from .base import Covariance, DataPrecision, Preconditioner, SparseForm
 
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._support.limits import chunks
+from .._plumbing.limits import chunks
 from .base import DataPrecision, Preconditioner
 from .spectral import Grid, Spectral
 

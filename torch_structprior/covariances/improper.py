@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._support.rounding import EPS, membership_bound
+from .._dense.rounding import EPS, membership_bound
 from .on_structure import OnStructure, entry_variances
 from .slack import WithSlack
 

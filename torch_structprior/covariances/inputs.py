@@ -8,21 +8,20 @@ import torch
 from linear_operator import LinearOperator, operators
 from torch import Tensor
 
-from .._support.arrays import (
+from .._checks.arrays import (
     Array,
     Shape,
-    anywhere,
     as_scale,
     as_tensor,
     float_dtype,
     is_sparse,
     require_finite,
 )
-from .._support.compat import is_differentiated
-from .._support.limits import require_memory
-from .._support.linalg import is_diagonal, require_symmetric
-from .._support.rounding import precision
-from .._support.sparse.matrix import Sparse
+from .._dense.linalg import is_diagonal, require_symmetric
+from .._dense.rounding import precision
+from .._plumbing.compat import anywhere, is_differentiated
+from .._plumbing.limits import require_memory
+from .._sparse.matrix import Sparse
 from .base import Covariance
 from .diagonal import Diagonal
 from .sources import CovarianceSource, GivenCovariance, Stored

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._support.lazy import lazy
-from .._support.linalg import identity, log_diagonal, on_columns, solve_factored
+from .._dense.linalg import identity, log_diagonal, on_columns, solve_factored
+from .._plumbing.lazy import lazy
 from .base import Covariance
 
 

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .._support.linalg import identity, times_root
+from .._dense.linalg import identity, times_root
 from ..structures import Structure
 from ..structures.bases import DenseBases
 from ..structures.labelled import Labelled

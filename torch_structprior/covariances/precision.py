@@ -3,17 +3,17 @@
 import torch
 from torch import Tensor
 
-from .._support.arrays import Array, Shape, as_tensor, device_of, float_dtype, is_sparse
-from .._support.compat import is_differentiated
-from .._support.conjugate_gradients import solve_symmetric
-from .._support.labels import ROWS, agreeing, matrix_labels
-from .._support.lazy import lazy
-from .._support.limits import TooLargeError, fits
-from .._support.random import fixed_probes, standard_normal
-from .._support.rounding import precision, rank_bound
-from .._support.sparse.cholesky import Factor, factorise
-from .._support.sparse.fill import forecast
-from .._support.sparse.matrix import Sparse
+from .._checks.arrays import Array, Shape, as_tensor, device_of, float_dtype, is_sparse
+from .._checks.labels import ROWS, agreeing, matrix_labels
+from .._dense.conjugate_gradients import solve_symmetric
+from .._dense.rounding import precision, rank_bound
+from .._plumbing.compat import is_differentiated
+from .._plumbing.lazy import lazy
+from .._plumbing.limits import TooLargeError, fits
+from .._plumbing.random import fixed_probes, standard_normal
+from .._sparse.cholesky import Factor, factorise
+from .._sparse.fill import forecast
+from .._sparse.matrix import Sparse
 from .base import Covariance, DataPrecision, Preconditioner, SparseForm
 from .sources import CovarianceSource
 

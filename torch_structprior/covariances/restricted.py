@@ -6,12 +6,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._support.compat import is_transformed
-from .._support.conjugate_gradients import solve_symmetric
-from .._support.lazy import lazy
-from .._support.limits import TooLargeError, chunks, fits
-from .._support.linalg import identity
-from .._support.sparse.matrix import Sparse
+from .._dense.conjugate_gradients import solve_symmetric
+from .._dense.linalg import identity
+from .._plumbing.compat import is_transformed
+from .._plumbing.lazy import lazy
+from .._plumbing.limits import TooLargeError, chunks, fits
+from .._sparse.matrix import Sparse
 from ..structures import Structure
 from ..structures.labelled import Labelled
 from .base import Covariance, DataPrecision, Preconditioner, SparseForm

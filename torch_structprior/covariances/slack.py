@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._support.random import standard_normal
-from .._support.sparse.matrix import Sparse
+from .._plumbing.random import standard_normal
+from .._sparse.matrix import Sparse
 from ..structures.base import Structure
 from ..structures.bases import DenseBases
 from ..structures.labelled import Labelled

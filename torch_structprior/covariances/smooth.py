@@ -10,12 +10,12 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._support.arrays import Shape, anywhere, as_count, as_tensor, device_of
-from .._support.compat import is_transformed
-from .._support.lazy import lazy
-from .._support.module import trainable
-from .._support.scales import ScaledModule
-from .._support.sparse.matrix import Sparse
+from .._checks.arrays import Shape, as_count, as_tensor, device_of
+from .._plumbing.compat import anywhere, is_transformed
+from .._plumbing.lazy import lazy
+from .._plumbing.module import trainable
+from .._plumbing.scales import ScaledModule
+from .._sparse.matrix import Sparse
 from ..structures.checks import Dims, as_dims
 from .base import Covariance, DataPrecision, Preconditioner, SparseForm
 from .grid_preconditioners import best_preconditioner

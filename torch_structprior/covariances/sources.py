@@ -7,9 +7,9 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from .._support.arrays import Shape
-from .._support.module import ExactModule
-from .._support.rounding import EPS
+from .._checks.arrays import Shape
+from .._dense.rounding import EPS
+from .._plumbing.module import ExactModule
 from .base import Covariance
 from .dense import Dense
 from .diagonal import Diagonal

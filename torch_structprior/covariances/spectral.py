@@ -8,10 +8,10 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from .._support.arrays import Shape
-from .._support.compat import is_differentiated, readable
-from .._support.cosine_transform import Cosines, Hartley, ModeBasis
+from .._checks.arrays import Shape
+from .._plumbing.compat import is_differentiated, readable
 from .base import Covariance
+from .cosine_transform import Cosines, Hartley, ModeBasis
 
 
 class Grid:

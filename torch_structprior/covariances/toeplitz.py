@@ -5,12 +5,12 @@ import torch
 from torch import Tensor
 from torch.fft import irfft, rfft
 
-from .._support.compat import extremes, is_differentiated, reflection_coefficients
-from .._support.conjugate_gradients import solve_symmetric
-from .._support.lazy import lazy
-from .._support.limits import require_memory
-from .._support.linalg import safe_sqrt
-from .._support.rounding import EPS, rank_bound
+from .._dense.conjugate_gradients import solve_symmetric
+from .._dense.linalg import safe_sqrt
+from .._dense.rounding import EPS, rank_bound
+from .._plumbing.compat import extremes, is_differentiated, reflection_coefficients
+from .._plumbing.lazy import lazy
+from .._plumbing.limits import require_memory
 from .base import Covariance
 from .dense import Dense
 

@@ -1,6 +1,6 @@
 """Maps from inputs to feature tensors."""
 
-from .._support import compat  # noqa: F401  # first, to import the dependencies quietly
+from .._plumbing import compat  # noqa: F401  # first, to import the dependencies quietly
 from .fourier import PatchFourierFeatures, RandomFourierFeatures
 from .layered import LayeredFourierFeatures
 

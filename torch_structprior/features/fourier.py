@@ -6,19 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.arrays import (
-    Array,
-    Shape,
-    ShapeLike,
-    as_count,
-    as_float,
-    as_scale,
-    as_shape,
-)
-from .._support.limits import require_memory
-from .._support.module import ExactModule
-from .._support.sparse_columns import affine
+from .._checks.arrays import Array, Shape, ShapeLike, as_count, as_float, as_scale, as_shape
+from .._plumbing.limits import require_memory
+from .._plumbing.module import ExactModule
 from .shapes import as_image_shape, flat_inputs
+from .sparse_columns import affine
 
 
 class _Fourier(ExactModule):

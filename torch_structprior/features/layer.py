@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._support.arrays import Shape
-from .._support.limits import require_memory
-from .._support.module import ExactModule
+from .._checks.arrays import Shape
+from .._plumbing.limits import require_memory
+from .._plumbing.module import ExactModule
 
 # Of a window's weights, beside its peak. Smaller ones would only make slow subnormal numbers.
 _NEGLIGIBLE_WEIGHT = 1e-4

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._support.arrays import (
+from .._checks.arrays import (
     Array,
     Shape,
     ShapeLike,
@@ -18,8 +18,8 @@ from .._support.arrays import (
     as_shape,
     plain_shape,
 )
-from .._support.module import ExactModule
-from .._support.pieces import in_pieces
+from .._plumbing.module import ExactModule
+from .._plumbing.pieces import in_pieces
 from .deskew import deskewed
 from .layer import PatchLayer
 from .shapes import as_image_shape, flat_inputs

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from .._support.arrays import plain_shape, require_float64
+from .._checks.arrays import plain_shape
+from .._plumbing.compat import require_float64
 from ..structures import Structure
 
 FeatureMap = Callable[[Tensor], Tensor]

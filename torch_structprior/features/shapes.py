@@ -5,8 +5,8 @@ import warnings
 
 from torch import Tensor, nn
 
-from .._support.arrays import Shape, ShapeLike, as_shape, plain_shape
-from .._support.limits import require_memory
+from .._checks.arrays import Shape, ShapeLike, as_shape, plain_shape
+from .._plumbing.limits import require_memory
 
 _COLOURS = (3, 4)  # channels of RGB and RGBA
 _CHANNELS_FIRST = "put the channels first, as `np.moveaxis(x, -1, -3)` does"

@@ -1,6 +1,6 @@
 """GPyTorch kernels, the mean and the model, and every private hook of GPyTorch that they use."""
 
-from .._support import compat  # noqa: F401  # first, to import the dependencies quietly
+from .._plumbing import compat  # noqa: F401  # first, to import the dependencies quietly
 from . import patches  # noqa: F401
 from .invariant import InvariantKernel
 from .model import StructuredGP

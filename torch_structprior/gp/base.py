@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from gpytorch.kernels import Kernel
 
-from .._support.shared import SharedModule
+from .._plumbing.shared import SharedModule
 
 
 def refuse_last_dim(params: Mapping[str, object]) -> None:

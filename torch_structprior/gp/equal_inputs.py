@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import Node
 
-from .._support.compat import is_differentiated, is_transformed, readable
+from .._plumbing.compat import is_differentiated, is_transformed, readable
 
 # Autograd's nodes for these copies, and where they keep their arguments.
 _COPIES = {

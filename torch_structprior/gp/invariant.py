@@ -12,10 +12,10 @@ from linear_operator import to_dense
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint, get_device_states
 
-from .._support.arrays import Array, as_count, as_permutation
-from .._support.compat import is_transformed
-from .._support.limits import CHUNK
-from .._support.wrapping import in_this_thread
+from .._checks.arrays import Array, as_count, as_permutation
+from .._plumbing.compat import is_transformed
+from .._plumbing.limits import CHUNK
+from .._plumbing.wrapping import in_this_thread
 from .base import BatchKernel, refuse_last_dim
 from .strategies import DenseStrategy
 

@@ -13,11 +13,11 @@ from gpytorch.models import ExactGP
 from gpytorch.utils.warnings import GPInputWarning
 from torch import Tensor, nn
 
-from .._support.arrays import Array, as_float, require_finite
-from .._support.compat import is_transformed
-from .._support.labels import INPUTS, ROWS, agreeing, entries, held_labels, labels_of
-from .._support.limits import memory_errors
-from .._support.wrapping import in_this_thread
+from .._checks.arrays import Array, as_float, require_finite
+from .._checks.labels import INPUTS, ROWS, agreeing, entries, held_labels, labels_of
+from .._plumbing.compat import is_transformed
+from .._plumbing.limits import memory_errors
+from .._plumbing.wrapping import in_this_thread
 from ..features.maps import FeatureMap
 from ..inference.prediction import Prediction
 from ..inference.prior import StructuredPrior

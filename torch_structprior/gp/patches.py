@@ -16,8 +16,8 @@ from linear_operator import LinearOperator, to_linear_operator
 from linear_operator.operators import DiagLinearOperator, MaskedLinearOperator
 from torch import Tensor
 
-from .._support.shared import shared_parts
-from .._support.wrapping import in_this_thread, wraps
+from .._plumbing.shared import shared_parts
+from .._plumbing.wrapping import in_this_thread, wraps
 from ..operators.low_rank_noise import LowRankPlusNoise
 from .base import BatchKernel, without_active_dims
 from .low_rank import LowRankKernel

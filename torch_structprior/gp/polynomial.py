@@ -8,10 +8,11 @@ from gpytorch.priors import Prior
 from linear_operator import LinearOperator
 from torch import Tensor, nn
 
-from .._support.arrays import anywhere, as_scale, require_float64
-from .._support.limits import TooLargeError, require_memory
-from .._support.module import ExactModule
-from .._support.scales import ScaledModule
+from .._checks.arrays import as_scale
+from .._plumbing.compat import anywhere, require_float64
+from .._plumbing.limits import TooLargeError, require_memory
+from .._plumbing.module import ExactModule
+from .._plumbing.scales import ScaledModule
 from ..structures import Structure
 from ..structures.outer import all_pairs, matched_pairs
 from ..structures.shifts import Hankel

@@ -12,9 +12,9 @@ from linear_operator import LinearOperator, to_dense, to_linear_operator
 from linear_operator.operators import ZeroLinearOperator
 from torch import Tensor
 
-from .._support.compat import is_transformed
-from .._support.linalg import identity, solve_factored, solve_lower, solve_upper
-from .._support.products import no_autocast, times_upper
+from .._dense.linalg import identity, solve_factored, solve_lower, solve_upper
+from .._dense.products import times_upper
+from .._plumbing.compat import is_transformed, no_autocast
 from ..operators.derivatives import collapsed
 from ..operators.low_rank import DenseLowRank, LowRank
 from ..operators.low_rank_noise import LowRankPlusNoise

@@ -9,9 +9,9 @@ from gpytorch.means import Mean
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from .._support.arrays import require_float64
-from .._support.limits import chunks
-from .._support.shared import SharedModule
+from .._plumbing.compat import require_float64
+from .._plumbing.limits import chunks
+from .._plumbing.shared import SharedModule
 from ..features.maps import FeatureMap, checked_map, flat_features
 from ..inference.parameters import covariance_snapshot, flat_mean, require_proper
 from ..inference.prior import StructuredPrior, checked_prior

@@ -12,13 +12,13 @@ import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from .._support.arrays import Array, Shape, ShapeLike, as_numpy, float_dtype
-from .._support.conjugate_gradients import NotConvergedError
-from .._support.labels import OUTPUTS, agreeing, held_labels, labels_of, table_labels
-from .._support.limits import TooLargeError
-from .._support.products import no_autocast
-from .._support.random import standard_normal
-from .._support.rounding import EPS, agreement_bound, precision
+from .._checks.arrays import Array, Shape, ShapeLike, as_numpy, float_dtype
+from .._checks.labels import OUTPUTS, agreeing, held_labels, labels_of, table_labels
+from .._dense.conjugate_gradients import NotConvergedError
+from .._dense.rounding import EPS, agreement_bound, precision
+from .._plumbing.compat import no_autocast
+from .._plumbing.limits import TooLargeError
+from .._plumbing.random import standard_normal
 from ..bounds.box import Box, ConflictError, box_in, plain_conflict
 from ..bounds.draws import draw
 from ..bounds.frame_covariance import LARGEST_ROOT, FrameCovariance, value_units

@@ -5,14 +5,13 @@ import warnings
 import torch
 from torch import Tensor
 
-from .._support.arrays import Array, as_tensor, device_of, float_dtype, require_finite
-from .._support.compat import is_transformed, readable
-from .._support.conjugate_gradients import Stopping
-from .._support.labels import ROWS, Labels, agreeing, held_labels, is_labelled, table_labels
-from .._support.limits import memory_errors
-from .._support.module import trainable
-from .._support.optimise import restored_on_failure
-from .._support.rounding import membership_bound
+from .._checks.arrays import Array, as_tensor, device_of, float_dtype, require_finite
+from .._checks.labels import ROWS, Labels, agreeing, held_labels, is_labelled, table_labels
+from .._dense.conjugate_gradients import Stopping
+from .._dense.rounding import membership_bound
+from .._plumbing.compat import is_transformed, readable
+from .._plumbing.limits import memory_errors
+from .._plumbing.module import trainable
 from ..covariances import Smooth
 from ..covariances.inputs import CovarianceLike
 from ..measurements.entries import Entries
@@ -22,6 +21,7 @@ from ..solvers.exact_rows import with_row_sizes
 from ..structures import Structure
 from . import estimation
 from .objective import Unknowns
+from .optimise import restored_on_failure
 from .parameters import snapshot
 from .posterior import Posterior
 from .prior import StructuredPrior

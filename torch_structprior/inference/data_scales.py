@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.random import fixed_probes, seeded
-from .._support.rounding import EPS
+from .._dense.rounding import EPS
+from .._plumbing.random import fixed_probes, seeded
 from ..covariances import Covariance, isotropic
 from ..measurements.entries import LISTABLE, EntryDesign
 from ..measurements.grouping import group_entries

@@ -5,12 +5,11 @@ from dataclasses import replace
 
 import torch
 
-from .._support.arrays import Array
-from .._support.compat import refuse_transforms
-from .._support.conjugate_gradients import Stopping
-from .._support.limits import memory_errors
-from .._support.module import trainable
-from .._support.optimise import restored_on_failure
+from .._checks.arrays import Array
+from .._dense.conjugate_gradients import Stopping
+from .._plumbing.compat import refuse_transforms
+from .._plumbing.limits import memory_errors
+from .._plumbing.module import trainable
 from ..covariances.inputs import CovarianceLike
 from ..measurements.grouping import group_entries
 from ..measurements.inputs import DesignLike, Measurements
@@ -21,6 +20,7 @@ from ..solvers.problem import Gaussian
 from .data_scales import is_blind, require_identifiable
 from .learning import maximize
 from .objective import Unknowns
+from .optimise import restored_on_failure
 from .parameters import require_proper, snapshot
 from .posterior import Posterior
 from .prior import StructuredPrior, checked_prior, observe

@@ -8,9 +8,10 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from .._support.arrays import ShapeLike, anywhere
-from .._support.linalg import identity
-from .._support.module import ExactModule
+from .._checks.arrays import ShapeLike
+from .._dense.linalg import identity
+from .._plumbing.compat import anywhere
+from .._plumbing.module import ExactModule
 from ..covariances import Covariance, Dense, isotropic
 from ..solvers.kernel import scalar_variance
 from ..solvers.problem import Gaussian, Snapshot

@@ -4,8 +4,8 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from .._support.limits import require_memory
-from .._support.wrapping import in_this_thread
+from .._plumbing.limits import require_memory
+from .._plumbing.wrapping import in_this_thread
 from ..covariances import Dense
 from ..structures import Structure
 from ..structures.labelled import Labelled

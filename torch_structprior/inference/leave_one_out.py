@@ -7,10 +7,10 @@ gives both without S: `S⁻¹ r = Σ⁻¹ (r - Φ x)` and `S⁻¹ = Σ⁻¹ - Σ
 import torch
 from torch import Tensor
 
-from .._support.arrays import anywhere
-from .._support.limits import fits
-from .._support.linalg import identity
-from .._support.rounding import EPS, membership_bound
+from .._dense.linalg import identity
+from .._dense.rounding import EPS, membership_bound
+from .._plumbing.compat import anywhere
+from .._plumbing.limits import fits
 from ..measurements.observations import Block, Observations
 from ..solvers.base import Solution
 from ..solvers.dual import Dual

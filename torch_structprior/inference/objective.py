@@ -8,9 +8,9 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from .._support.conjugate_gradients import Stopping
-from .._support.limits import fits
-from .._support.scales import own_scales
+from .._dense.conjugate_gradients import Stopping
+from .._plumbing.limits import fits
+from .._plumbing.scales import own_scales
 from ..measurements.observations import Observations
 from ..measurements.summaries import sufficient_statistics
 from ..solvers.choice import INSTANT, prepared

@@ -8,21 +8,13 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from .._support.arrays import (
-    Array,
-    anywhere,
-    as_scale,
-    as_tensor,
-    device_of,
-    float_dtype,
-    require_finite,
-)
-from .._support.compat import is_transformed
-from .._support.labels import Labels, agreeing, entries, held_labels, matrix_labels, table_labels
-from .._support.module import ExactModule, cached, trainable
-from .._support.rounding import EPS, precision
-from .._support.scales import ScaledModule, own_scales
-from .._support.shared import SharedModule
+from .._checks.arrays import Array, as_scale, as_tensor, device_of, float_dtype, require_finite
+from .._checks.labels import Labels, agreeing, entries, held_labels, matrix_labels, table_labels
+from .._dense.rounding import EPS, precision
+from .._plumbing.compat import anywhere, is_transformed
+from .._plumbing.module import ExactModule, cached, trainable
+from .._plumbing.scales import ScaledModule, own_scales
+from .._plumbing.shared import SharedModule
 from ..covariances import Covariance, Dense, isotropic
 from ..covariances.conditioning import Conditional, condition
 from ..covariances.improper import improper_error

@@ -9,11 +9,11 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from .._support.arrays import Array, ShapeLike, as_float, float_dtype
-from .._support.conjugate_gradients import Stopping
-from .._support.labels import ROWS, Labels, agreeing, held_labels, without
-from .._support.limits import TooLargeError, memory_errors
-from .._support.linalg import root_log_density, safe_sqrt
+from .._checks.arrays import Array, ShapeLike, as_float, float_dtype
+from .._checks.labels import ROWS, Labels, agreeing, held_labels, without
+from .._dense.conjugate_gradients import Stopping
+from .._dense.linalg import root_log_density, safe_sqrt
+from .._plumbing.limits import TooLargeError, memory_errors
 from ..covariances.inputs import CovarianceLike
 from ..measurements.inputs import DesignLike, Measurements, as_design, design_labels, measured
 from ..operators.functional import FunctionalCovariance

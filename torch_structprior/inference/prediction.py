@@ -9,11 +9,10 @@ from linear_operator import LinearOperator
 from linear_operator.operators import DiagLinearOperator, SumLinearOperator
 from torch import Tensor
 
-from .._support.arrays import anywhere
-from .._support.limits import fits
-from .._support.linalg import safe_sqrt, try_cholesky
-from .._support.products import no_autocast
-from .._support.wrapping import in_this_thread
+from .._dense.linalg import safe_sqrt, try_cholesky
+from .._plumbing.compat import anywhere, no_autocast
+from .._plumbing.limits import fits
+from .._plumbing.wrapping import in_this_thread
 from ..measurements.design import TensorDesign
 from ..operators.functional import FunctionalCovariance
 from ..operators.low_rank import DenseLowRank, LowRank, LowRankPlusNoise, no_density

@@ -7,16 +7,11 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from .._support.arrays import (
-    Array,
-    ShapeLike,
-    as_float,
-    require_finite,
-)
-from .._support.conjugate_gradients import Stopping
-from .._support.labels import held_labels
-from .._support.limits import memory_errors
-from .._support.linalg import safe_sqrt
+from .._checks.arrays import Array, ShapeLike, as_float, require_finite
+from .._checks.labels import held_labels
+from .._dense.conjugate_gradients import Stopping
+from .._dense.linalg import safe_sqrt
+from .._plumbing.limits import memory_errors
 from ..covariances.inputs import CovarianceLike
 from ..covariances.sources import CovarianceSource
 from ..measurements.inputs import DesignLike, Measurements, design_device, measured

@@ -18,14 +18,14 @@ import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from .._support.conjugate_gradients import Stopping
-from .._support.optimise import Bounds, assign, flattened, gradient_of
-from .._support.progress import progress_bar
-from .._support.random import seeded
+from .._dense.conjugate_gradients import Stopping
+from .._plumbing.progress import progress_bar
+from .._plumbing.random import seeded
 from ..covariances import Covariance
 from ..measurements.summaries import as_blocks
 from ..solvers.precision_system import DataTerm, PrecisionForm, precision_system
 from .objective import Objective
+from .optimise import Bounds, assign, flattened, gradient_of
 from .parameters import covariance_snapshot
 
 MOST_PARAMETERS = 16  # each takes a solve in every round

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.arrays import Shape, ShapeLike, as_count
-from .._support.limits import require_memory
+from .._checks.arrays import Shape, ShapeLike, as_count
+from .._plumbing.limits import require_memory
 from ..structures import Structure
 from ..structures.checks import require_entries
 

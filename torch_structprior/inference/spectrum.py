@@ -7,9 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.linalg import LOG_2PI
-from .._support.optimise import Bounds
-from .._support.rounding import EPS, rank_bound
+from .._dense.linalg import LOG_2PI
+from .._dense.rounding import EPS, rank_bound
 from ..measurements.observations import EvidenceTerms, Observations
 from ..measurements.reduced import Selection
 from ..measurements.summaries import as_blocks, square_root_statistics
@@ -17,6 +16,7 @@ from ..solvers.entries import IndependentEntries, closed_form
 from ..solvers.exact_rows import solve_exact_rows
 from ..solvers.kernel import scalar_variance
 from ..solvers.problem import Gaussian
+from .optimise import Bounds
 
 # In nats. Evidences this close are a tie, which goes to the point nearer the start, so that
 # rounding never chooses among scales that the data cannot tell apart.

@@ -15,10 +15,10 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from .._support.optimise import Bounds, assign, attempt, flattened, minimise
-from .._support.scales import own_scales, scales_in
+from .._plumbing.scales import own_scales, scales_in
 from ..solvers.choice import QUICK
 from .objective import Objective
+from .optimise import Bounds, assign, attempt, flattened, minimise
 from .spectrum import TIE
 
 SHARE = 0.05  # of the data's mean square, as noise and as slack, before anything is known

@@ -1,3 +1,3 @@
 """What was measured: the design Φ, the values y, their noise, and summaries of them."""
 
-from .._support import compat  # noqa: F401  # first, to import the dependencies quietly
+from .._plumbing import compat  # noqa: F401  # first, to import the dependencies quietly

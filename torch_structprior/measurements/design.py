@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._support.limits import chunks, joined, require_memory
-from .._support.rounding import EPS, precision
-from .._support.sparse.matrix import Sparse
+from .._dense.rounding import EPS, precision
+from .._plumbing.limits import chunks, joined, require_memory
+from .._sparse.matrix import Sparse
 from ..structures import Structure
 from ..structures.outer import Factors
 

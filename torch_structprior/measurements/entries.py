@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from .._support.arrays import Array, Shape, anywhere, as_tensor, device_of
-from .._support.labels import INPUTS, ROWS, labels_of
-from .._support.sparse.matrix import Sparse
+from .._checks.arrays import Array, Shape, as_tensor, device_of
+from .._checks.labels import INPUTS, ROWS, labels_of
+from .._plumbing.compat import anywhere
+from .._sparse.matrix import Sparse
 from ..structures import Structure
 from ..structures.labelled import Labelled, flat_indices
 from ..structures.outer import Factors, outer_product

@@ -13,13 +13,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
 
-from .._support.arrays import Shape, as_tensor, float_dtype
-from .._support.compat import refuse_transforms
-from .._support.limits import is_out_of_memory
-from .._support.module import frozen_copy
-from .._support.products import no_autocast
-from .._support.random import fixed_probes
-from .._support.rounding import EPS, membership_bound, precision
+from .._checks.arrays import Shape, as_tensor, float_dtype
+from .._dense.rounding import EPS, membership_bound, precision
+from .._plumbing.compat import no_autocast, refuse_transforms
+from .._plumbing.limits import is_out_of_memory
+from .._plumbing.module import frozen_copy
+from .._plumbing.random import fixed_probes
 from .operator import OperatorDesign
 
 # A product with the adjoint agrees to within this. It is far above float32 rounding, since many

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.compat import has_values, is_batched, is_transformed
-from .._support.limits import chunks
-from .._support.rounding import require_within
+from .._dense.rounding import require_within
+from .._plumbing.compat import has_values, is_batched, is_transformed
+from .._plumbing.limits import chunks
 from ..covariances import Diagonal
 from ..structures import Structure
 from ..structures.labelled import Labelled

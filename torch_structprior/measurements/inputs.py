@@ -12,7 +12,7 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from .._support.arrays import (
+from .._checks.arrays import (
     Array,
     Shape,
     as_scale,
@@ -24,7 +24,7 @@ from .._support.arrays import (
     is_sparse,
     require_finite,
 )
-from .._support.labels import (
+from .._checks.labels import (
     OUTPUTS,
     ROWS,
     Labels,
@@ -34,9 +34,9 @@ from .._support.labels import (
     labels_of,
     matrix_labels,
 )
-from .._support.linalg import on_columns
-from .._support.rounding import EPS, precision
-from .._support.sparse.matrix import Sparse
+from .._dense.linalg import on_columns
+from .._dense.rounding import EPS, precision
+from .._sparse.matrix import Sparse
 from ..covariances import Covariance
 from ..covariances.inputs import CovarianceLike, as_noise
 from ..structures import Structure

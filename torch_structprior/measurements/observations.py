@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.limits import chunks
-from .._support.linalg import LOG_2PI
-from .._support.products import CHUNK_ROWS
-from .._support.rounding import EPS, ConflictError
+from .._dense.linalg import LOG_2PI
+from .._dense.products import CHUNK_ROWS
+from .._dense.rounding import EPS, ConflictError
+from .._plumbing.limits import chunks
 from ..covariances import Covariance, Diagonal, isotropic
 from ..structures import Structure
 from .design import Design

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._support.arrays import Shape
-from .._support.limits import chunks, fits
-from .._support.linalg import identity
-from .._support.rounding import EPS
+from .._checks.arrays import Shape
+from .._dense.linalg import identity
+from .._dense.rounding import EPS
+from .._plumbing.limits import chunks, fits
 from ..structures.base import Structure
 from .design import Design, TensorDesign
 from .reduced import ReducedDesign

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._support.arrays import Array, as_tensor, device_of, float_dtype, require_finite
-from .._support.labels import ROWS, agreeing, labels_of
-from .._support.limits import chunks
-from .._support.rounding import EPS
+from .._checks.arrays import Array, as_tensor, device_of, float_dtype, require_finite
+from .._checks.labels import ROWS, agreeing, labels_of
+from .._dense.rounding import EPS
+from .._plumbing.limits import chunks
 from ..structures import Structure
 from ..structures.outer import Factors, mapped, outer_product
 from .design import TensorDesign

@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from .._support.sparse.matrix import Sparse
+from .._sparse.matrix import Sparse
 from ..structures import Structure
 from .design import SPARSE_SECONDS, Design
 

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from .._support.compat import is_differentiated, is_transformed
-from .._support.sparse.matrix import Sparse
+from .._plumbing.compat import is_differentiated, is_transformed
+from .._sparse.matrix import Sparse
 from ..structures import Structure
 from ..structures.labelled import Labelled
 from ..structures.ties import Unstructured

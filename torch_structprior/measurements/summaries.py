@@ -5,10 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._support.compat import is_differentiated
-from .._support.cross_products import cross_products
-from .._support.linalg import identity, psd_factor, solve_lower
-from .._support.rounding import EPS
+from .._dense.cross_products import cross_products
+from .._dense.linalg import identity, psd_factor, solve_lower
+from .._dense.rounding import EPS
+from .._plumbing.compat import is_differentiated
 from ..structures import Structure
 from .observations import Block, NormalEquations, Observations, RowSizes, exact_part, whitened
 

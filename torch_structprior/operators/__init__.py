@@ -1,6 +1,6 @@
 """`LinearOperator` subclasses that multiply without forming their matrix."""
 
-from .._support import compat  # noqa: F401  # first, to import the dependencies quietly
+from .._plumbing import compat  # noqa: F401  # first, to import the dependencies quietly
 from .covariance import StructuredCovarianceLinearOperator
 from .cycle_basis import CycleBasisLinearOperator
 from .permutation_average import PermutationAverageLinearOperator

@@ -8,8 +8,8 @@ from linear_operator import LinearOperator
 from linear_operator.operators import MatmulLinearOperator
 from torch import Tensor
 
-from .._support.arrays import Array, as_tensor
-from .._support.limits import chunks, fits, joined, require_memory
+from .._checks.arrays import Array, as_tensor
+from .._plumbing.limits import chunks, fits, joined, require_memory
 
 Index = Tensor | slice
 Operand: TypeAlias = LinearOperator | Tensor | float

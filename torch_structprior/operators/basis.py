@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from .._support.limits import chunks
+from .._plumbing.limits import chunks
 from .base import MatrixFreeOperator, entries
 
 

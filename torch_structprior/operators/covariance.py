@@ -9,8 +9,9 @@ from linear_operator import LinearOperator
 from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
-from .._support.arrays import anywhere, as_scale, as_tensor
-from .._support.linalg import identity, psd_root, try_cholesky
+from .._checks.arrays import as_scale, as_tensor
+from .._dense.linalg import identity, psd_root, try_cholesky
+from .._plumbing.compat import anywhere
 from .base import MatrixFreeOperator
 from .basis import BasisOperator, sandwich_diagonal, sandwich_entries
 from .noisy import SampledCovariance

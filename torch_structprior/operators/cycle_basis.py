@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._support.arrays import anywhere
+from .._plumbing.compat import anywhere
 from .base import default_scale
 from .basis import BasisOperator
 

@@ -8,7 +8,7 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from .._support.linalg import log_diagonal, solve_lower
+from .._dense.linalg import log_diagonal, solve_lower
 
 
 def no_density() -> torch.linalg.LinAlgError:

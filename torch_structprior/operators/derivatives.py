@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.arrays import anywhere
-from .._support.compat import is_differentiated, readable
+from .._plumbing.compat import anywhere, is_differentiated, readable
 
 
 def collapsed(values: Tensor, core: int) -> Tensor:

@@ -8,7 +8,7 @@ from linear_operator import LinearOperator
 from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
-from .._support.linalg import psd_root
+from .._dense.linalg import psd_root
 from .noisy import SampledCovariance
 
 _PRODUCT_EPS = 1e-13  # the relative error of `multiply`: a float64 solve loses a few digits

@@ -12,9 +12,8 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-from .._support.arrays import anywhere
-from .._support.compat import is_differentiated
-from .._support.linalg import try_cholesky
+from .._dense.linalg import try_cholesky
+from .._plumbing.compat import anywhere, is_differentiated
 from .base import Index, MatrixFreeOperator, Operand
 from .density import as_columns, dense_terms, no_density, unpack_terms
 from .low_rank_noise import LowRankPlusNoise, noise_of

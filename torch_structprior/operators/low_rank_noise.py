@@ -9,7 +9,7 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-from .._support.linalg import identity, solve_factored, solve_upper
+from .._dense.linalg import identity, solve_factored, solve_upper
 from .base import Index, MatrixFreeOperator, Operand
 from .density import as_columns, dense_terms, unpack_terms
 from .derivatives import collapsed

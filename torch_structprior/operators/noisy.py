@@ -11,7 +11,7 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-from .._support.linalg import try_cholesky
+from .._dense.linalg import try_cholesky
 from .base import MatrixFreeOperator
 from .roots import factor
 

@@ -8,7 +8,8 @@ from linear_operator import LinearOperator
 from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
-from .._support.arrays import Array, anywhere, as_permutation
+from .._checks.arrays import Array, as_permutation
+from .._plumbing.compat import anywhere
 from .base import default_scale
 from .noisy import SampledCovariance
 from .orbits import orbits

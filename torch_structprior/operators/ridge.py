@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.compat import is_differentiated, is_transformed
-from .._support.cross_products import cross_products
-from .._support.linalg import identity, log_diagonal, solve_factored
+from .._dense.cross_products import cross_products
+from .._dense.linalg import identity, log_diagonal, solve_factored
+from .._plumbing.compat import is_differentiated, is_transformed
 from .density import pack_terms
 from .derivatives import collapsed, with_higher_derivatives
 from .roots import factor

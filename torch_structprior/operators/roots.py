@@ -4,10 +4,9 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from .._support.arrays import anywhere
-from .._support.compat import readable
-from .._support.linalg import identity, solve_lower, solve_upper, try_cholesky
-from .._support.rounding import EPS
+from .._dense.linalg import identity, solve_lower, solve_upper, try_cholesky
+from .._dense.rounding import EPS
+from .._plumbing.compat import anywhere, readable
 from .base import MatrixFreeOperator
 
 

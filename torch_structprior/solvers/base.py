@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .._support.rounding import EPS
+from .._dense.rounding import EPS
 from ..measurements.design import Design
 from ..measurements.observations import Observations
 from .problem import Gaussian

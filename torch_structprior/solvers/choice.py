@@ -19,9 +19,9 @@ from collections.abc import Callable
 import torch
 from linear_operator.utils.warnings import NumericalWarning
 
-from .._support.conjugate_gradients import NotConvergedError, Stopping
-from .._support.limits import TooLargeError, fits
-from .._support.products import no_autocast
+from .._dense.conjugate_gradients import NotConvergedError, Stopping
+from .._plumbing.compat import no_autocast
+from .._plumbing.limits import TooLargeError, fits
 from ..measurements.grouping import group_entries
 from ..measurements.observations import ContradictionError, Observations
 from ..measurements.summaries import with_reduced_designs

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._support.compat import extremes, has_values, is_differentiated
-from .._support.linalg import condition_number, solve_lower, solve_upper, times_root, try_cholesky
-from .._support.rounding import rank_bound
+from .._dense.linalg import condition_number, solve_lower, solve_upper, times_root, try_cholesky
+from .._dense.rounding import rank_bound
+from .._plumbing.compat import extremes, has_values, is_differentiated
 from ..measurements.observations import Observations
 from ..measurements.summaries import sufficient_statistics
 from .dual import with_kept_designs

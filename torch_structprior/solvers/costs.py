@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import torch
 
-from .._support.limits import fits, memory_shortfall
-from .._support.sparse.fill import Forecast
+from .._plumbing.limits import fits, memory_shortfall
+from .._sparse.fill import Forecast
 from ..measurements.observations import Observations
 from ..measurements.reduced import Selection
 from .entries import closed_form

@@ -6,12 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._support.arrays import anywhere
-from .._support.compat import extremes
-from .._support.exact import Dependence
-from .._support.lazy import lazy
-from .._support.limits import chunks, fits, require_memory
-from .._support.linalg import (
+from .._dense.exact import Dependence
+from .._dense.linalg import (
     condition_number,
     identity,
     log_diagonal,
@@ -21,8 +17,11 @@ from .._support.linalg import (
     split_spectrum,
     try_cholesky,
 )
-from .._support.rounding import EPS, dependence_bound, rank_bound
-from .._support.sparse.equations import MET
+from .._dense.rounding import EPS, dependence_bound, rank_bound
+from .._plumbing.compat import anywhere, extremes
+from .._plumbing.lazy import lazy
+from .._plumbing.limits import chunks, fits, require_memory
+from .._sparse.equations import MET
 from ..measurements.design import Design
 from ..measurements.observations import EvidenceTerms, Observations, RowSizes
 from ..measurements.outer_products import OuterProductDesign

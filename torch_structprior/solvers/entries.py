@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._support.linalg import safe_sqrt
-from .._support.random import standard_normal
+from .._dense.linalg import safe_sqrt
+from .._plumbing.random import standard_normal
 from ..covariances import WithSlack
 from ..measurements.design import Design
 from ..measurements.entries import EntryDesign

@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._support.exact import Dependence, WhiteSolution, solve_white
-from .._support.rounding import EPS, agreement_bound, allowances, dependence_bound, relative_scales
+from .._dense.exact import Dependence, WhiteSolution, solve_white
+from .._dense.rounding import EPS, agreement_bound, allowances, dependence_bound, relative_scales
 from ..measurements.design import TensorDesign
 from ..measurements.entries import LISTABLE, EntryDesign
 from ..measurements.inputs import Measurements

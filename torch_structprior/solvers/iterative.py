@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.compat import refuse_transforms
-from .._support.conjugate_gradients import Stopping
-from .._support.lazy import lazy
-from .._support.limits import chunks
-from .._support.linalg import identity
-from .._support.random import seeded
+from .._dense.conjugate_gradients import Stopping
+from .._dense.linalg import identity
+from .._plumbing.compat import refuse_transforms
+from .._plumbing.lazy import lazy
+from .._plumbing.limits import chunks
+from .._plumbing.random import seeded
 from ..measurements.design import Design
 from ..measurements.observations import Observations
 from ..measurements.summaries import as_blocks

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._support.compat import has_values, is_transformed
-from .._support.sparse.matrix import Sparse
+from .._plumbing.compat import has_values, is_transformed
+from .._sparse.matrix import Sparse
 from ..covariances import Covariance, WithSlack
 from ..measurements.design import Design
 from ..measurements.entries import LISTABLE

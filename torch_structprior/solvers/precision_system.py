@@ -17,12 +17,12 @@ import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from .._support.compat import has_values
-from .._support.conjugate_gradients import Goal, Iterate, Stopping, conjugate_gradients, dot
-from .._support.implicit import correction
-from .._support.limits import chunks, joined
-from .._support.random import fixed_probes, seeded
-from .._support.rounding import EPS, precision, rank_bound
+from .._dense.conjugate_gradients import Goal, Iterate, Stopping, conjugate_gradients, dot
+from .._dense.rounding import EPS, precision, rank_bound
+from .._plumbing.compat import has_values
+from .._plumbing.implicit import correction
+from .._plumbing.limits import chunks, joined
+from .._plumbing.random import fixed_probes, seeded
 from ..covariances import Covariance, Improper
 from ..covariances.base import DataPrecision, Preconditioner
 from ..measurements.observations import Observations

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._support.rounding import EPS, membership_bound, precision
+from .._dense.rounding import EPS, membership_bound, precision
 from ..covariances import Covariance, Improper, WithSlack
 from ..covariances.improper import improper_error
 from ..covariances.on_structure import entry_variances

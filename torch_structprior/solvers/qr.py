@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._support.linalg import identity, solve_upper, times_root
-from .._support.rounding import rank_bound
+from .._dense.linalg import identity, solve_upper, times_root
+from .._dense.rounding import rank_bound
 from ..measurements.observations import Observations
 from ..measurements.summaries import square_root_statistics
 from .problem import Gaussian

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.compat import is_transformed
-from .._support.lazy import lazy
-from .._support.sparse.fill import Forecast, forecast
-from .._support.sparse.matrix import Sparse
+from .._plumbing.compat import is_transformed
+from .._plumbing.lazy import lazy
+from .._sparse.fill import Forecast, forecast
+from .._sparse.matrix import Sparse
 from ..covariances import Covariance, Diagonal
 from ..covariances.base import SparseForm
 from ..covariances.conditioned import FEW_EQUATIONS, Conditioned

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.progress import progress_bar
+from .._plumbing.progress import progress_bar
 
 TARGET_ERROR = 0.08  # relative, of a variance. It moves a 95% interval's coverage by about 0.1%
 FEWEST_DRAWS, MOST_DRAWS = 8, 320

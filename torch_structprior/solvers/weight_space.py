@@ -6,9 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._support.exact import Dependence
-from .._support.lazy import lazy
-from .._support.linalg import (
+from .._dense.exact import Dependence
+from .._dense.linalg import (
     complement,
     identity,
     log_diagonal,
@@ -18,9 +17,10 @@ from .._support.linalg import (
     solve_upper,
     times_root,
 )
-from .._support.products import CHUNK_ROWS
-from .._support.random import standard_normal
-from .._support.rounding import amplified, dependence_bound
+from .._dense.products import CHUNK_ROWS
+from .._dense.rounding import amplified, dependence_bound
+from .._plumbing.lazy import lazy
+from .._plumbing.random import standard_normal
 from ..covariances import Improper
 from ..measurements.design import Design
 from ..measurements.observations import Block, EvidenceTerms

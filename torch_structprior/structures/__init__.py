@@ -1,6 +1,6 @@
 """The affine sets that a tensor can lie in. Nothing here knows of data or probability."""
 
-from .._support import compat  # noqa: F401  # first, to import the dependencies quietly
+from .._plumbing import compat  # noqa: F401  # first, to import the dependencies quietly
 from .banded import banded, triangular
 from .base import Structure
 from .constrained import constrained, eigenvector

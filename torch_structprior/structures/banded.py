@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
-from .._support.arrays import ShapeLike, as_count
-from .._support.limits import require_memory
+from .._checks.arrays import ShapeLike, as_count
+from .._plumbing.limits import require_memory
 from .base import Structure
 from .labelled import Labelled, Labelling, grid
 from .ties import free_labels

@@ -11,14 +11,14 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from .._support.arrays import Array, DeviceLike, Shape, ShapeLike, as_float, as_shape, sparse_matrix
-from .._support.compat import as_constants, readable
-from .._support.labels import Labels
-from .._support.limits import chunks, require_memory
-from .._support.linalg import complement, identity
-from .._support.module import ExactModule
-from .._support.rounding import EPS, agreement_bound, membership_bound, precision, rank_bound
-from .._support.sparse.independence import echelon
+from .._checks.arrays import Array, Shape, ShapeLike, as_float, as_shape, sparse_matrix
+from .._checks.labels import Labels
+from .._dense.linalg import complement, identity
+from .._dense.rounding import EPS, agreement_bound, membership_bound, precision, rank_bound
+from .._plumbing.compat import DeviceLike, as_constants, readable
+from .._plumbing.limits import chunks, require_memory
+from .._plumbing.module import ExactModule
+from .._sparse.independence import echelon
 from ..operators import StructuredCovarianceLinearOperator
 from ..operators.basis import BasisOperator, SubspaceBasis, Unmoved
 from .checks import as_entries, require_entries

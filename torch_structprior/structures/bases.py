@@ -5,7 +5,7 @@ import functools
 import torch
 from torch import Tensor
 
-from .._support.linalg import identity
+from .._dense.linalg import identity
 from .base import Structure
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.arrays import Array, Placed, Shape, as_float
-from .._support.labels import agreeing, held_labels, table_labels
-from .._support.limits import require_memory
+from .._checks.arrays import Array, Placed, Shape, as_float
+from .._checks.labels import agreeing, held_labels, table_labels
+from .._plumbing.limits import require_memory
 
 Dims = int | Sequence[int] | None
 

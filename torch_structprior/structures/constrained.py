@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.arrays import (
+from .._checks.arrays import (
     Array,
     Shape,
     ShapeLike,
@@ -21,11 +21,11 @@ from .._support.arrays import (
     require_finite,
     sparse_matrix,
 )
-from .._support.labels import ROWS, Labels, agreeing, entries, labels_of, matrix_labels, without
-from .._support.limits import CHUNK, chunks, require_memory
-from .._support.rounding import EPS, given_precision, precision
-from .._support.sparse.independence import column_units
-from .._support.sparse.matrix import FULL_SHARE, Sparse
+from .._checks.labels import ROWS, Labels, agreeing, entries, labels_of, matrix_labels, without
+from .._dense.rounding import EPS, given_precision, precision
+from .._plumbing.limits import CHUNK, chunks, require_memory
+from .._sparse.independence import column_units
+from .._sparse.matrix import FULL_SHARE, Sparse
 from .base import Structure
 from .checks import ConstraintConflictError, require_entries, result_dtype
 from .nullspace import Elimination

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._support.compat import as_constants
-from .._support.rounding import EPS, allowances
-from .._support.sparse.equations import SparseEquations
-from .._support.sparse.matrix import Sparse
+from .._dense.rounding import EPS, allowances
+from .._plumbing.compat import as_constants
+from .._sparse.equations import SparseEquations
+from .._sparse.matrix import Sparse
 from .base import Equations
 from .labelled import Labelled
 from .ties import Unstructured

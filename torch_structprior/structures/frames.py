@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from .._support.module import cached
+from .._plumbing.module import cached
 from .base import Structure
 from .frame_equations import FrameEquations
 from .labelled import Labelled

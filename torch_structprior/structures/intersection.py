@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._support.arrays import device_of
-from .._support.labels import agreeing, held_labels
-from .._support.limits import require_memory
-from .._support.rounding import agreement_bound, disagrees
-from .._support.sparse.matrix import FULL_SHARE
+from .._checks.arrays import device_of
+from .._checks.labels import agreeing, held_labels
+from .._dense.rounding import agreement_bound, disagrees
+from .._plumbing.limits import require_memory
+from .._sparse.matrix import FULL_SHARE
 from ..operators.orbits import first_positions, signed_components
 from .base import Structure
 from .checks import ConstraintConflictError, conflict

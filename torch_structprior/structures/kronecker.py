@@ -7,8 +7,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._support.arrays import device_of
-from .._support.labels import held_labels
+from .._checks.arrays import device_of
+from .._checks.labels import held_labels
 from .base import Equations, Structure
 from .labelled import Labelled, Labelling
 from .outer import Dot, Factors, outer_product

@@ -8,8 +8,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._support.module import cached
-from .._support.rounding import EPS
+from .._dense.rounding import EPS
+from .._plumbing.module import cached
 from ..operators import CycleBasisLinearOperator
 from ..operators.basis import BasisOperator
 from ..operators.cycle_basis import gather_values, scatter_sum

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.limits import require_memory
-from .._support.linalg import identity, solve_upper
-from .._support.rounding import agreement_bound, amplified, count_above, disagrees, rank_bound
+from .._dense.linalg import identity, solve_upper
+from .._dense.rounding import agreement_bound, amplified, count_above, disagrees, rank_bound
+from .._plumbing.limits import require_memory
 from .checks import conflict
 
 

@@ -8,10 +8,10 @@ import scipy.sparse
 import torch
 from torch import Tensor, nn
 
-from .._support.arrays import device_of
-from .._support.limits import chunks, require_memory
-from .._support.rounding import EPS, agreement_bound, amplified
-from .._support.sparse.independence import row_norms
+from .._checks.arrays import device_of
+from .._dense.rounding import EPS, agreement_bound, amplified
+from .._plumbing.limits import chunks, require_memory
+from .._sparse.independence import row_norms
 from .base import Equations, Structure
 from .labelled import Labelled
 from .nullspace import Elimination, NullSpace

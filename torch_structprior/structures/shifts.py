@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._support.arrays import ShapeLike
+from .._checks.arrays import ShapeLike
 from .base import Structure
 from .labelled import Labelled, Labelling, grid, labelling_from
 from .outer import Dot, Factors, inner_product, mapped

@@ -8,11 +8,11 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from .._support.arrays import DeviceLike
-from .._support.limits import require_memory
-from .._support.module import cached
-from .._support.rounding import EPS, ConflictError, allowances, amplified, rank_bound
-from .._support.sparse.independence import column_units, row_norms
+from .._dense.rounding import EPS, ConflictError, allowances, amplified, rank_bound
+from .._plumbing.compat import DeviceLike
+from .._plumbing.limits import require_memory
+from .._plumbing.module import cached
+from .._sparse.independence import column_units, row_norms
 from ..operators.functional import FunctionalCovariance
 from .base import Structure
 from .checks import conflict

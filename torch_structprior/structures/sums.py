@@ -16,18 +16,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._support.arrays import (
-    Array,
-    DeviceLike,
-    ShapeLike,
-    as_numpy,
-    as_shape,
-    device_of,
-    float_dtype,
-)
-from .._support.compat import is_transformed
-from .._support.labels import table_labels
-from .._support.rounding import EPS, agreement_bound, disagrees, precision
+from .._checks.arrays import Array, ShapeLike, as_numpy, as_shape, device_of, float_dtype
+from .._checks.labels import table_labels
+from .._dense.rounding import EPS, agreement_bound, disagrees, precision
+from .._plumbing.compat import DeviceLike, is_transformed
 from .base import Equations, Structure
 from .checks import Dims, as_dims, conflict, result_dtype
 

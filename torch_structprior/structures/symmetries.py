@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.arrays import Shape, ShapeLike
-from .._support.labels import swapped
-from .._support.limits import require_memory
+from .._checks.arrays import Shape, ShapeLike
+from .._checks.labels import swapped
+from .._plumbing.limits import require_memory
 from .base import Structure
 from .checks import Dims, as_dims
 from .labelled import Labelled, Labelling, grid, labelling_from

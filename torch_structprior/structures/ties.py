@@ -6,9 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.arrays import (
+from .._checks.arrays import (
     Array,
-    DeviceLike,
     ShapeLike,
     as_numpy,
     as_permutation,
@@ -18,8 +17,9 @@ from .._support.arrays import (
     float_dtype,
     require_finite,
 )
-from .._support.labels import agreeing, table_labels
-from .._support.rounding import EPS, precision
+from .._checks.labels import agreeing, table_labels
+from .._dense.rounding import EPS, precision
+from .._plumbing.compat import DeviceLike
 from ..operators.orbits import first_positions, orbits
 from .base import Structure
 from .checks import result_dtype

@@ -1,0 +1,1 @@
+"""Dense linear algebra, conjugate gradients, and the rules for rounding error."""

@@ -1,0 +1,1 @@
+"""The plumbing of torch and GPyTorch: transforms, caches, modules, random numbers and memory."""

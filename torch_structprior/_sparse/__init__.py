@@ -1,0 +1,1 @@
+"""Sparse matrices, their Cholesky factors, and sparse equations."""

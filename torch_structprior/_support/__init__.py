@@ -1,1 +1,0 @@
-"""What every part uses: input checks, memory limits, rounding, factorisations and products."""

@@ -1,1 +1,0 @@
-"""Sparse matrices that carry gradients, and their Cholesky factors."""
