@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Iterator
+import statistics
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -64,13 +65,19 @@ def scikit_learn(model: Any, data: sp.datasets.Images, same: Any, tuned: bool = 
         return model.fit(sampler.transform(x), y).predict(sampler.transform(test))
 
 
+def race_by_medians(*contenders: Callable[[], Any], rounds: int) -> list[tuple[float, Any]]:
+    """As `race`, with the median of each one's rounds."""
+    turns = zip(*(race(*contenders, rounds=1) for _ in range(rounds)), strict=True)
+    return [(statistics.median(seconds for seconds, _ in own), own[-1][1]) for own in turns]
+
+
 @benchmark(fit_10k=(10_000, math.nan), fit_60k=(60_000, 1.25))
 def fit(root: str, case: tuple[int, float]) -> Result:
     from sklearn.linear_model import RidgeClassifier
 
     data, same = mnist(root, case[0]), classifier().feature_map
     ridge = RidgeClassifier(2 / COUNT, fit_intercept=False, copy_X=False, solver="cholesky")
-    (ours, labels), (tuned, expected), (default, _) = race(
+    (ours, labels), (tuned, expected), (default, _) = race_by_medians(
         lambda: classifier().fit(data.train_x, data.train_y).predict(data.test_x),
         lambda: scikit_learn(ridge, data, same),
         lambda: scikit_learn(RidgeClassifier(2 / COUNT), data, same, tuned=False),
@@ -145,10 +152,11 @@ def variances(root: str, which: str) -> Result:
         likelihood.noise = 0.01
         return moments(sp.StructuredGP(x, y, likelihood, prior, features).to(x.device), test)
 
-    (mine, _), (theirs, expected), (trick, _) = race(
+    (mine, _), (theirs, expected), (trick, _) = race_by_medians(
         ours,
         lambda: moments(Stock(x, y, "shared"), test),
         lambda: moments(Stock(x, y, "trick"), test),
+        rounds=5,
     )
     ((batched, _),) = race(lambda: moments(Stock(x, y, "batched"), test), rounds=1)
     # Checked on the peer's own features, which pair a sine with each cosine.
