@@ -59,15 +59,15 @@ class Fitted:
         measurements = Measurements(self.solution.data, dtype, True, noise, inputs.samples, labels)
         return Posterior(self.solution, measurements)
 
-    def root(self, dtype: torch.dtype, device: torch.device) -> Tensor:
-        """S, with `S Sᵀ` the posterior covariance in the solver's coordinates."""
-        if (dtype, device) not in self._roots:
-            self._roots[dtype, device] = self.solution.dense_root().to(device, dtype)
-        return self._roots[dtype, device]
+    def variances(self, features: Tensor) -> Tensor:
+        """`|Sᵀ Vᵀ φ|²` `(N,)`, with `S Sᵀ` the posterior covariance in the solver's coordinates.
 
-    def variances(self, root: Tensor, features: Tensor) -> Tensor:
-        """`|Sᵀ Vᵀ φ|²` `(N,)`: inf where the data leave it undetermined, and NaN for bad input."""
-        solution = self.solution
+        It is inf where the data leave it undetermined, and NaN for bad input.
+        """
+        solution, key = self.solution, (features.dtype, features.device)
+        if key not in self._roots:
+            self._roots[key] = solution.dense_root().to(features)
+        root = self._roots[key]
         rows = solution.space.reduce_flat(features)
         is_triangular = solution.transform.ndim == 0
         bands = times_upper(rows, root) if is_triangular else [rows @ root]

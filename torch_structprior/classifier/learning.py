@@ -13,7 +13,6 @@ from .._dense.cross_products import cross_products
 from ..features.maps import FeatureMap
 from ..inference.learning import maximize
 from ..inference.objective import Unknowns
-from ..inference.prior import StructuredPrior
 from ..measurements.observations import Observations
 from .batches import Chunk, to_device
 from .rows import RowMap
@@ -29,9 +28,8 @@ def trainable_parameters(feature_map: FeatureMap | None) -> list[nn.Parameter]:
 
 
 def learn_hyperparameters(
-    prior: StructuredPrior,
-    statistics: SufficientStatistics,
     row_map: RowMap,
+    statistics: SufficientStatistics,
     feature_parameters: list[nn.Parameter],
     chunks: Iterable[Chunk],
 ) -> Tensor:
@@ -39,12 +37,12 @@ def learn_hyperparameters(
 
     If there are feature parameters, `chunks` is read again at each step.
     """
-    unknowns = Unknowns([*prior.parameters(), *feature_parameters], noise=True)
+    unknowns = Unknowns([*row_map.prior.parameters(), *feature_parameters], noise=True)
     if feature_parameters:
         reobserve = functools.partial(_differentiable_observations, statistics, row_map, chunks)
         unknowns = replace(unknowns, reobserve=reobserve, steps=_FEATURE_STEPS)
     data = statistics.observations(row_map.coordinates)
-    return maximize(prior, data, statistics.device, unknowns)
+    return maximize(row_map.prior, data, statistics.device, unknowns)
 
 
 def _differentiable_observations(

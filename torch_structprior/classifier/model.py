@@ -183,13 +183,12 @@ class StructuredClassifier(ExactModule):
             with restored_on_failure(self) if learn else contextlib.nullcontext():
                 if by_evidence:
                     with evaluating(self) as model:
-                        rows = _row_map(model)
-                        noise = learn_hyperparameters(
-                            model.prior, statistics, rows, trained, chunks
-                        )
+                        noise = learn_hyperparameters(_row_map(model), statistics, trained, chunks)
                     statistics = read() if trained else statistics
                 solve = fit_outputscale if learn == "outputscale" else Fitted
-                self._store(solve(self.prior, statistics.contiguous(), noise.to(self.device)))
+                self._store(
+                    solve(self.prior, statistics.to(statistics.device), noise.to(self.device))
+                )
         return self
 
     def _table_check(self, earlier: SufficientStatistics | None) -> TableCheck:
@@ -325,8 +324,7 @@ class StructuredClassifier(ExactModule):
         x = as_test_inputs(x, self._like, self._training.inputs)
         fitted, device = self._fitted("predict_variance"), self._device_for(x)
         with _inference(self) as model, no_autocast(device):
-            variances = functools.partial(fitted.variances, fitted.root(x.dtype, device))
-            result = model._map_features(variances, x).to(x.device)
+            result = model._map_features(fitted.variances, x).to(x.device)
         if result.device.type == "cpu":
             refuse_samples(result.isnan())
         return result
@@ -367,8 +365,7 @@ class StructuredClassifier(ExactModule):
             scores = nn.functional.linear(features, weights)
             if self._prediction_only:
                 return scores
-            fitted = self._fitted("predict_all")
-            variances = fitted.variances(fitted.root(x.dtype, device), features)
+            variances = self._fitted("predict_all").variances(features)
             return torch.cat([scores, variances[:, None]], 1)
 
         with no_autocast(device):

@@ -24,20 +24,20 @@ class RowMap:
         dtype: torch.dtype,
         device: torch.device,
     ) -> None:
-        self._prior = snapshot(prior, device).gaussian()
-        self._feature_map, self._dtype = feature_map, dtype
-        self.coordinates = self._prior.space.rank
-        self.has_diagonal_prior = self._prior.covariance.as_diagonal() is not None
-        self.width = self.coordinates + (self._prior.anchor is not None)
+        self._gaussian = snapshot(prior, device).gaussian()
+        self.prior, self._feature_map, self._dtype = prior, feature_map, dtype
+        self.coordinates = self._gaussian.space.rank
+        self.has_diagonal_prior = self._gaussian.covariance.as_diagonal() is not None
+        self.width = self.coordinates + (self._gaussian.anchor is not None)
 
     def __call__(self, x: Tensor) -> Tensor:
         x = x.to(torch.promote_types(x.dtype, self._dtype))
         # In small pieces, because the features can be far wider than the rows.
         with no_autocast(x.device):
-            return in_pieces(self._rows, x, self._prior.structure.size)
+            return in_pieces(self._rows, x, self._gaussian.structure.size)
 
     def _rows(self, x: Tensor) -> Tensor:
-        prior = self._prior
+        prior = self._gaussian
         features = flat_features(self._feature_map, x, prior.structure, 1)
         rows = prior.space.reduce_flat(features)
         if prior.anchor is None:

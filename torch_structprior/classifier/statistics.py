@@ -48,13 +48,9 @@ class SufficientStatistics:
         return self.gram.device
 
     def to(self, device: torch.device) -> "SufficientStatistics":
-        moved = {name: tensor.to(device) for name, tensor in self.tensors().items()}
+        """On this device, and contiguous."""
+        moved = {name: tensor.to(device).contiguous() for name, tensor in self.tensors().items()}
         return self.from_tensors(self.summary, moved)
-
-    def contiguous(self) -> "SufficientStatistics":
-        return self.from_tensors(
-            self.summary, {k: t.contiguous() for k, t in self.tensors().items()}
-        )
 
     def with_classes(self, classes: list[Label]) -> "SufficientStatistics":
         """Renumbered for a sorted list of classes that includes these."""

@@ -14,7 +14,8 @@ from .._dense.linalg import identity, psd_root, try_cholesky
 from .._plumbing.compat import anywhere
 from .base import MatrixFreeOperator
 from .basis import BasisOperator, sandwich_diagonal, sandwich_entries
-from .noisy import SampledCovariance
+from .density import as_columns
+from .noisy import SolvedCovariance
 
 
 class _Split(MatrixFreeOperator):
@@ -67,7 +68,7 @@ class _Split(MatrixFreeOperator):
         return self._combine(partial(sandwich_diagonal, self.basis), 1).contiguous()
 
 
-class StructuredCovarianceLinearOperator(_Split, SampledCovariance):
+class StructuredCovarianceLinearOperator(_Split, SolvedCovariance):
     """`outputscale · V K Vᵀ + slack · (I - V Vᵀ)` `(..., n, n)`.
 
     Products, entries, roots, solves and the log-determinant are exact, and factorise at most K.
@@ -152,13 +153,9 @@ class StructuredCovarianceLinearOperator(_Split, SampledCovariance):
     def root_inv_decomposition(self, *args: object, **kwargs: object) -> LinearOperator:
         return RootLinearOperator(self._inverse_root())
 
-    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+    def _solve_columns(self, rhs: Tensor) -> Tensor:
         root = self._inverse_root()
-        if right_tensor.ndim == 1:
-            result = (root @ (root.mT @ right_tensor[:, None]))[..., 0]
-        else:
-            result = root @ (root.mT @ right_tensor)
-        return result if left_tensor is None else left_tensor @ result
+        return root @ (root.mT @ rhs)
 
     def logdet(self) -> Tensor:
         size, rank = self.basis.matrix_shape
@@ -172,17 +169,8 @@ class StructuredCovarianceLinearOperator(_Split, SampledCovariance):
         return result.expand(self.batch_shape)
 
     def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
-        rhs = inv_quad_rhs[:, None] if inv_quad_rhs.ndim == 1 else inv_quad_rhs
-        result = (self._inverse_root().mT @ rhs).square().sum(-2)
+        result = (self._inverse_root().mT @ as_columns(inv_quad_rhs, self)).square().sum(-2)
         return result.sum(-1) if reduce_inv_quad else result
-
-    def inv_quad_logdet(
-        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
-    ) -> tuple[Tensor | None, Tensor | None]:
-        return (
-            None if inv_quad_rhs is None else self.inv_quad(inv_quad_rhs, reduce_inv_quad),
-            self.logdet() if logdet else None,
-        )
 
     def _cholesky(self, upper: bool = False) -> LinearOperator:
         self._inverse_root()  # the inherited method would add jitter to a singular matrix

@@ -9,7 +9,7 @@ from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
 from .._dense.linalg import psd_root
-from .noisy import SampledCovariance
+from .noisy import SampledCovariance, SolvedCovariance
 
 _PRODUCT_EPS = 1e-13  # the relative error of `multiply`: a float64 solve loses a few digits
 
@@ -36,9 +36,6 @@ class FunctionalCovariance(SampledCovariance):
     def _matrix_shape(self) -> tuple[int, int]:
         return self.order, self.order
 
-    def _transpose_nonbatch(self) -> LinearOperator:
-        return self
-
     def _matmul(self, rhs: Tensor) -> Tensor:
         product = self.multiply(rhs.mT.to(self.home, torch.float64))
         return product.mT.to(rhs) * self.scale[..., None, None]
@@ -64,7 +61,7 @@ class ExactOperations:
     draw: Callable[[int], Tensor]
 
 
-class ExactCovariance(FunctionalCovariance):
+class ExactCovariance(FunctionalCovariance, SolvedCovariance):
     """A covariance whose solves, determinant and samples need no matrix either."""
 
     def __init__(
@@ -79,26 +76,12 @@ class ExactCovariance(FunctionalCovariance):
         super().__init__(multiply, variances, size, home, scale, exact=exact)
         self.exact = exact
 
-    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
-        columns = right_tensor[:, None] if right_tensor.ndim == 1 else right_tensor
-        rows = self.exact.solve(columns.mT.to(self.home, torch.float64))
-        result = rows.mT.to(columns) / self.scale[..., None, None]
-        result = result[..., 0] if right_tensor.ndim == 1 else result
-        return result if left_tensor is None else left_tensor @ result
+    def _solve_columns(self, rhs: Tensor) -> Tensor:
+        rows = self.exact.solve(rhs.mT.to(self.home, torch.float64))
+        return rows.mT.to(rhs) / self.scale[..., None, None]
 
     def logdet(self) -> Tensor:
         return self.exact.logdet().to(self.scale) + self.order * self.scale.log()
-
-    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
-        columns = inv_quad_rhs[:, None] if inv_quad_rhs.ndim == 1 else inv_quad_rhs
-        result = (columns * self.solve(columns)).sum(-2)
-        return result.sum(-1) if reduce_inv_quad else result
-
-    def inv_quad_logdet(
-        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
-    ) -> tuple[Tensor | None, Tensor | None]:
-        quadratic = None if inv_quad_rhs is None else self.inv_quad(inv_quad_rhs, reduce_inv_quad)
-        return quadratic, self.logdet() if logdet else None
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         draws = self.exact.draw(num_samples * self.batch_shape.numel()).to(self.scale)

@@ -13,11 +13,15 @@ from torch import Tensor
 
 from .._dense.linalg import try_cholesky
 from .base import MatrixFreeOperator
+from .density import as_columns
 from .roots import factor
 
 
 class SampledCovariance(MatrixFreeOperator):
     """An operator with an exact `root_decomposition`, which stays exact when noise is added."""
+
+    def _transpose_nonbatch(self) -> LinearOperator:
+        return self
 
     def _root_decomposition(self) -> LinearOperator:  # what block operators call
         return self.root_decomposition().root
@@ -26,6 +30,29 @@ class SampledCovariance(MatrixFreeOperator):
         if isinstance(other, DiagLinearOperator):
             return PlusNoise(self, other)
         return super().__add__(other)
+
+
+class SolvedCovariance(SampledCovariance):
+    """One with exact solves too. A subclass gives `_solve_columns` and `logdet`."""
+
+    def _solve_columns(self, rhs: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        result = self._solve_columns(as_columns(right_tensor, self))
+        result = result[..., 0] if right_tensor.ndim == 1 else result
+        return result if left_tensor is None else left_tensor @ result
+
+    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
+        columns = as_columns(inv_quad_rhs, self)
+        result = (columns * self._solve_columns(columns)).sum(-2)
+        return result.sum(-1) if reduce_inv_quad else result
+
+    def inv_quad_logdet(
+        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
+    ) -> tuple[Tensor | None, Tensor | None]:
+        quadratic = None if inv_quad_rhs is None else self.inv_quad(inv_quad_rhs, reduce_inv_quad)
+        return quadratic, self.logdet() if logdet else None
 
 
 class ExactlySampled(SampledCovariance):
@@ -39,9 +66,6 @@ class ExactlySampled(SampledCovariance):
 
     def _matrix_shape(self) -> tuple[int, int]:
         return self.base.size(-2), self.base.size(-1)
-
-    def _transpose_nonbatch(self) -> LinearOperator:
-        return self
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         return self.base.matmul(rhs)

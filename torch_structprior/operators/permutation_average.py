@@ -53,9 +53,6 @@ class PermutationAverageLinearOperator(SampledCovariance):
     def _matrix_shape(self) -> tuple[int, int]:
         return self.permutation.shape[-1], self.permutation.shape[-1]
 
-    def _transpose_nonbatch(self) -> LinearOperator:
-        return self
-
     def _matmul(self, rhs: Tensor) -> Tensor:
         rhs = rhs.expand(torch.broadcast_shapes((*self.permutation.shape, 1), rhs.shape))
 
