@@ -17,7 +17,7 @@ from ._plumbing.limits import require_memory
 from .covariances.improper import Improper
 from .inference.parameters import snapshot
 from .inference.prior import StructuredPrior, checked_prior
-from .measurements.inputs import DesignLike, as_design, design_device, measured
+from .measurements.checking import DesignLike, as_design, design_device, measured
 from .measurements.observations import whitened
 from .solvers.kernel import scalar_variance
 from .structures import Structure, unstructured
@@ -56,9 +56,9 @@ class _Whitened:
     def prior_rows(self) -> Tensor:
         """`√P₀⁻¹`, which leaves the part off the structure free unless the slack is finite."""
         prior = self.prior
-        frame = prior.structure if prior.frame is None else prior.frame
+        latent_space = prior.structure if prior.latent_space is None else prior.latent_space
         latent = prior.latent.scaled(prior.outputscale)
-        root = Improper(prior.bases, frame, latent).along_root()
+        root = Improper(prior.bases, latent_space, latent).along_root()
         along = (
             root.mT / latent.diagonal()[:, None]
             if scalar_variance(latent) is not None

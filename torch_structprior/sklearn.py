@@ -27,8 +27,8 @@ from .classifier import StructuredClassifier
 from .features.maps import FeatureMap
 from .inference.estimation import maximize_evidence
 from .inference.prior import StructuredPrior, checked_prior
+from .measurements.checking import Padded
 from .measurements.contrasts import contrasts, dense, weighted
-from .measurements.inputs import Padded
 from .structures import Structure, unstructured
 
 try:

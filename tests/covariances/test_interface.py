@@ -11,8 +11,8 @@ from tests import oracle
 from tests.beliefs import BELIEFS, belief
 from tests.oracle import close, randn
 from torch_structprior.covariances import Dense, Diagonal, WithSlack
+from torch_structprior.covariances.arguments import as_base_covariance
 from torch_structprior.covariances.base import DataPrecision
-from torch_structprior.covariances.inputs import as_base_covariance
 from torch_structprior.structures.bases import DenseBases
 
 CPU = torch.device("cpu")

@@ -12,7 +12,7 @@ from .._dense.rounding import EPS
 from .._sparse.matrix import Sparse
 from .._sparse.schur import factorise_gram
 from .box import Box, ConflictError
-from .frame_covariance import Independent
+from .tied_covariance import Independent
 
 MOST_STEPS = 500  # ten are typical
 _ROUNDING = 16 * EPS  # of an equation's terms, below which it is met

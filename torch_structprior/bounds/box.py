@@ -51,20 +51,20 @@ class Box(NamedTuple):
             raise ConflictError(least / sizes.sum())
 
 
-def box_in(frame: Labelled, lower: np.ndarray, upper: np.ndarray, scale: float) -> Box:
+def box_in(ties: Labelled, lower: np.ndarray, upper: np.ndarray, scale: float) -> Box:
     """The box for bounds `(n,)` on the entries' deviations. Fixed entries are left out."""
-    labels, signs, _ = frame.labelling()
+    labels, signs, _ = ties.labelling()
     if signs is not None:
         lower, upper = np.where(signs < 0, -upper, lower), np.where(signs < 0, -lower, upper)
-    highest, lowest = np.full(frame.rank + 1, -np.inf), np.full(frame.rank + 1, np.inf)
+    highest, lowest = np.full(ties.rank + 1, -np.inf), np.full(ties.rank + 1, np.inf)
     np.maximum.at(highest, labels, lower)
     np.minimum.at(lowest, labels, upper)
-    unit = np.sqrt(frame.set_sizes().astype(np.float64))
+    unit = np.sqrt(ties.set_sizes().astype(np.float64))
     return Box(highest[:-1] * unit, lowest[:-1] * unit, unit, scale)
 
 
-def plain_conflict(frame: Labelled, box: Box, lower: np.ndarray, upper: np.ndarray) -> float:
+def plain_conflict(ties: Labelled, box: Box, lower: np.ndarray, upper: np.ndarray) -> float:
     """By how much the fixed entries miss their bounds, or tied entries' bounds miss each other."""
-    fixed = frame.labelling().labels == frame.rank
+    fixed = ties.labelling().labels == ties.rank
     of_fixed = np.maximum(lower[fixed], -upper[fixed]).max(initial=0)
     return float(max(of_fixed, ((box.lower - box.upper) / box.unit).max(initial=0) / 2))

@@ -10,8 +10,8 @@ from .._dense.conjugate_gradients import NotConvergedError
 from .._dense.rounding import EPS
 from .._plumbing.random import fixed_probes
 from .box import Box, ConflictError
-from .frame_covariance import FrameCovariance
 from .projected_newton import BoxProblem
+from .tied_covariance import TiedCovariance
 
 _PRIMAL_TOLERANCE = 1e-9  # of the distance from the mean, which leaves about eight digits
 _SUPPORT_TOLERANCE = 1e-13  # of the entries: how far a result may lie off the structure
@@ -24,7 +24,7 @@ _MOST_GROWTH = 1e8  # of the penalty, which magnifies rounding error as much
 MOST_ROUNDS = 60
 
 
-def primal_mode(covariance: FrameCovariance, box: Box, output: int) -> np.ndarray:
+def primal_mode(covariance: TiedCovariance, box: Box, output: int) -> np.ndarray:
     """`min xᵀ K⁻¹ x / 2 + bᵀ x` over the box, for a regular K. b makes up for a rough mean."""
     lower, upper = (torch.as_tensor(side, device=covariance.device)[None] for side in box[:2])
     start = torch.zeros_like(lower).clamp(lower, upper)
@@ -39,7 +39,7 @@ def primal_mode(covariance: FrameCovariance, box: Box, output: int) -> np.ndarra
     return x[0].cpu().numpy()
 
 
-def augmented_mode(covariance: FrameCovariance, box: Box, output: int) -> np.ndarray:
+def augmented_mode(covariance: TiedCovariance, box: Box, output: int) -> np.ndarray:
     """The same for a singular K, by the method of multipliers. With Q the projector off its range,
     each round minimises over the box
 
@@ -80,7 +80,7 @@ def augmented_mode(covariance: FrameCovariance, box: Box, output: int) -> np.nda
     raise NotConvergedError(f"the structure is not met after {MOST_ROUNDS} rounds")
 
 
-def dual_mode(covariance: FrameCovariance, box: Box) -> np.ndarray:
+def dual_mode(covariance: TiedCovariance, box: Box) -> np.ndarray:
     """For any K. With the finite bounds as `G x ≥ h`, the mode is `x = K Gᵀ y`, where y solves
 
         min yᵀ G K Gᵀ y / 2 - hᵀ y        y ≥ 0

@@ -10,9 +10,9 @@ from .._dense.conjugate_gradients import NotConvergedError
 from .._dense.rounding import EPS
 from .balancing import balanced_mode
 from .box import Box, ConflictError
-from .frame_covariance import FrameCovariance
 from .least_distance import nearest_point, walls_of
 from .matrix_free import augmented_mode, dual_mode, primal_mode
+from .tied_covariance import TiedCovariance
 
 T = TypeVar("T")
 
@@ -24,7 +24,7 @@ _GAP_DIGITS = 1e-4  # to which a conflict is measured
 _MOST_PROOFS = 12  # each of which shows a larger conflict than the last
 
 
-def mode(covariance: FrameCovariance, output: int, box: Box) -> np.ndarray:
+def mode(covariance: TiedCovariance, output: int, box: Box) -> np.ndarray:
     """The x in the box, and in the range of K, with the least `xᵀ K⁻¹ x`."""
     if not (box.violations(0.0) > 0).any():
         return np.zeros(len(box.unit))
@@ -38,7 +38,7 @@ def mode(covariance: FrameCovariance, output: int, box: Box) -> np.ndarray:
     return covariance.root @ nearest_point(walls_of(covariance.root, box), box.scale)
 
 
-def _large_mode(covariance: FrameCovariance, output: int, box: Box) -> np.ndarray:
+def _large_mode(covariance: TiedCovariance, output: int, box: Box) -> np.ndarray:
     if covariance.independent is not None:
         return balanced_mode(covariance.independent, box)
     if covariance.has_precision:

@@ -13,7 +13,7 @@ from ..inference.parameters import snapshot
 from ..inference.posterior import Posterior
 from ..inference.prediction import undetermined_rows
 from ..inference.prior import StructuredPrior
-from ..measurements.inputs import Measurements
+from ..measurements.checking import CheckedData
 from ..solvers.cholesky import Cholesky
 from .calibration import fit_sharpness, held_out_scores
 from .statistics import SufficientStatistics
@@ -56,7 +56,7 @@ class Fitted:
         inputs = self.statistics.inputs
         dtype = torch.float64 if inputs.is_float64 else dtype
         noise = Diagonal(self.noise, inputs.samples)
-        measurements = Measurements(self.solution.data, dtype, True, noise, inputs.samples, labels)
+        measurements = CheckedData(self.solution.data, dtype, True, noise, inputs.samples, labels)
         return Posterior(self.solution, measurements)
 
     def variances(self, features: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ class Improper(OnStructure):
 
     def with_slack(self, slack: Tensor) -> WithSlack:
         """The proper prior that has this slack instead."""
-        return WithSlack(self.bases, self.frame, self.along, slack)
+        return WithSlack(self.bases, self.latent_space, self.along, slack)
 
     def multiply(self, x: Tensor) -> Tensor:
         raise improper_error("covariance")
@@ -43,7 +43,7 @@ class Improper(OnStructure):
         raise improper_error("density")
 
     def diagonal(self) -> Tensor:
-        along = entry_variances(self.frame, self.along)
+        along = entry_variances(self.latent_space, self.along)
         free = self.structure.leverage(along) < 1 - membership_bound(EPS)
         return torch.where(free, math.inf, along)
 

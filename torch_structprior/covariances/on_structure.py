@@ -22,33 +22,38 @@ def entry_variances(structure: Structure, covariance: Covariance) -> Tensor:
 class OnStructure(Covariance):
     """A covariance over all entries that is `along` on the structure, and something else off it.
 
-    `along` is in the coordinates of `frame`, which is often the structure itself.
+    `along` is in the coordinates of `latent_space`, which is often the structure itself.
     """
 
-    def __init__(self, bases: DenseBases, frame: Structure, along: Covariance) -> None:
-        self.structure, self.bases, self.frame, self.along = bases.structure, bases, frame, along
+    def __init__(self, bases: DenseBases, latent_space: Structure, along: Covariance) -> None:
+        self.structure, self.bases, self.latent_space, self.along = (
+            bases.structure,
+            bases,
+            latent_space,
+            along,
+        )
         self.size, self.device = self.structure.size, along.device
 
     def split(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The frame's coordinates of `P x`, and `(I - P) x`."""
-        if self.frame is self.structure:
+        """The latent coordinates of `P x`, and `(I - P) x`."""
+        if self.latent_space is self.structure:
             z = self.structure.reduce_flat(x)
             return z, x - self.structure.expand_flat(z)
         inside = self.structure.project_flat(x)
-        return self.frame.reduce_flat(inside), x - inside
+        return self.latent_space.reduce_flat(inside), x - inside
 
     def joined(self, z: Tensor) -> Tensor:
         """The transpose of `split`'s first part."""
-        x = self.frame.expand_flat(z)
-        return x if self.frame is self.structure else self.structure.project_flat(x)
+        x = self.latent_space.expand_flat(z)
+        return x if self.latent_space is self.structure else self.structure.project_flat(x)
 
     def along_root(self) -> Tensor:
         """A dense root `(n, k)` of the part on the structure."""
-        if self.frame is self.structure:
+        if self.latent_space is self.structure:
             return times_root(self.bases.basis, self.along.dense_root())
         root = self.along.dense_root()
         root = root if root.ndim else root * identity(self.along.size, self.device)
-        return self.frame.expand_flat(root.mT).mT
+        return self.latent_space.expand_flat(root.mT).mT
 
     @property
     def rank(self) -> int:
@@ -61,6 +66,6 @@ class OnStructure(Covariance):
     def along_scales(self) -> Tensor:
         """`scales` for the part on the structure."""
         scales = self.along.scales()
-        if isinstance(self.frame, Labelled):
-            return self.frame.diagonal_variances(scales.square()).sqrt()
+        if isinstance(self.latent_space, Labelled):
+            return self.latent_space.diagonal_variances(scales.square()).sqrt()
         return (scales.norm() / self.size**0.5).expand(self.size)

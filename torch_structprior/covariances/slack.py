@@ -25,29 +25,29 @@ class WithSlack(OnStructure):
     """
 
     def __init__(
-        self, bases: DenseBases, frame: Structure, along: Covariance, slack: Tensor
+        self, bases: DenseBases, latent_space: Structure, along: Covariance, slack: Tensor
     ) -> None:
-        super().__init__(bases, frame, along)
+        super().__init__(bases, latent_space, along)
         self.slack = slack
         # In the structure's own coordinates, `Vᵀ u` drives K's root and S can be square.
-        self._inner = self.structure.rank if frame is self.structure else 0
+        self._inner = self.structure.rank if latent_space is self.structure else 0
 
     def multiply(self, x: Tensor) -> Tensor:
         z, off = self.split(x)
-        return self.frame.expand_flat(self.along.multiply(z)) + off * self.slack
+        return self.latent_space.expand_flat(self.along.multiply(z)) + off * self.slack
 
     def root_multiply(self, u: Tensor) -> Tensor:
         z, off = self.split(u[..., : self.size])
         white = torch.cat([z[..., : self._inner], u[..., self.size :]], -1)
         along = self.along.root_multiply(white[..., : self.along.root_size])
-        return self.frame.expand_flat(along) + off * self.slack.sqrt()
+        return self.latent_space.expand_flat(along) + off * self.slack.sqrt()
 
     def root_transpose(self, x: Tensor) -> Tensor:
         z, off = self.split(x)
         white, square = self.along.root_transpose(z), off * self.slack.sqrt()
         if self._inner:
             first = functional.pad(white, (0, self._inner - white.shape[-1]))  # padded, or cut
-            square = square + self.frame.expand_flat(first)
+            square = square + self.latent_space.expand_flat(first)
         rest = white[..., self._inner :]
         return torch.cat([square, rest], -1) if rest.shape[-1] else square
 
@@ -72,7 +72,7 @@ class WithSlack(OnStructure):
 
     def diagonal(self) -> Tensor:
         off = (1 - self.structure.leverage(self.slack)).clamp_min(0)
-        return entry_variances(self.frame, self.along) + self.slack * off
+        return entry_variances(self.latent_space, self.along) + self.slack * off
 
     def dense_root(self) -> Tensor:
         # A column for each part keeps their scales apart, however unequal they are.
@@ -88,7 +88,7 @@ class WithSlack(OnStructure):
         if not self.singular:
             return x
         z, off = self.split(x)
-        return self.frame.expand_flat(self.along.project(z)) + off
+        return self.latent_space.expand_flat(self.along.project(z)) + off
 
     def sparse_form(self) -> SparseForm | None:
         """`V (K⁻¹ - I / slack) Vᵀ + I / slack`, where few entries are tied together."""

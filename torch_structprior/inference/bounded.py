@@ -21,10 +21,10 @@ from .._plumbing.limits import TooLargeError
 from .._plumbing.random import standard_normal
 from ..bounds.box import Box, ConflictError, box_in, plain_conflict
 from ..bounds.draws import draw
-from ..bounds.frame_covariance import LARGEST_ROOT, FrameCovariance, value_units
 from ..bounds.interior import Polytope, with_interior
 from ..bounds.least_distance import nearest_point, walls_of
 from ..bounds.mode import mode, within_rounding
+from ..bounds.tied_covariance import LARGEST_ROOT, TiedCovariance, value_units
 from ..solvers.base import Solution
 from ..solvers.problem import Gaussian
 from ..structures.checks import require_entries
@@ -65,7 +65,7 @@ class Bounded:
         zeros = torch.zeros(1, prior.space.rank, dtype=torch.float64, device=prior.device)
         means = prior.tensors(zeros if solution is None else solution.deviation, torch.float64)
         self._means = means.flatten(1).cpu().numpy()
-        self._covariance = FrameCovariance(prior, solution, value_units(prior, means.flatten(1)))
+        self._covariance = TiedCovariance(prior, solution, value_units(prior, means.flatten(1)))
         given = (precision(kind) for kind in (dtype, float_dtype(lower), float_dtype(upper)))
         self._eps = max(prior.structure.eps, *given)
 
@@ -93,7 +93,7 @@ class Bounded:
             raise TooLargeError(
                 f"sample takes up to {LARGEST_ROOT} free values, among {2 * LARGEST_ROOT} that are "
                 f"not tied or fixed, and a dense root that fits in memory, but here are "
-                f"{covariance.free_values} among {covariance.frame.rank}; use mode, or a "
+                f"{covariance.free_values} among {covariance.ties.rank}; use mode, or a "
                 "smaller problem"
             )
 
@@ -101,7 +101,7 @@ class Bounded:
             return standard_normal(count, size, _HOST, generator).numpy()
 
         count = math.prod(shape)
-        x = np.empty((count, outputs, covariance.frame.rank))
+        x = np.empty((count, outputs, covariance.ties.rank))
         for output in range(outputs if count else 0):
             points, correlation = draw(self._solved(self._polytope, output), count, normal)
             x[:, output] = points @ covariance.root.T
@@ -146,19 +146,19 @@ class Bounded:
             ) from None
 
     def _within_rounding(
-        self, method: Callable[[Box], T], covariance: FrameCovariance, output: int
+        self, method: Callable[[Box], T], covariance: TiedCovariance, output: int
     ) -> T:
-        frame, mean = covariance.frame, self._means[output]
+        ties, mean = covariance.ties, self._means[output]
         lower, upper = self._lower[output] - mean, self._upper[output] - mean
         if covariance.rescaled:
             # A fixed entry has no variance to give it a unit, so its own size serves.
-            labels, least = frame.labelling().labels, covariance.units.min()
+            labels, least = ties.labelling().labels, covariance.units.min()
             own = np.clip(np.abs(mean) / (np.abs(mean).max() or 1.0), least, 1.0)
-            units = np.where(labels < frame.rank, np.append(covariance.units, 1.0)[labels], own)
+            units = np.where(labels < ties.rank, np.append(covariance.units, 1.0)[labels], own)
             lower, upper, mean = lower / units, upper / units, mean / units
         scale = float(max(np.abs(mean).max(), lower.max(), -upper.min()))
-        box = box_in(frame, lower, upper, scale)
-        gap = plain_conflict(frame, box, lower, upper)
+        box = box_in(ties, lower, upper, scale)
+        gap = plain_conflict(ties, box, lower, upper)
         with torch.no_grad(), no_autocast(covariance.device):
             return within_rounding(method, box, gap, agreement_bound(self._eps) * scale)
 
@@ -166,7 +166,7 @@ class Bounded:
         """A gap that the bounds are surely missed by, from one in the values' own units."""
         if not self._covariance.rescaled:
             return gap
-        plain = FrameCovariance(self._covariance.prior, self._covariance.solution)
+        plain = TiedCovariance(self._covariance.prior, self._covariance.solution)
         try:
             with contextlib.suppress(NotConvergedError):
                 self._within_rounding(functools.partial(mode, plain, output), plain, output)
@@ -177,7 +177,7 @@ class Bounded:
     def _tensors(self, x: np.ndarray) -> Tensor:
         """From deviations `(..., outputs, m)`. Clipping takes away only rounding error."""
         covariance = self._covariance
-        w = covariance.frame.expand_flat(
+        w = covariance.ties.expand_flat(
             torch.tensor(x * covariance.units, device=covariance.device)
         )
         w = (w + torch.as_tensor(self._means, device=covariance.device)).to(self._dtype)

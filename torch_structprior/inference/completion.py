@@ -13,9 +13,9 @@ from .._plumbing.compat import is_transformed, readable
 from .._plumbing.limits import memory_errors
 from .._plumbing.module import trainable
 from ..covariances import Smooth
-from ..covariances.inputs import CovarianceLike
+from ..covariances.arguments import CovarianceLike
+from ..measurements.checking import measured
 from ..measurements.entries import Entries
-from ..measurements.inputs import measured
 from ..solvers.choice import require_known
 from ..solvers.exact_rows import with_row_sizes
 from ..structures import Structure

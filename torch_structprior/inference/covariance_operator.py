@@ -19,7 +19,7 @@ def covariance_operator(prior: Snapshot, dtype: torch.dtype) -> LinearOperator:
     """The n×n covariance of a proper prior's entries."""
     variance, device = scalar_variance(prior.latent), prior.outputscale.device
     as_matrix = isinstance(prior.latent, Dense) or prior.latent.size <= _SMALL_RANK
-    if prior.frame is not prior.structure or (variance is None and not as_matrix):
+    if prior.latent_space is not prior.structure or (variance is None and not as_matrix):
         return _matrix_free(prior.gaussian(), dtype)
     outputscale = prior.outputscale if variance is None else prior.outputscale * variance
     return StructuredCovarianceLinearOperator(

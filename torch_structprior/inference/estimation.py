@@ -10,9 +10,9 @@ from .._dense.conjugate_gradients import Stopping
 from .._plumbing.compat import refuse_transforms
 from .._plumbing.limits import memory_errors
 from .._plumbing.module import trainable
-from ..covariances.inputs import CovarianceLike
+from ..covariances.arguments import CovarianceLike
+from ..measurements.checking import CheckedData, DesignLike
 from ..measurements.grouping import group_entries
-from ..measurements.inputs import DesignLike, Measurements
 from ..solvers.choice import require_known, solve
 from ..solvers.entries import IndependentEntries, closed_form
 from ..solvers.kernel import two_scales
@@ -65,20 +65,20 @@ def maximize_evidence(
         return posterior_of(snapshot(prior, start.device).gaussian(), measurements, unknowns)
 
 
-def posterior_of(prior: Gaussian, measurements: Measurements, unknowns: Unknowns) -> Posterior:
+def posterior_of(prior: Gaussian, measurements: CheckedData, unknowns: Unknowns) -> Posterior:
     """For measurements about the prior's anchor."""
     data = prior.centred(measurements.data)
     return Posterior(solve(prior, data, unknowns.solver, unknowns.stopping), measurements)
 
 
-def refuse_learning_under_transforms(measurements: Measurements) -> None:
+def refuse_learning_under_transforms(measurements: CheckedData) -> None:
     residual = measurements.data.blocks[0].residual
     refuse_transforms("learning the scales", "learn them first, then use condition", residual)
 
 
 def learn(
-    prior: StructuredPrior, start: Gaussian, measurements: Measurements, unknowns: Unknowns
-) -> Measurements:
+    prior: StructuredPrior, start: Gaussian, measurements: CheckedData, unknowns: Unknowns
+) -> CheckedData:
     """Train the unknowns, and return the measurements with their final noise."""
     raw = measurements.data
     data = group_entries(start.space, raw)

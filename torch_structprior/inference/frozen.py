@@ -35,7 +35,7 @@ class FrozenPrior(gpytorch.priors.Prior, ExactModule):
         ExactModule.__init__(self, dtype, prior.outputscale.device)
         self._batch_shape, self._event_shape = torch.Size(), torch.Size(prior.structure.shape)
         self._transform, self.structure = None, copy.deepcopy(prior.structure)
-        variance, own = scalar_variance(prior.latent), prior.frame is prior.structure
+        variance, own = scalar_variance(prior.latent), prior.latent_space is prior.structure
         unit = own and variance is not None and not anywhere(variance != 1)
         as_root = (
             own and not unit and (isinstance(prior.latent, Dense) or prior.latent.size <= _SMALL)

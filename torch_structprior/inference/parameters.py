@@ -16,9 +16,14 @@ from .._plumbing.module import ExactModule, cached, trainable
 from .._plumbing.scales import ScaledModule, own_scales
 from .._plumbing.shared import SharedModule
 from ..covariances import Covariance, Dense, isotropic
-from ..covariances.conditioning import Conditional, condition
+from ..covariances.arguments import (
+    CovarianceLike,
+    as_base_covariance,
+    as_source,
+    checked_covariance,
+)
+from ..covariances.given_structure import Moments, condition
 from ..covariances.improper import improper_error
-from ..covariances.inputs import CovarianceLike, as_base_covariance, as_source, checked_covariance
 from ..covariances.sources import CovarianceSource, GivenCovariance, Stored
 from ..solvers.problem import Snapshot
 from ..structures import Structure
@@ -257,7 +262,7 @@ def flat_mean(prior: PriorParameters, device: torch.device) -> Tensor | None:
     return prior.structure.offset_flat(device) if given is None else given.to(device, copy=True)
 
 
-def _with_scales(prior: PriorParameters, found: Conditional, device: torch.device) -> Snapshot:
+def _with_scales(prior: PriorParameters, found: Moments, device: torch.device) -> Snapshot:
     outputscale, slack = (scale.value().to(device) for scale in own_scales(prior))
     bases = DenseBases(prior.structure, device)
     level = slack if prior.fixed_slack is None else prior.fixed_slack
@@ -267,12 +272,12 @@ def _with_scales(prior: PriorParameters, found: Conditional, device: torch.devic
         outputscale,
         level,
         found.mean,
-        found.frame,
+        found.space,
         mean_eps=prior.mean_eps,
     )
 
 
-def _conditional(prior: PriorParameters, device: torch.device, mean: Tensor | None) -> Conditional:
+def _conditional(prior: PriorParameters, device: torch.device, mean: Tensor | None) -> Moments:
     """`N(mean, base_covariance)` given the structure. No mean is zero."""
     assert prior.base_covariance is not None
     base = prior.base_covariance.covariance(prior.structure.shape, device)
@@ -280,17 +285,17 @@ def _conditional(prior: PriorParameters, device: torch.device, mean: Tensor | No
     return condition(base, prior.structure, mean, prior.mean_eps)
 
 
-def _without_base(prior: PriorParameters, device: torch.device) -> Conditional:
+def _without_base(prior: PriorParameters, device: torch.device) -> Moments:
     structure, latent = prior.structure, _latent(prior, device)
     if latent is not None:
-        return Conditional(structure, latent, None)
+        return Moments(structure, latent, None)
     if isinstance(structure, Constrained) and structure.is_sparse:
         # K = I is the identity conditioned on the structure, which needs no basis.
         unit = isotropic(1.0, structure.size, device)
         return cached(
             structure, ("identity", device), lambda: condition(unit, structure, None, EPS, True)
         )
-    return Conditional(structure, isotropic(1.0, structure.rank, device), None)
+    return Moments(structure, isotropic(1.0, structure.rank, device), None)
 
 
 def _latent(prior: PriorParameters, device: torch.device) -> Covariance | None:

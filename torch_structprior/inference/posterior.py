@@ -14,8 +14,8 @@ from .._checks.labels import ROWS, Labels, agreeing, held_labels, without
 from .._dense.conjugate_gradients import Stopping
 from .._dense.linalg import root_log_density, safe_sqrt
 from .._plumbing.limits import TooLargeError, memory_errors
-from ..covariances.inputs import CovarianceLike
-from ..measurements.inputs import DesignLike, Measurements, as_design, design_labels, measured
+from ..covariances.arguments import CovarianceLike
+from ..measurements.checking import CheckedData, DesignLike, as_design, design_labels, measured
 from ..operators.functional import FunctionalCovariance
 from ..solvers.base import Solution
 from ..solvers.choice import direct_solver, solve
@@ -39,7 +39,7 @@ class Posterior(Sampler):
 
     _row_labels: Labels = ()
 
-    def __init__(self, solution: Solution, measurements: Measurements) -> None:
+    def __init__(self, solution: Solution, measurements: CheckedData) -> None:
         self._solution, self._prior = solution, solution.prior
         self._dtype = torch.promote_types(measurements.dtype, torch.float32)
         self._multi_output, self._count = measurements.multi_output, measurements.rows
@@ -265,7 +265,7 @@ class Posterior(Sampler):
 
     def _observe(
         self, design: DesignLike, y: Array, noise: CovarianceLike, rows: Labels = ()
-    ) -> Measurements:
+    ) -> CheckedData:
         known = held_labels(self) + rows
         new = measured(design, y, noise, self.structure, self._prior.mean, self._like(), known)
         outputs = self._solution.data.outputs

@@ -12,9 +12,9 @@ from .._checks.labels import held_labels
 from .._dense.conjugate_gradients import Stopping
 from .._dense.linalg import safe_sqrt
 from .._plumbing.limits import memory_errors
-from ..covariances.inputs import CovarianceLike
+from ..covariances.arguments import CovarianceLike
 from ..covariances.sources import CovarianceSource
-from ..measurements.inputs import DesignLike, Measurements, design_device, measured
+from ..measurements.checking import CheckedData, DesignLike, design_device, measured
 from ..solvers.choice import solve
 from ..solvers.exact_rows import with_row_sizes
 from ..solvers.problem import Gaussian
@@ -171,7 +171,7 @@ def observe(
     y: Array,
     noise: CovarianceLike,
     anchored: bool = False,
-) -> tuple[Gaussian, Measurements]:
+) -> tuple[Gaussian, CheckedData]:
     """The prior and the checked measurements, on the device of the data.
 
     They lie about the prior's mean, or about its anchor if `anchored`.

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from .._dense.exact import Dependence, WhiteSolution, solve_white
 from .._dense.rounding import EPS, agreement_bound, allowances, dependence_bound, relative_scales
+from ..measurements.checking import CheckedData
 from ..measurements.design import TensorDesign
 from ..measurements.entries import LISTABLE, EntryDesign
-from ..measurements.inputs import Measurements
 from ..measurements.observations import Block, Observations, RowSizes, as_contradiction
 from ..structures.labelled import Labelled
 from .kernel import two_scales
@@ -18,7 +18,7 @@ from .problem import Gaussian
 
 
 @torch.no_grad()
-def with_row_sizes(prior: Gaussian, measurements: Measurements) -> Measurements:
+def with_row_sizes(prior: Gaussian, measurements: CheckedData) -> CheckedData:
     """The measurements of one call, with the sizes of their rows if some are exact."""
     data, noise = measurements.data, measurements.noise
     if not noise.singular:

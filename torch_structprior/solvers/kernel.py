@@ -26,7 +26,7 @@ def two_scales(prior: Gaussian) -> tuple[Tensor, Tensor | None] | None:
         along = scalar_variance(covariance.along)
         return (
             None
-            if along is None or covariance.frame is not prior.structure
+            if along is None or covariance.latent_space is not prior.structure
             else (along, covariance.slack)
         )
     along = scalar_variance(covariance)

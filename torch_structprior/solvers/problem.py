@@ -25,12 +25,12 @@ class Snapshot:
     """`N(mean, outputscale · V K Vᵀ + slack · (I - P))`, in float64."""
 
     bases: DenseBases  # the structure. Reuse this object to form its dense bases only once
-    latent: Covariance  # K, in the coordinates of `frame`
+    latent: Covariance  # K, in the coordinates of `latent_space`
     outputscale: Tensor
     slack: Tensor | float  # a tensor, unless it is fixed at 0 or inf
     mean: Tensor | None  # (n,); None for zero
     # Ties whose linear space holds the structure's, if K is in their coordinates and not its own.
-    frame: Structure | None = None
+    latent_space: Structure | None = None
     moving_mean: bool = False  # whether hyperparameters move the mean
     given_mean: Tensor | None = None  # (n,), if the mean is what the structure left of another
     mean_eps: float = EPS  # the precision in which that was given
@@ -42,14 +42,14 @@ class Snapshot:
     def gaussian(self) -> "Gaussian":
         """Choose the coordinates and the covariance. Nothing after this asks about the slack."""
         along = self.latent.scaled(self.outputscale)
-        frame = self.structure if self.frame is None else self.frame
+        latent_space = self.structure if self.latent_space is None else self.latent_space
         space, covariance = unstructured(self.structure.shape), along
         if isinstance(self.slack, Tensor):
-            covariance = WithSlack(self.bases, frame, along, self.slack)
+            covariance = WithSlack(self.bases, latent_space, along, self.slack)
         elif self.slack == math.inf:
-            covariance = Improper(self.bases, frame, along)
+            covariance = Improper(self.bases, latent_space, along)
         else:
-            space = frame
+            space = latent_space
         anchor = self.structure.offset_flat(along.device) if self.moving_mean else self.mean
         rounding = self.given_mean, self.mean_eps
         return Gaussian(self.structure, space, covariance, self.mean, anchor, *rounding)

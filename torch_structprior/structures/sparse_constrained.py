@@ -16,10 +16,9 @@ from .._sparse.independence import column_units, row_norms
 from ..operators.functional import FunctionalCovariance
 from .base import Structure
 from .checks import conflict
-from .frame_equations import FrameEquations
-from .frames import equations_in, frame_of
 from .nullspace import NullSpace
 from .numerical import Constrained, eliminated
+from .tied_equations import TiedEquations, equations_in, ties_of
 
 # From this many operations for a dense null space, `rank · equations²`, sparse ones stay sparse.
 WORTH_SPARSE = 1e8
@@ -48,24 +47,24 @@ class SparseConstrained(Constrained):
     def _current_rank(self) -> int:
         if not self.is_sparse:
             return super()._current_rank()
-        return frame_of(self).rank - self._factored(self.device).count
+        return ties_of(self).rank - self._factored(self.device).count
 
-    def _factored(self, device: torch.device) -> FrameEquations:
-        return equations_in(self, frame_of(self), device)
+    def _factored(self, device: torch.device) -> TiedEquations:
+        return equations_in(self, ties_of(self), device)
 
     def project_flat(self, w: Tensor) -> Tensor:
         if not self.is_sparse:
             return super().project_flat(w)
-        frame = frame_of(self)
-        coordinates = self._factored(w.device).project(frame.reduce_flat(w).double())
-        return frame.expand_flat(coordinates.to(w.dtype))
+        ties = ties_of(self)
+        coordinates = self._factored(w.device).project(ties.reduce_flat(w).double())
+        return ties.expand_flat(coordinates.to(w.dtype))
 
     def leverage(self, like: Tensor) -> Tensor:
         if not self.is_sparse:
             return super().leverage(like)
         equations = self._factored(like.device)
         kept = (1 - equations.explained(equations.gram)).clamp_min(0)
-        return frame_of(self).diagonal_variances(kept).to(like.dtype)
+        return ties_of(self).diagonal_variances(kept).to(like.dtype)
 
     def offset_flat(self, device: torch.device) -> Tensor | None:
         if not self.is_sparse:
@@ -73,17 +72,17 @@ class SparseConstrained(Constrained):
         return cached(self, ("offset", device), lambda: self._least_member(device))
 
     def _least_member(self, device: torch.device) -> Tensor | None:
-        frame, equations = frame_of(self), self._factored(device)
-        fixed = frame.offset_flat(device)
+        ties, equations = ties_of(self), self._factored(device)
+        fixed = ties.offset_flat(device)
         if fixed is None and not equations.right.any():
             return None
         try:
-            x = equations.solution(equations.right.new_zeros(frame.rank), equations.project, fixed)
+            x = equations.solution(equations.right.new_zeros(ties.rank), equations.project, fixed)
         except ConflictError as error:
             raise conflict(
                 "a tensor that meets the other equations misses one", error.gap
             ) from None
-        return frame.expand_flat(x) if fixed is None else fixed + frame.expand_flat(x)
+        return ties.expand_flat(x) if fixed is None else fixed + ties.expand_flat(x)
 
     def projector(
         self, dtype: torch.dtype | None = None, device: DeviceLike = None
@@ -107,10 +106,10 @@ class SparseConstrained(Constrained):
             "base_covariance, none of which needs coordinates",
         )
         # The independent rows stand for all but the ties, and the offset is known already.
-        frame, equations = frame_of(self), self._factored(self.device)
-        rows = [equations.rows.host() @ frame.sparse_basis().T.tocsr()]
-        if self.parent is not frame:
-            rows.append(frame.sparse_equations()[0])
+        ties, equations = ties_of(self), self._factored(self.device)
+        rows = [equations.rows.host() @ ties.sparse_basis().T.tocsr()]
+        if self.parent is not ties:
+            rows.append(ties.sparse_equations()[0])
         linear = [(matrix, np.zeros(matrix.shape[0])) for matrix in rows]
         space = eliminated(self.parent, linear, self.row_eps, homogeneous=True).space
         if space.rank != self.rank:

@@ -1,26 +1,30 @@
-"""Sparse equations on a tensor's entries, restated for the coordinates of its ties."""
+"""A structure as its ties and fixed entries, and sparse equations on their coordinates."""
 
 from collections.abc import Callable
 
+import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
 from .._dense.rounding import EPS, allowances
 from .._plumbing.compat import as_constants
+from .._plumbing.module import cached
 from .._sparse.equations import SparseEquations
 from .._sparse.matrix import Sparse
-from .base import Equations
+from .base import Equations, Structure
 from .labelled import Labelled
+from .numerical import parts_of
 from .ties import Unstructured
 
 
-class FrameEquations(SparseEquations):
+class TiedEquations(SparseEquations):
     """`A (known + V x) = b`, for equations A on the entries and the basis V of their ties."""
 
     def __init__(
         self,
         equations: Equations,
-        frame: Labelled,
+        ties: Labelled,
         device: torch.device,
         row_eps: float,
         right_eps: float,
@@ -29,8 +33,8 @@ class FrameEquations(SparseEquations):
         self.right = torch.tensor(right, dtype=torch.float64, device=device)
         self.on_entries, self.right_eps = Sparse.from_scipy(matrix, device), right_eps
         reduced = sizes = matrix
-        if not isinstance(frame, Unstructured):
-            basis = frame.sparse_basis()
+        if not isinstance(ties, Unstructured):
+            basis = ties.sparse_basis()
             reduced = sizes = matrix @ basis
             if min(matrix.data.min(initial=0), basis.data.min(initial=0)) < 0:  # terms may cancel
                 sizes = abs(matrix) @ abs(basis)
@@ -70,3 +74,26 @@ class FrameEquations(SparseEquations):
         lent = lengths.where(lengths > 0, on_entries.row_norms() * EPS / self.right_eps)
         allowed = allowances(sizes, lengths, self.right_eps, lent)
         return allowed if rounded is None else allowed + on_entries.times(rounded)
+
+
+def ties_of(structure: Structure) -> Labelled:
+    """The structure's ties and fixed entries, without its other constraints."""
+    for part in parts_of(structure):
+        if isinstance(part, Labelled):
+            return part
+    return cached(structure, "ties", lambda: Unstructured(structure.shape))
+
+
+def equations_in(structure: Structure, ties: Labelled, device: torch.device) -> TiedEquations:
+    """The other constraints, on the coordinates of `ties_of(structure)` or of a part of it."""
+
+    def build() -> TiedEquations:
+        others = [part for part in parts_of(structure) if not isinstance(part, Labelled)]
+        matrices, rights = zip(*(part.sparse_equations() for part in others), strict=True)
+        matrix = scipy.sparse.vstack(matrices, format="csr") if others[1:] else matrices[0]
+        equations = matrix, np.concatenate(rights)
+        return TiedEquations(equations, ties, device, structure.row_eps, structure.eps)
+
+    return (
+        cached(structure, ("equations", device), build) if ties is ties_of(structure) else build()
+    )

@@ -1,7 +1,7 @@
 """`w ~ N(mean, C)` given that w lies in a structure: the route for each kind of C.
 
 The result need not be in the structure's own coordinates, which are costly and mix the entries'
-units. It is in those of a *frame*: ties and fixed entries whose set contains the structure's.
+units. Its *space* is then the structure's ties and fixed entries, without the other equations.
 """
 
 from abc import ABC, abstractmethod
@@ -25,9 +25,8 @@ from .._plumbing.limits import require_memory
 from .._sparse.cholesky import LARGEST_DENSE
 from .._sparse.matrix import Sparse
 from ..structures import Structure
-from ..structures.frame_equations import FrameEquations
-from ..structures.frames import equations_in, frame_of
 from ..structures.labelled import Labelled
+from ..structures.tied_equations import TiedEquations, equations_in, ties_of
 from ..structures.ties import Unstructured, with_zeros
 from .base import Covariance, Scaled
 from .conditioned import FEW_EQUATIONS, Conditioned
@@ -39,28 +38,28 @@ from .restricted import Restricted, coordinate_scales
 _MOST_PRODUCTS = 2 * 10**8  # numbers in the products that form a Gram matrix: a few seconds
 
 
-class Conditional(NamedTuple):
-    frame: Structure
-    covariance: Covariance  # of the frame's coordinates
+class Moments(NamedTuple):
+    space: Structure
+    covariance: Covariance  # of the space's coordinates
     mean: Tensor | None  # (n,); None for zero
 
 
 def condition(
     base: Covariance, structure: Structure, mean: Tensor | None, eps: float, linear: bool = False
-) -> Conditional:
+) -> Moments:
     """`mean` is `(n,)`, or None for zero, and has the precision `eps`.
 
     If `linear`, only the covariance is wanted.
     """
     if isinstance(structure, Unstructured):
-        return Conditional(structure, base, mean)
+        return Moments(structure, base, mean)
     route = _route(base, structure)
     if linear or (mean is None and structure.offset_flat(base.device) is None):
-        return Conditional(route.frame, route.covariance, None)
+        return Moments(route.space, route.covariance, None)
     if mean is None:
         mean = torch.zeros(base.size, dtype=torch.float64, device=base.device)
     try:
-        return Conditional(route.frame, route.covariance, route.mean(mean, eps))
+        return Moments(route.space, route.covariance, route.mean(mean, eps))
     except ConflictError as conflict:
         raise ValueError(
             f"base_covariance has no variance where the mean conflicts with {structure}, by "
@@ -69,7 +68,7 @@ def condition(
 
 
 class _Route(ABC):
-    frame: Structure
+    space: Structure
     covariance: Covariance
 
     @abstractmethod
@@ -97,37 +96,37 @@ def _route(base: Covariance, structure: Structure) -> _Route:
 
 
 class _Kriging(_Route):
-    """In the frame, `K = (Vᵀ C⁻¹ V)⁻¹` and the mean is `K Vᵀ C⁻¹ w`. Kriging does the rest.
+    """In the space, `K = (Vᵀ C⁻¹ V)⁻¹` and the mean is `K Vᵀ C⁻¹ w`. Kriging does the rest.
 
     Independent entries with no variance are *held*: they stay at w, with all that is tied to them,
-    and leave the frame.
+    and leave the space.
     """
 
     def __init__(self, base: Covariance, structure: Structure) -> None:
         self.base, self.held = base, None
-        self.whole: Structure = frame_of(structure)  # the frame before any entry has left it
+        self.whole: Structure = ties_of(structure)  # the space before any entry has left it
         if not _suits_kriging(base, self.whole.rank - structure.rank, structure.rank):
             self.whole = structure
-        self.frame = self.whole
+        self.space = self.whole
         if base.singular:
             self.held = base.diagonal() == 0
-            self.frame = with_zeros(frame_of(structure), self.held.cpu().numpy())
-        self.covariance = self.tied = _in_coordinates(base, self.frame)
-        self.kriged: tuple[FrameEquations, Conditioned] | None = None
+            self.space = with_zeros(ties_of(structure), self.held.cpu().numpy())
+        self.covariance = self.tied = _in_coordinates(base, self.space)
+        self.kriged: tuple[TiedEquations, Conditioned] | None = None
         if self.whole is not structure:
-            assert isinstance(self.frame, Labelled)
-            equations = equations_in(structure, self.frame, base.device)
+            assert isinstance(self.space, Labelled)
+            equations = equations_in(structure, self.space, base.device)
             self.covariance = conditioned = Conditioned(self.tied, equations)
             self.kriged = equations, conditioned
 
     def _coordinates(self, w: Tensor) -> Tensor:
-        if isinstance(self.frame, Unstructured):
+        if isinstance(self.space, Unstructured):
             return w
-        return self.tied.multiply(self.frame.reduce_flat(self.base.solve(w)))
+        return self.tied.multiply(self.space.reduce_flat(self.base.solve(w)))
 
     def moved(self, change: Tensor) -> Tensor:
         x = self._coordinates(change)
-        return self.frame.expand_flat(x if self.kriged is None else self.kriged[1].conditional(x))
+        return self.space.expand_flat(x if self.kriged is None else self.kriged[1].conditional(x))
 
     def mean(self, w: Tensor, eps: float) -> Tensor:
         known, rounded = self.whole.offset_flat(w.device), None
@@ -140,7 +139,7 @@ class _Kriging(_Route):
         if self.kriged is not None:
             equations, conditioned = self.kriged
             x = equations.solution(x, conditioned.conditional, known, rounded)
-        return self.frame.expand_flat(x) if known is None else known + self.frame.expand_flat(x)
+        return self.space.expand_flat(x) if known is None else known + self.space.expand_flat(x)
 
 
 def _suits_kriging(base: Covariance, equations: int, rank: int) -> bool:
@@ -151,27 +150,27 @@ def _suits_kriging(base: Covariance, equations: int, rank: int) -> bool:
     return is_small and base.sparse_form() is None
 
 
-def _in_coordinates(base: Covariance, frame: Structure) -> Covariance:
-    if isinstance(frame, Unstructured):
+def _in_coordinates(base: Covariance, space: Structure) -> Covariance:
+    if isinstance(space, Unstructured):
         return base
     if not isinstance(base, Diagonal):
-        return Restricted(base, frame)
+        return Restricted(base, space)
     if not base.variances.ndim:
-        return Diagonal(base.variances, frame.rank)
-    assert isinstance(frame, Labelled)
+        return Diagonal(base.variances, space.rank)
+    assert isinstance(space, Labelled)
     # A coordinate's precision is the mean of its entries' precisions.
-    return Diagonal(1 / frame.set_means(base.precisions()), frame.rank)
+    return Diagonal(1 / space.set_means(base.precisions()), space.rank)
 
 
-def _held_entries(frame: Labelled, w: Tensor, held: Tensor, eps: float) -> Tensor:
-    """The least member of the frame's linear space that, with the offset, equals w where held."""
-    if isinstance(frame, Unstructured):
+def _held_entries(space: Labelled, w: Tensor, held: Tensor, eps: float) -> Tensor:
+    """The least member of the space's linear space that, with the offset, equals w where held."""
+    if isinstance(space, Unstructured):
         return w * held
-    share, offset = frame.set_means(held.double()), frame.offset_flat(w.device)
-    values = frame.expand_flat(frame.reduce_flat(w * held) / share.where(share > 0, 1.0))
+    share, offset = space.set_means(held.double()), space.offset_flat(w.device)
+    values = space.expand_flat(space.reduce_flat(w * held) / share.where(share > 0, 1.0))
     reached = (values if offset is None else values + offset).detach()
     sizes = w.detach().abs() + reached.abs()
-    allowed = allowances(sizes, torch.ones_like(sizes), max(eps, frame.eps))
+    allowed = allowances(sizes, torch.ones_like(sizes), max(eps, space.eps))
     require_within((reached - w.detach())[..., held], allowed[..., held])
     return values
 
@@ -184,13 +183,13 @@ class _LowRank(_Route):
 
     def __init__(self, base: LowRankUpdate, structure: Structure) -> None:
         self.inner, self.whiten = _route(base.base, structure), base.base.whiten
-        self.frame, self.kept = self.inner.frame, self.inner.moved(base.factors.mT)
+        self.space, self.kept = self.inner.space, self.inner.moved(base.factors.mT)
         self.removed = self.whiten(base.factors.mT - self.kept)
         unit = identity(len(self.kept), base.device)
         self.lower = torch.linalg.cholesky(unit + self.removed @ self.removed.mT)
-        factors = solve_lower(self.lower, self.frame.reduce_flat(self.kept)).mT
+        factors = solve_lower(self.lower, self.space.reduce_flat(self.kept)).mT
         before = solve_lower(self.lower, base.factors.mT).detach().norm(dim=0)
-        scales = coordinate_scales(self.frame, before)
+        scales = coordinate_scales(self.space, before)
         self.covariance = LowRankUpdate(self.inner.covariance, factors, scales)
 
     def _with_factors(self, w: Tensor, kept: Tensor) -> Tensor:
@@ -213,7 +212,7 @@ class _ByRoot(_Route):
             f"conditioning a dense or singular base_covariance of order {base.size} on {structure}",
             "add a small variance to the diagonal of each of its factors",
         )
-        self.base, self.structure, self.frame = base, structure, frame_of(structure)
+        self.base, self.structure, self.space = base, structure, ties_of(structure)
         self.root, scales = base.dense_root(), base.scales()
         matrix, right = structure.sparse_equations()
         self.matrix = Sparse.from_scipy(matrix, base.device)
@@ -227,9 +226,9 @@ class _ByRoot(_Route):
             (self.rows / self.dependence.lengths[:, None]).mT @ self.dependence.combinations
         )
         self.covariance = Dense.from_root(
-            self.frame.reduce_flat(free.mT @ self.root.mT).mT,
+            self.space.reduce_flat(free.mT @ self.root.mT).mT,
             amplified(eps, 1 / self.dependence.weakest),
-            coordinate_scales(self.frame, scales),
+            coordinate_scales(self.space, scales),
         )
 
     def _shift(self, gaps: Tensor) -> Tensor:
@@ -239,15 +238,15 @@ class _ByRoot(_Route):
         return on_columns(start, self.rows, gaps) @ self.root.mT
 
     def moved(self, change: Tensor) -> Tensor:
-        return self.frame.project_flat(change - self._shift(self.matrix.times(change)))
+        return self.space.project_flat(change - self._shift(self.matrix.times(change)))
 
     def mean(self, w: Tensor, eps: float) -> Tensor:
         gaps = self.right - self.matrix.times(w)
         mean = w + self._shift(gaps)
         if self.dependence.rank < len(self.right) and self.base.singular:
             self._require_met(gaps, w.detach().abs() + mean.detach().abs(), eps)
-        offset = self.frame.offset_flat(w.device)
-        return self.frame.project_flat(mean) + (0.0 if offset is None else offset)
+        offset = self.space.offset_flat(w.device)
+        return self.space.project_flat(mean) + (0.0 if offset is None else offset)
 
     def _require_met(self, gaps: Tensor, terms: Tensor, eps: float) -> None:
         sizes = self.right.abs() + self.matrix.abs().times(terms)

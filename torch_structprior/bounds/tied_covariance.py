@@ -21,7 +21,7 @@ from ..solvers.iterative import Iterative
 from ..solvers.precision_system import DataTerm, Right
 from ..solvers.problem import Gaussian
 from ..solvers.sparse import SparseCholesky
-from ..structures.frames import equations_in, frame_of
+from ..structures.tied_equations import equations_in, ties_of
 
 # Free values up to which a dense root is formed: each factorisation of one then takes seconds.
 LARGEST_ROOT = 4096
@@ -36,18 +36,18 @@ class Independent(NamedTuple):
 
 
 def value_units(prior: Gaussian, means: Tensor) -> np.ndarray | None:
-    """A unit for each value of the frame, unless all are within `_ALIKE` of the largest."""
-    frame = frame_of(prior.space)
-    if frame is not prior.space or not frame.rank:  # a numerical basis mixes the units
+    """A unit for each value of the ties, unless all are within `_ALIKE` of the largest."""
+    ties = ties_of(prior.space)
+    if ties is not prior.space or not ties.rank:  # a numerical basis mixes the units
         return None
-    sizes = prior.covariance.scales() / frame.counts(prior.device).sqrt()
-    sizes = (sizes + frame.set_means(means.abs().amax(0))).cpu().numpy()
+    sizes = prior.covariance.scales() / ties.counts(prior.device).sqrt()
+    sizes = (sizes + ties.set_means(means.abs().amax(0))).cpu().numpy()
     units = np.where(sizes > 0, np.minimum(sizes * _ALIKE / (sizes.max() or 1.0), 1.0), 1.0)
     return units if units.min() < 1 else None
 
 
-class FrameCovariance:
-    """K, the covariance of x: the coordinates of `frame`, each over its value's unit.
+class TiedCovariance:
+    """K, the covariance of x: the coordinates of `ties`, each over its value's unit.
 
     Bounds on entries are a box in x. The methods judge rounding against the largest entry, so
     values that are far smaller get `units` `(m,)` of their own.
@@ -57,8 +57,8 @@ class FrameCovariance:
         self, prior: Gaussian, solution: Solution | None = None, units: np.ndarray | None = None
     ) -> None:
         self.prior, self.solution, self.device = prior, solution, prior.device
-        self.frame, self.rescaled = frame_of(prior.space), units is not None
-        self.units = np.ones(self.frame.rank) if units is None else units
+        self.ties, self.rescaled = ties_of(prior.space), units is not None
+        self.units = np.ones(self.ties.rank) if units is None else units
         self._units = 1.0 if units is None else torch.as_tensor(units, device=self.device)
 
     @property
@@ -76,11 +76,11 @@ class FrameCovariance:
 
     def _to_space(self, x: Tensor) -> Tensor:
         space = self.prior.space
-        return x if space is self.frame else space.reduce_flat(self.frame.expand_flat(x))
+        return x if space is self.ties else space.reduce_flat(self.ties.expand_flat(x))
 
     def _from_space(self, x: Tensor) -> Tensor:
         space = self.prior.space
-        return x if space is self.frame else self.frame.reduce_flat(space.expand_flat(x))
+        return x if space is self.ties else self.ties.reduce_flat(space.expand_flat(x))
 
     @property
     def has_root(self) -> bool:
@@ -88,7 +88,7 @@ class FrameCovariance:
         order = self.prior.space.rank
         if self.free_values > LARGEST_ROOT or order > 2 * LARGEST_ROOT:
             return False
-        return fits(8 * order * self.frame.rank)
+        return fits(8 * order * self.ties.rank)
 
     @functools.cached_property
     def root(self) -> np.ndarray:
@@ -105,7 +105,7 @@ class FrameCovariance:
     def has_precision(self) -> bool:
         """Whether K is invertible."""
         exact = self.solution is not None and self.solution.data.has_exact
-        return self.prior.space is self.frame and not (exact or self.prior.covariance.singular)
+        return self.prior.space is self.ties and not (exact or self.prior.covariance.singular)
 
     @property
     def iterates(self) -> bool:
@@ -138,7 +138,7 @@ class FrameCovariance:
         """Of the negative log-density, `(1, m)`: zero, but for what an iterative solver left."""
         solution = self.solution
         if not isinstance(solution, Iterative):
-            return torch.zeros(1, self.frame.rank, dtype=torch.float64, device=self.device)
+            return torch.zeros(1, self.ties.rank, dtype=torch.float64, device=self.device)
         residuals = [block.residual.mT[output, None] for block in solution.data.blocks]
         data, x = solution.system.data, solution.deviation[output, None]
         # Through the misfit `r - Φ x`, so that Φᵀ does not round terms that cancel.
@@ -160,7 +160,7 @@ class FrameCovariance:
         if solution is None:
             return self._independent(self.prior.covariance)
         if type(solution) is IndependentEntries:
-            ones = torch.ones(self.frame.rank, dtype=torch.float64, device=self.device)
+            ones = torch.ones(self.ties.rank, dtype=torch.float64, device=self.device)
             return Independent(self._on_host(solution.multiply(ones)))
         if isinstance(solution, SparseCholesky) and solution.free is None:
             return self._independent(solution.covariance)
@@ -168,10 +168,10 @@ class FrameCovariance:
 
     def _independent(self, covariance: Covariance) -> Independent | None:
         space, variances = self.prior.space, covariance.as_diagonal()
-        if space is not self.frame:
+        if space is not self.ties:
             if variances is None or variances.ndim:
                 return None
-            rows = equations_in(space, self.frame, self.device).rows
+            rows = equations_in(space, self.ties, self.device).rows
             return Independent(self._on_host(variances), rows.host())
         if variances is not None:
             return Independent(self._on_host(variances))
@@ -182,4 +182,4 @@ class FrameCovariance:
         return Independent(self._on_host(variances), form.equations and form.equations.rows.host())
 
     def _on_host(self, variances: Tensor) -> np.ndarray:
-        return np.broadcast_to(variances.detach().cpu().numpy(), self.frame.rank)
+        return np.broadcast_to(variances.detach().cpu().numpy(), self.ties.rank)

@@ -38,7 +38,7 @@ from .._dense.linalg import on_columns
 from .._dense.rounding import EPS, precision
 from .._sparse.matrix import Sparse
 from ..covariances import Covariance
-from ..covariances.inputs import CovarianceLike, as_noise
+from ..covariances.arguments import CovarianceLike, as_noise
 from ..structures import Structure
 from ..structures.checks import require_entries
 from .dense import DenseDesign
@@ -67,7 +67,7 @@ class Padded:
     zeros: float
 
 
-class Measurements(NamedTuple):
+class CheckedData(NamedTuple):
     """The data of one call, and what its results must follow of their form."""
 
     data: Observations
@@ -86,7 +86,7 @@ def measured(
     mean: Tensor | None,
     like: Tensor,
     known: Labels = (),
-) -> Measurements:
+) -> CheckedData:
     """Check `y = design @ vec(W) + e`, and take the prior mean `(n,)` out of y.
 
     The work is done on the device of `like`. Its dtype serves where the data have none.
@@ -124,7 +124,7 @@ def measured(
     row_eps = rows.precision(design_dtype) if covariance.singular else EPS
     block = Block(rows, residual, covariance)
     data = Observations(residual.shape[1], (block,), eps=eps, row_eps=row_eps)
-    return Measurements(data, dtype, targets.ndim == 2, covariance, len(rows), labels)
+    return CheckedData(data, dtype, targets.ndim == 2, covariance, len(rows), labels)
 
 
 def design_labels(design: DesignLike, structure: Structure) -> Labels:
