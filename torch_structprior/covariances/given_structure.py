@@ -25,9 +25,10 @@ from .._plumbing.limits import require_memory
 from .._sparse.cholesky import LARGEST_DENSE
 from .._sparse.matrix import Sparse
 from ..structures import Structure
-from ..structures.labelled import Labelled
+from ..structures.base import precision_of
+from ..structures.labelled import Labelled, only_ties
 from ..structures.tied_equations import TiedEquations, equations_in, ties_of
-from ..structures.ties import Unstructured, with_zeros
+from ..structures.ties import with_zeros
 from .base import Covariance, Scaled
 from .conditioned import FEW_EQUATIONS, Conditioned
 from .dense import Dense
@@ -51,7 +52,7 @@ def condition(
 
     If `linear`, only the covariance is wanted.
     """
-    if isinstance(structure, Unstructured):
+    if structure.identity_basis:
         return Moments(structure, base, mean)
     route = _route(base, structure)
     if linear or (mean is None and structure.offset_flat(base.device) is None):
@@ -114,13 +115,13 @@ class _Kriging(_Route):
         self.covariance = self.tied = _in_coordinates(base, self.space)
         self.kriged: tuple[TiedEquations, Conditioned] | None = None
         if self.whole is not structure:
-            assert isinstance(self.space, Labelled)
+            assert only_ties(self.space)
             equations = equations_in(structure, self.space, base.device)
             self.covariance = conditioned = Conditioned(self.tied, equations)
             self.kriged = equations, conditioned
 
     def _coordinates(self, w: Tensor) -> Tensor:
-        if isinstance(self.space, Unstructured):
+        if self.space.identity_basis:
             return w
         return self.tied.multiply(self.space.reduce_flat(self.base.solve(w)))
 
@@ -132,7 +133,7 @@ class _Kriging(_Route):
         known, rounded = self.whole.offset_flat(w.device), None
         x = self._coordinates(w if known is None else w - known)
         if self.held is not None:
-            assert isinstance(self.whole, Labelled)
+            assert only_ties(self.whole)
             values = _held_entries(self.whole, w, self.held, eps)
             known = values if known is None else known + values
             rounded = agreement_bound(eps) * values.detach().abs()
@@ -151,20 +152,20 @@ def _suits_kriging(base: Covariance, equations: int, rank: int) -> bool:
 
 
 def _in_coordinates(base: Covariance, space: Structure) -> Covariance:
-    if isinstance(space, Unstructured):
+    if space.identity_basis:
         return base
     if not isinstance(base, Diagonal):
         return Restricted(base, space)
     if not base.variances.ndim:
         return Diagonal(base.variances, space.rank)
-    assert isinstance(space, Labelled)
+    assert only_ties(space)
     # A coordinate's precision is the mean of its entries' precisions.
     return Diagonal(1 / space.set_means(base.precisions()), space.rank)
 
 
 def _held_entries(space: Labelled, w: Tensor, held: Tensor, eps: float) -> Tensor:
     """The least member of the space's linear space that, with the offset, equals w where held."""
-    if isinstance(space, Unstructured):
+    if space.identity_basis:
         return w * held
     share, offset = space.set_means(held.double()), space.offset_flat(w.device)
     values = space.expand_flat(space.reduce_flat(w * held) / share.where(share > 0, 1.0))
@@ -218,7 +219,7 @@ class _ByRoot(_Route):
         self.matrix = Sparse.from_scipy(matrix, base.device)
         self.right = torch.tensor(right, dtype=torch.float64, device=base.device)
         self.rows, self.lengths = self.matrix.times(self.root.mT).mT, self.matrix.row_norms(scales)
-        eps = max(base.range_eps, structure.row_eps)
+        eps = max(base.range_eps, precision_of(structure).rows)
         rank = None if base.singular else structure.size - structure.rank
         error = dependence_bound(*self.rows.shape, eps)
         self.dependence = Dependence.of(self.rows, self.lengths, error, rank)

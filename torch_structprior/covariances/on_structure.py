@@ -4,14 +4,15 @@ from torch import Tensor
 
 from .._dense.linalg import identity, times_root
 from ..structures import Structure
+from ..structures.base import precision_of
 from ..structures.bases import DenseBases
-from ..structures.labelled import Labelled
+from ..structures.labelled import only_ties
 from .base import Covariance
 
 
 def entry_variances(structure: Structure, covariance: Covariance) -> Tensor:
     """The diagonal `(n,)` of `V K Vᵀ`, for the covariance K of the structure's coordinates."""
-    if isinstance(structure, Labelled):  # each entry reads one coordinate
+    if only_ties(structure):  # each entry reads one coordinate
         return structure.diagonal_variances(covariance.diagonal())
     variances = covariance.as_diagonal()
     if variances is not None and variances.ndim == 0:
@@ -61,11 +62,11 @@ class OnStructure(Covariance):
 
     @property
     def range_eps(self) -> float:
-        return max(self.along.range_eps, self.structure.basis_eps)
+        return max(self.along.range_eps, precision_of(self.structure).basis)
 
     def along_scales(self) -> Tensor:
         """`scales` for the part on the structure."""
         scales = self.along.scales()
-        if isinstance(self.latent_space, Labelled):
+        if only_ties(self.latent_space):
             return self.latent_space.diagonal_variances(scales.square()).sqrt()
         return (scales.norm() / self.size**0.5).expand(self.size)

@@ -13,7 +13,7 @@ from .._plumbing.lazy import lazy
 from .._plumbing.limits import TooLargeError, chunks, fits
 from .._sparse.matrix import Sparse
 from ..structures import Structure
-from ..structures.labelled import Labelled
+from ..structures.labelled import only_ties
 from .base import Covariance, DataPrecision, Preconditioner, SparseForm
 from .dense import Dense
 from .precision import SparsePrecision
@@ -25,7 +25,7 @@ _FEW = 8  # times fewer coordinates than entries
 
 def coordinate_scales(structure: Structure, scales: Tensor) -> Tensor:
     """The size of the terms in each coordinate, from those of the entries."""
-    if isinstance(structure, Labelled):
+    if only_ties(structure):
         return (structure.set_means(scales.square()) * structure.counts(scales.device)).sqrt()
     return (scales.norm() / structure.size**0.5).expand(structure.rank)
 
@@ -58,11 +58,11 @@ class Restricted(Covariance):
 
     @lazy
     def _sparse(self) -> SparsePrecision | None:
-        ties = isinstance(self.structure, Labelled) and not is_transformed()
+        ties = only_ties(self.structure) and not is_transformed()
         form = self.base.sparse_form() if ties else None
         if form is None:
             return None
-        assert isinstance(self.structure, Labelled)
+        assert only_ties(self.structure)
         basis = Sparse.from_scipy(self.structure.sparse_basis(), self.device)
         return SparsePrecision(basis.T @ (form.precision @ basis))
 
@@ -124,16 +124,16 @@ class Restricted(Covariance):
         if self._compact is not None:
             return self._compact.preconditioner(data)
         structure, diagonal = self.structure, None
-        if isinstance(structure, Labelled) and data.diagonal is not None:
+        if only_ties(structure) and data.diagonal is not None:
             counts = structure.counts(self.device)
             diagonal = structure.diagonal_variances(data.diagonal * counts)
         # The data's spectrum is an average over the entries, which the fixed ones must not dilute.
-        free = structure.sparse_basis().nnz if isinstance(structure, Labelled) else structure.size
+        free = structure.sparse_basis().nnz if only_ties(structure) else structure.size
         probes = structure.expand_flat(data.probes) * (structure.size / max(free, 1)) ** 0.5
         whole = self.base.preconditioner(DataPrecision(probes, diagonal))
         if whole is None:
             return Preconditioner(self._projected)
-        masks = isinstance(structure, Labelled) and structure.set_sizes().max(initial=1) == 1
+        masks = only_ties(structure) and structure.set_sizes().max(initial=1) == 1
         multiply = functools.partial(_sandwiched, structure, whole.multiply)
         if not masks or whole.diagonal is None:  # with ties, M's diagonal does not give Vᵀ M V's
             return Preconditioner(multiply)

@@ -10,7 +10,7 @@ from .._plumbing.random import standard_normal
 from .._sparse.matrix import Sparse
 from ..structures.base import Structure
 from ..structures.bases import DenseBases
-from ..structures.labelled import Labelled
+from ..structures.labelled import only_ties
 from .base import Covariance, DataPrecision, Preconditioner, SparseForm
 from .on_structure import OnStructure, entry_variances
 
@@ -80,7 +80,7 @@ class WithSlack(OnStructure):
 
     def scales(self) -> Tensor:
         off = self.slack.detach().sqrt() * (self.structure.rank < self.size)
-        if isinstance(self.structure, Labelled):  # which leaves untied entries no slack at all
+        if only_ties(self.structure):  # which leaves untied entries no slack at all
             off = off * (self.structure.leverage(off) < 1)
         return self.along_scales().hypot(off)
 
@@ -93,7 +93,7 @@ class WithSlack(OnStructure):
     def sparse_form(self) -> SparseForm | None:
         """`V (K⁻¹ - I / slack) Vᵀ + I / slack`, where few entries are tied together."""
         structure = self.structure
-        if not isinstance(structure, Labelled) or self.singular:
+        if not only_ties(structure) or self.singular:
             return None
         form, pairs = self.along.sparse_form(), (structure.set_sizes() ** 2.0).sum()
         if form is None or pairs > _SPARSE_PROJECTOR * self.size:

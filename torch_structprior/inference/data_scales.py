@@ -9,12 +9,13 @@ from torch import Tensor
 from .._dense.rounding import EPS
 from .._plumbing.random import fixed_probes, seeded
 from ..covariances import Covariance, isotropic
-from ..measurements.entries import LISTABLE, EntryDesign
+from ..measurements.entries import EntryDesign
 from ..measurements.grouping import group_entries
 from ..measurements.observations import Block, Observations
 from ..solvers.kernel import has_closed_kernel, kernel_diagonal, scalar_variance
 from ..solvers.problem import Gaussian, Snapshot
 from ..structures import unstructured
+from ..structures.labelled import LISTABLE
 from .parameters import PriorParameters, covariance_snapshot
 
 # Φ Φᵀ counts as a multiple of the identity within this, which float32 rows reach.

@@ -8,7 +8,7 @@ from .._plumbing.limits import require_memory
 from .._plumbing.wrapping import in_this_thread
 from ..covariances import Dense
 from ..structures import Structure
-from ..structures.labelled import Labelled
+from ..structures.labelled import only_ties
 
 
 def require_dense_latent(structure: Structure) -> None:
@@ -19,7 +19,7 @@ def require_dense_latent(structure: Structure) -> None:
 def check_kernel(kernel: Kernel, structure: Structure) -> None:
     if not isinstance(kernel, Kernel) or kernel.batch_shape:
         raise TypeError(f"kernel must be a GPyTorch kernel with no batch shape, but is {kernel}")
-    if not isinstance(structure, Labelled):
+    if not only_ties(structure):
         raise ValueError(
             f"kernel needs a structure that ties entries, and {structure} has no distinct "
             "values; use latent_covariance"
@@ -37,7 +37,7 @@ def from_kernel(
     kernel: Kernel, structure: Structure, home: torch.device, device: torch.device
 ) -> Dense:
     """K on `device`, for a kernel over the structure's distinct values that lies on `home`."""
-    assert isinstance(structure, Labelled)
+    assert only_ties(structure)
     # Outside trace mode, the RBF and Matérn kernels have wrong second derivatives.
     with in_this_thread(lazily_evaluate_kernels=False, trace_mode=True):
         of_values = kernel(structure.coordinates.to(home, torch.float64)).to_dense()

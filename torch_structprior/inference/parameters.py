@@ -27,10 +27,9 @@ from ..covariances.improper import improper_error
 from ..covariances.sources import CovarianceSource, GivenCovariance, Stored
 from ..solvers.problem import Snapshot
 from ..structures import Structure
+from ..structures.base import needs_no_basis
 from ..structures.bases import DenseBases
 from ..structures.checks import require_entries
-from ..structures.numerical import Constrained
-from ..structures.ties import Unstructured
 from .latent import check_kernel, from_kernel, from_raw_cholesky, require_dense_latent
 
 MISPLACED_COVARIANCE = (
@@ -194,7 +193,7 @@ def _labels(
         of_base = table_labels(base, "base_covariance", shape)
     else:
         of_base = matrix_labels(base, "base_covariance", flat)
-    coordinates = flat if isinstance(structure, Unstructured) else "coordinates"
+    coordinates = flat if structure.identity_basis else "coordinates"
     of_latent = matrix_labels(latent, "latent_covariance", coordinates)
     return agreeing(held_labels(structure), table_labels(mean, "mean", shape), of_base, of_latent)
 
@@ -239,7 +238,7 @@ def snapshot(
         found = cached(prior, device, lambda: _conditional(prior, device, prior.given_mean))
     else:
         found = _conditional(prior, device, prior.given_mean if mean is None else mean)
-    moving = not fixed and not isinstance(prior.structure, Unstructured)
+    moving = not fixed and not prior.structure.identity_basis
     given = prior.given_mean if mean is None else mean
     given = None if given is None else given.to(device)
     return replace(_with_scales(prior, found, device), moving_mean=moving, given_mean=given)
@@ -289,7 +288,7 @@ def _without_base(prior: PriorParameters, device: torch.device) -> Moments:
     structure, latent = prior.structure, _latent(prior, device)
     if latent is not None:
         return Moments(structure, latent, None)
-    if isinstance(structure, Constrained) and structure.is_sparse:
+    if needs_no_basis(structure):
         # K = I is the identity conditioned on the structure, which needs no basis.
         unit = isotropic(1.0, structure.size, device)
         return cached(

@@ -10,14 +10,11 @@ from .._checks.labels import INPUTS, ROWS, labels_of
 from .._plumbing.compat import anywhere
 from .._sparse.matrix import Sparse
 from ..structures import Structure
-from ..structures.labelled import Labelled, flat_indices
+from ..structures.labelled import LISTABLE, flat_indices, only_ties
 from ..structures.outer import Factors, outer_product
-from ..structures.shifts import Hankel
 from .design import SPARSE_SECONDS, Design, TensorDesign
 from .outer_products import OuterProductDesign
 from .reduced import Selection
-
-LISTABLE = 1 << 26  # entries up to which a tensor may be held whole to index it
 
 
 class Entries:
@@ -102,9 +99,9 @@ class EntryDesign(TensorDesign):
 
     def quicker_in(self, space: Structure) -> Design | None:
         """The same rows in a form that is quicker in `space`, if there is one."""
-        if not can_locate(space):
+        if not space.locates_entries:
             return OuterProductDesign(self.factors()) if space.size > LISTABLE else None
-        assert isinstance(space, Labelled)
+        assert only_ties(space)
         labels, signs = space.locate(self.indices)
         # A fixed entry has the label R and the weight 0, so any coordinate will do for it.
         return Selection(
@@ -129,8 +126,3 @@ class EntryDesign(TensorDesign):
     def adjoint(self, space: Structure, v: Tensor) -> Tensor:
         rows = self.quicker_in(space)
         return super().adjoint(space, v) if rows is None else rows.adjoint(space, v)
-
-
-def can_locate(space: Structure) -> bool:
-    """Whether an entry's coordinate can be looked up."""
-    return isinstance(space, Hankel) or (isinstance(space, Labelled) and space.size <= LISTABLE)

@@ -17,8 +17,8 @@ from .._plumbing.compat import has_values, is_batched, is_transformed
 from .._plumbing.limits import chunks
 from ..covariances import Diagonal
 from ..structures import Structure
-from ..structures.labelled import Labelled
-from .entries import EntryDesign, can_locate
+from ..structures.labelled import Labelled, only_ties
+from .entries import EntryDesign
 from .observations import Block, EvidenceTerms, Observations, RowSizes, as_contradiction
 from .reduced import Selection
 
@@ -45,9 +45,9 @@ def group_entries(space: Structure, data: Observations) -> Observations:
     """Replace all observed entries with independent noise by one row for each coordinate seen."""
     blocks = [block for block in data.blocks if _reads_entries(block)]
     grouped = len(blocks) == 1 and isinstance(blocks[0].design, Selection)
-    if not blocks or grouped or not can_locate(space):
+    if not blocks or grouped or not space.locates_entries:
         return data
-    assert isinstance(space, Labelled)
+    assert only_ties(space)
     # Two passes, because the scatter about the means would cancel in one when the noise is tiny.
     values = _weighted_means(space, blocks)
     constant = data.constant.plus(*_scatter(space, blocks, values))

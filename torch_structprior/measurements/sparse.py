@@ -5,8 +5,7 @@ from torch import Tensor
 from .._plumbing.compat import is_differentiated, is_transformed
 from .._sparse.matrix import Sparse
 from ..structures import Structure
-from ..structures.labelled import Labelled
-from ..structures.ties import Unstructured
+from ..structures.labelled import only_ties
 from .design import SPARSE_SECONDS, Design, TensorDesign
 
 
@@ -35,9 +34,9 @@ class SparseDesign(TensorDesign):
         return self.matrix.row_norms(weights)
 
     def reduced(self, space: Structure) -> Design:
-        if isinstance(space, Unstructured):
+        if space.identity_basis:
             return ReducedSparseDesign(self.matrix)
-        if not isinstance(space, Labelled) or is_transformed():
+        if not only_ties(space) or is_transformed():
             return self
         if is_differentiated(self.matrix.values):
             return ReducedSparseDesign(

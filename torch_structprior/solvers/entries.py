@@ -10,7 +10,7 @@ from ..measurements.design import Design
 from ..measurements.entries import EntryDesign
 from ..measurements.observations import EvidenceTerms, Observations
 from ..measurements.reduced import Selection
-from ..structures.labelled import Labelled
+from ..structures.labelled import Labelled, only_ties
 from .base import Solution
 from .kernel import scalar_variance, two_scales
 from .problem import Gaussian
@@ -20,10 +20,10 @@ def closed_form(prior: Gaussian, data: Observations) -> "type[IndependentEntries
     """The solver here that applies to `data`, whose entries have been grouped, if one does."""
     grouped = [type(block.design) for block in data.blocks] == [Selection] and data.normal is None
     covariance = prior.covariance
-    if not grouped or not isinstance(prior.space, Labelled):
+    if not grouped or not only_ties(prior.space):
         return None
     if isinstance(covariance, WithSlack):
-        tied = isinstance(prior.structure, Labelled) and two_scales(prior) is not None
+        tied = only_ties(prior.structure) and two_scales(prior) is not None
         return CoupledEntries if tied else None
     if covariance.as_diagonal() is None or (covariance.singular and data.has_exact):
         return None

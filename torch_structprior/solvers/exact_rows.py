@@ -10,9 +10,10 @@ from .._dense.exact import Dependence, WhiteSolution, solve_white
 from .._dense.rounding import EPS, agreement_bound, allowances, dependence_bound, relative_scales
 from ..measurements.checking import CheckedData
 from ..measurements.design import TensorDesign
-from ..measurements.entries import LISTABLE, EntryDesign
+from ..measurements.entries import EntryDesign
 from ..measurements.observations import Block, Observations, RowSizes, as_contradiction
-from ..structures.labelled import Labelled
+from ..structures.base import precision_of
+from ..structures.labelled import LISTABLE, only_ties
 from .kernel import two_scales
 from .problem import Gaussian
 
@@ -49,20 +50,20 @@ def with_row_sizes(prior: Gaussian, measurements: CheckedData) -> CheckedData:
     else:
         exact = noise.diagonal() == 0
         lengths, terms, of_mean = lengths * exact, terms * exact, of_mean * exact
-    mean_eps = max(prior.mean_eps, prior.structure.eps, prior.structure.basis_eps)
+    mean_eps = max(prior.mean_eps, prior.structure.eps, precision_of(prior.structure).basis)
     allowed = (
         allowances(terms + of_mean, lengths, eps, in_any_unit)
         + agreement_bound(mean_eps, 4) * of_mean
     )
     block = Block(design, residual, noise, RowSizes(lengths, allowed.mT))
-    row_eps = max(data.row_eps, noise.range_eps, prior.space.basis_eps)
+    row_eps = max(data.row_eps, noise.range_eps, precision_of(prior.space).basis)
     return measurements._replace(data=replace(data, blocks=(block,), row_eps=row_eps))
 
 
 def _entry_units(prior: Gaussian) -> Tensor | None:
     """Each entry's scale over the typical one, and 0 where it is fixed. None if all are alike."""
     space = prior.space
-    if not isinstance(space, Labelled) or space.size > LISTABLE:
+    if not only_ties(space) or space.size > LISTABLE:
         return None
     if two_scales(prior) and space.set_sizes().sum() == space.size:
         return None

@@ -16,7 +16,7 @@ from .._plumbing.random import seeded
 from ..measurements.design import Design
 from ..measurements.observations import Observations
 from ..measurements.summaries import as_blocks
-from ..structures.labelled import Labelled
+from ..structures.labelled import only_ties
 from . import variance_estimates
 from .base import Solution
 from .precision_system import NAME, PrecisionForm, Right, precision_system
@@ -91,7 +91,7 @@ class Iterative(Solution):
 
     @lazy
     def _entry_estimate(self) -> Estimate:
-        if not isinstance(self.space, Labelled):
+        if not only_ties(self.space):
             return self._estimate(self.space.expand_flat)
         variances, error = self._coordinate_estimate
         return Estimate(self.space.diagonal_variances(variances), error)

@@ -7,8 +7,8 @@ from .._plumbing.compat import has_values, is_transformed
 from .._sparse.matrix import Sparse
 from ..covariances import Covariance, WithSlack
 from ..measurements.design import Design
-from ..measurements.entries import LISTABLE
 from ..measurements.outer_products import OuterProductDesign
+from ..structures.labelled import LISTABLE
 from ..structures.outer import Dot, all_pairs, inner_product, matched_pairs
 from .problem import Gaussian
 

@@ -14,7 +14,7 @@ from ..measurements.observations import Observations
 from ..structures import Structure, unstructured
 from ..structures.bases import DenseBases
 from ..structures.checks import require_entries
-from ..structures.labelled import Labelled
+from ..structures.labelled import only_ties
 
 # A tensor lies on a singular covariance's range within this many times the range's own error.
 _RANGE_MARGIN = 16
@@ -87,7 +87,7 @@ class Gaussian:
         if self.mean is None:
             return None
         sizes = self.mean.detach().abs()
-        if not isinstance(self.space, Labelled):  # whose basis mixes all entries
+        if not only_ties(self.space):  # whose basis mixes all entries
             sizes = sizes.amax().expand(len(sizes))
         return sizes if self.given_mean is None else sizes + self.given_mean.detach().abs()
 

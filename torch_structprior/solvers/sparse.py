@@ -17,7 +17,7 @@ from ..covariances.precision import SparsePrecision
 from ..measurements.design import Design
 from ..measurements.observations import Block, EvidenceTerms, Observations
 from ..measurements.reduced import Selection
-from ..structures.labelled import Labelled
+from ..structures.labelled import only_ties
 from .base import Solution
 from .problem import Gaussian
 
@@ -60,7 +60,7 @@ def sparse_problem(prior: Gaussian, data: Observations) -> SparseProblem | str:
             "a sparse design or sp.Entries, and a structure of ties and fixed entries (any "
             "structure will do with a base_covariance)"
         )
-    form = prior.covariance.sparse_form() if isinstance(prior.space, Labelled) else None
+    form = prior.covariance.sparse_form() if only_ties(prior.space) else None
     if form is None:
         return (
             "a prior with a sparse precision (variances, sp.Smooth or sp.Precision), and slack 0 "
@@ -188,7 +188,7 @@ class SparseCholesky(Solution):
         return self._embedded(self.covariance.diagonal())
 
     def variance(self, dtype: torch.dtype) -> Tensor:
-        assert isinstance(self.space, Labelled)
+        assert only_ties(self.space)
         return self.space.diagonal_variances(self._diagonal).to(dtype, copy=True)
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:

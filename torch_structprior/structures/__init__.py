@@ -1,6 +1,7 @@
 """The affine sets that a tensor can lie in. Nothing here knows of data or probability."""
 
 from .._plumbing import compat  # noqa: F401  # first, to import the dependencies quietly
+from . import intersection  # noqa: F401  # which gives every structure its `&`
 from .banded import banded, triangular
 from .base import Structure
 from .constrained import constrained, eigenvector

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -27,6 +27,13 @@ from .outer import Dot, Factors, outer_product
 Equations = tuple[scipy.sparse.csr_array, np.ndarray]
 
 
+class Rounding(NamedTuple):
+    """The relative errors of a structure's linear part. Its `eps` also covers b."""
+
+    rows: float  # of A in `sparse_equations`
+    basis: float  # of V
+
+
 class Structure(ExactModule, ABC):
     """The tensors W with `A vec(W) = b`, which are `offset + V z` for an orthonormal basis V.
 
@@ -45,10 +52,15 @@ class Structure(ExactModule, ABC):
         eps: the relative precision of the numbers that define the structure.
         has_outer_kernel, reduces_outer: whether `outer_kernel` and `reduce_outer` avoid the n
             entries.
+        only_ties: whether it does nothing but tie, negate or fix entries.
+        identity_basis: whether V = I, so that the coordinates are the entries.
+        locates_entries: whether it can look up the coordinate that an entry reads.
     """
 
     kind: ClassVar[str]  # names the class in saved models
     rank: int
+    # `s & t` builds on the subclasses, so `intersection` sets it.
+    _intersect: ClassVar[Callable[["Structure", "Structure"], "Structure"]]
 
     def __init__(
         self, shape: ShapeLike, dtype: torch.dtype | None = None, device: DeviceLike = None
@@ -57,7 +69,8 @@ class Structure(ExactModule, ABC):
         self.shape: Shape = as_shape(shape)
         self.size = math.prod(self.shape)
         self.eps, self.has_outer_kernel, self.reduces_outer = EPS, False, False
-        self.axis_labels: Labels = ()  # of the frames that it was built from
+        self.only_ties = self.identity_basis = self.locates_entries = False
+        self.axis_labels: Labels = ()  # of the tables that it was built from
 
     # A subclass gives these two.
 
@@ -93,7 +106,9 @@ class Structure(ExactModule, ABC):
 
     def sparse_equations(self) -> Equations:
         """A as a SciPy `csr_array`, and b as a NumPy array. Rows may be redundant."""
-        rows, right = echelon(*self._orthonormal_equations(), rank_bound(self.size, self.basis_eps))
+        rows, right = echelon(
+            *self._orthonormal_equations(), rank_bound(self.size, self._precision().basis)
+        )
         return scipy.sparse.csr_array(rows), right
 
     def reduce_outer(self, factors: Factors) -> Tensor:
@@ -113,16 +128,6 @@ class Structure(ExactModule, ABC):
     def arguments(self) -> dict[str, object]:
         """What `__init__` needs to build this structure again from a model file."""
         return {"shape": self.shape}
-
-    @property
-    def row_eps(self) -> float:
-        """The precision of A in `sparse_equations`, where `eps` also covers b."""
-        return self.eps
-
-    @property
-    def basis_eps(self) -> float:
-        """The precision of V."""
-        return self.row_eps
 
     # What users call.
 
@@ -198,9 +203,7 @@ class Structure(ExactModule, ABC):
         raise ValueError(f"no permutation describes {self}; equations() describes any structure")
 
     def __and__(self, other: "Structure") -> "Structure":
-        from .intersection import intersect  # it builds on the subclasses
-
-        return intersect(self, other) if isinstance(other, Structure) else NotImplemented
+        return Structure._intersect(self, other) if isinstance(other, Structure) else NotImplemented
 
     def __repr__(self) -> str:
         return f"{getattr(self, 'kind', type(self).__name__)}({self.shape})"
@@ -210,6 +213,12 @@ class Structure(ExactModule, ABC):
     def _nearest(self, w: Tensor) -> Tensor:
         linear, offset = self.project_flat(w), self.offset_flat(w.device)
         return linear if offset is None else linear + offset.to(w.dtype)
+
+    def _precision(self) -> Rounding:
+        return Rounding(self.eps, self.eps)
+
+    def _needs_no_basis(self) -> bool:
+        return False
 
     def _public_equations(self) -> Equations:
         return self.sparse_equations()
@@ -243,3 +252,12 @@ class Structure(ExactModule, ABC):
         if readable(tensor):
             self._cache[name, device] = tensor
         return tensor
+
+
+def precision_of(structure: Structure) -> Rounding:
+    return structure._precision()
+
+
+def needs_no_basis(structure: Structure) -> bool:
+    """Whether it works from its equations, so that coordinates would be costly."""
+    return structure._needs_no_basis()

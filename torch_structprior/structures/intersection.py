@@ -14,7 +14,7 @@ from .._dense.rounding import agreement_bound, disagrees
 from .._plumbing.limits import require_memory
 from .._sparse.matrix import FULL_SHARE
 from ..operators.orbits import first_positions, signed_components
-from .base import Structure
+from .base import Structure, needs_no_basis, precision_of
 from .checks import ConstraintConflictError, conflict
 from .kronecker import Kron
 from .labelled import Labelled, labelling_from
@@ -97,7 +97,7 @@ def _restrict(
     """Impose the equations of `rest` on the coordinates of `parent`."""
     parts = [parent, *rest]
     shared: dict[str, Any] = {"name": name, "parts": rest, "eps": eps, "dtype": dtype}
-    shared["row_eps"] = max(part.row_eps for part in parts)
+    shared["row_eps"] = max(precision_of(part).rows for part in parts)
     if not _stays_sparse(parts):
         count = min(parent.rank, sum(part.size - part.rank for part in rest))
         require_memory(
@@ -121,10 +121,13 @@ def _restrict(
 def _stays_sparse(parts: list[Structure]) -> bool:
     """Whether a dense null space would be slow, and the equations beyond the ties are sparse."""
     others = [part for part in parts if not isinstance(part, Labelled)]
-    if any(isinstance(part, Constrained) and part.is_sparse for part in others):
+    if any(needs_no_basis(part) for part in others):
         return True
     dense = sum(part.size - part.rank for part in others if not isinstance(part, (KnownSums, Kron)))
     count = sum(part.size - part.rank for part in others)
     every = min(parts[0].rank, sum(part.size - part.rank for part in parts[1:]))
     slow = parts[0].rank * every**2 > WORTH_SPARSE
     return slow and dense <= FULL_SHARE * count
+
+
+Structure._intersect = intersect

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._checks.arrays import device_of
 from .._checks.labels import held_labels
-from .base import Equations, Structure
+from .base import Equations, Rounding, Structure, precision_of
 from .labelled import Labelled, Labelling
 from .outer import Dot, Factors, outer_product
 
@@ -34,13 +34,8 @@ class Kron(Structure):
     def arguments(self) -> dict[str, object]:
         return {"left": self.left, "right": self.right}
 
-    @property
-    def row_eps(self) -> float:
-        return max(self.left.row_eps, self.right.row_eps)
-
-    @property
-    def basis_eps(self) -> float:
-        return max(self.left.basis_eps, self.right.basis_eps)
+    def _precision(self) -> Rounding:
+        return Rounding(*map(max, precision_of(self.left), precision_of(self.right)))
 
     def reduce_flat(self, w: Tensor) -> Tensor:
         left, right = self.left, self.right

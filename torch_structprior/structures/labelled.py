@@ -1,21 +1,25 @@
 """The one mechanism behind every structure that ties, negates or fixes entries."""
 
 from abc import abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeGuard
 
 import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
 
+from .._checks.arrays import ShapeLike
 from .._dense.rounding import EPS
+from .._plumbing.compat import DeviceLike
 from .._plumbing.module import cached
 from ..operators import CycleBasisLinearOperator
 from ..operators.basis import BasisOperator
 from ..operators.cycle_basis import gather_values, scatter_sum
 from ..operators.orbits import first_positions
-from .base import Equations, Structure
+from .base import Equations, Rounding, Structure
 from .checks import require_entries
+
+LISTABLE = 1 << 26  # entries up to which a tensor may be held whole to index it
 
 
 class Labelling(NamedTuple):
@@ -52,7 +56,12 @@ class Labelled(Structure):
     # Set it if no entry is fixed at another value. The offset then needs no labelling, so the
     # structure may have more entries than memory holds.
     contains_zero: ClassVar[bool] = False
-    row_eps = EPS  # fixed values may be rounded, but A holds only ones
+
+    def __init__(
+        self, shape: ShapeLike, dtype: torch.dtype | None = None, device: DeviceLike = None
+    ) -> None:
+        super().__init__(shape, dtype, device)
+        self.only_ties, self.locates_entries = True, self.size <= LISTABLE
 
     @abstractmethod
     def label_entries(self) -> Labelling:
@@ -132,6 +141,9 @@ class Labelled(Structure):
     def entry_variances(self, root: Tensor) -> Tensor:
         return self.diagonal_variances(root.square().sum(0))
 
+    def _precision(self) -> Rounding:
+        return Rounding(EPS, EPS)  # fixed values may be rounded, but A holds only ones
+
     def _basis(self, scale: Tensor) -> BasisOperator:
         labels, signs = self._labels(scale.device)
         counts = self.counts(scale.device).long()
@@ -195,6 +207,11 @@ class Labelled(Structure):
         permutation = np.arange(self.size)
         permutation[free[cycles]] = free[cycles[following]]
         return torch.as_tensor(permutation, device=self.device)
+
+
+def only_ties(structure: Structure) -> TypeGuard[Labelled]:
+    """`structure.only_ties`, in the form that gives a type checker the labelling's methods."""
+    return structure.only_ties
 
 
 def flat_indices(indices: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -12,7 +12,7 @@ from .._checks.arrays import device_of
 from .._dense.rounding import EPS, agreement_bound, amplified
 from .._plumbing.limits import chunks, require_memory
 from .._sparse.independence import row_norms
-from .base import Equations, Structure
+from .base import Equations, Rounding, Structure, precision_of
 from .labelled import Labelled
 from .nullspace import Elimination, NullSpace
 
@@ -29,14 +29,13 @@ class Constrained(Structure):
     """
 
     kind = "constrained"
-    frame: Tensor | None
+    frame: Tensor | None  # as in `NullSpace`
     reflectors: Tensor
     triangle: Tensor
     shift: Tensor | None
     indices: Tensor | None
     values: Tensor | None
     right: Tensor | None
-    is_sparse = False  # whether it works from its equations, and has a basis only when asked
     amplification = 1.0  # the error of the basis over that of the equations
 
     def __init__(
@@ -68,15 +67,11 @@ class Constrained(Structure):
     def _current_rank(self) -> int:
         return NullSpace(self.frame, self.reflectors, self.triangle).rank
 
-    @property
-    def row_eps(self) -> float:
+    def _precision(self) -> Rounding:
+        basis = amplified(self.given_eps, self.amplification)
         if self.parts:
-            return max(part.row_eps for part in parts_of(self))
-        return self.basis_eps if self.right is None else self.given_eps
-
-    @property
-    def basis_eps(self) -> float:
-        return amplified(self.given_eps, self.amplification)
+            return Rounding(max(precision_of(part).rows for part in parts_of(self)), basis)
+        return Rounding(basis if self.right is None else self.given_eps, basis)
 
     def _membership_bound(self, dtype: torch.dtype) -> float:
         own = agreement_bound(EPS if dtype == torch.float64 else self.eps, self.amplification)
@@ -93,7 +88,9 @@ class Constrained(Structure):
             rank = saved["reflectors"].shape[0] - saved["reflectors"].shape[1]
             if rank != self.rank:
                 raise RuntimeError(f"the state has rank {rank}, but {self} has rank {self.rank}")
-        if saved["reflectors"] is not None or (self.is_sparse and saved["right"] is not None):
+        if saved["reflectors"] is not None or (
+            self._needs_no_basis() and saved["right"] is not None
+        ):
             for field, tensor in saved.items():
                 room = None if tensor is None else torch.empty_like(tensor, device=self.device)
                 setattr(self, field, room)
@@ -138,7 +135,7 @@ class Constrained(Structure):
         return super().sparse_equations()
 
     def _public_equations(self) -> Equations:
-        if self.parts or self.is_sparse:
+        if self.parts or self._needs_no_basis():
             return self.sparse_equations()
         rows, right = self._orthonormal_equations()
         return scipy.sparse.csr_array(rows), right

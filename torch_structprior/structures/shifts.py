@@ -64,7 +64,7 @@ class Hankel(_Shift):
 
     def __init__(self, shape: ShapeLike) -> None:
         super().__init__(shape)
-        self.has_outer_kernel = self.reduces_outer = True
+        self.has_outer_kernel = self.reduces_outer = self.locates_entries = True
         self.rank = sum(self.shape) - len(self.shape) + 1
 
     def label_entries(self) -> Labelling:

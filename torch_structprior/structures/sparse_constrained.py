@@ -40,12 +40,11 @@ class SparseConstrained(Constrained):
         super().__init__(parent, name, **none | arguments)
         self.offset_flat(self.device)  # which refuses equations that conflict
 
-    @property
-    def is_sparse(self) -> bool:  # type: ignore[override]
+    def _needs_no_basis(self) -> bool:
         return self.right is not None
 
     def _current_rank(self) -> int:
-        if not self.is_sparse:
+        if not self._needs_no_basis():
             return super()._current_rank()
         return ties_of(self).rank - self._factored(self.device).count
 
@@ -53,21 +52,21 @@ class SparseConstrained(Constrained):
         return equations_in(self, ties_of(self), device)
 
     def project_flat(self, w: Tensor) -> Tensor:
-        if not self.is_sparse:
+        if not self._needs_no_basis():
             return super().project_flat(w)
         ties = ties_of(self)
         coordinates = self._factored(w.device).project(ties.reduce_flat(w).double())
         return ties.expand_flat(coordinates.to(w.dtype))
 
     def leverage(self, like: Tensor) -> Tensor:
-        if not self.is_sparse:
+        if not self._needs_no_basis():
             return super().leverage(like)
         equations = self._factored(like.device)
         kept = (1 - equations.explained(equations.gram)).clamp_min(0)
         return ties_of(self).diagonal_variances(kept).to(like.dtype)
 
     def offset_flat(self, device: torch.device) -> Tensor | None:
-        if not self.is_sparse:
+        if not self._needs_no_basis():
             return super().offset_flat(device)
         return cached(self, ("offset", device), lambda: self._least_member(device))
 
@@ -111,7 +110,7 @@ class SparseConstrained(Constrained):
         if self.parent is not ties:
             rows.append(ties.sparse_equations()[0])
         linear = [(matrix, np.zeros(matrix.shape[0])) for matrix in rows]
-        space = eliminated(self.parent, linear, self.row_eps, homogeneous=True).space
+        space = eliminated(self.parent, linear, self._precision().rows, homogeneous=True).space
         if space.rank != self.rank:
             raise ValueError(
                 f"the equations of {self} are too nearly dependent to have a clear rank; drop the "

@@ -20,7 +20,7 @@ from .._checks.arrays import Array, ShapeLike, as_numpy, as_shape, device_of, fl
 from .._checks.labels import table_labels
 from .._dense.rounding import EPS, agreement_bound, disagrees, precision
 from .._plumbing.compat import DeviceLike, is_transformed
-from .base import Equations, Structure
+from .base import Equations, Rounding, Structure
 from .checks import Dims, as_dims, conflict, result_dtype
 
 
@@ -28,7 +28,6 @@ class KnownSums(Structure):
     """`W.sum(dims[i], keepdim=True) == totals[i]` for each i."""
 
     kind = "known_sums"
-    row_eps = EPS  # the totals may be rounded, but A holds only ones
 
     def __init__(
         self,
@@ -68,6 +67,9 @@ class KnownSums(Structure):
             scale = np.abs(one).sum(both) + np.abs(other).sum(both)
             if disagrees(gap, scale + scale.mean(), agreement_bound(self.eps, 4)):
                 raise conflict(f"the totals over modes {a} and over modes {b} disagree", gap.max())
+
+    def _precision(self) -> Rounding:
+        return Rounding(EPS, EPS)  # the totals may be rounded, but A holds only ones
 
     def totals(self) -> list[Tensor]:
         return [getattr(self, f"total_{number}") for number in range(len(self.dims))]

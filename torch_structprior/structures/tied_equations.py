@@ -12,7 +12,7 @@ from .._plumbing.compat import as_constants
 from .._plumbing.module import cached
 from .._sparse.equations import SparseEquations
 from .._sparse.matrix import Sparse
-from .base import Equations, Structure
+from .base import Equations, Structure, precision_of
 from .labelled import Labelled
 from .numerical import parts_of
 from .ties import Unstructured
@@ -92,7 +92,7 @@ def equations_in(structure: Structure, ties: Labelled, device: torch.device) -> 
         matrices, rights = zip(*(part.sparse_equations() for part in others), strict=True)
         matrix = scipy.sparse.vstack(matrices, format="csr") if others[1:] else matrices[0]
         equations = matrix, np.concatenate(rights)
-        return TiedEquations(equations, ties, device, structure.row_eps, structure.eps)
+        return TiedEquations(equations, ties, device, precision_of(structure).rows, structure.eps)
 
     return (
         cached(structure, ("equations", device), build) if ties is ties_of(structure) else build()

@@ -33,7 +33,7 @@ class Unstructured(Labelled):
 
     def __init__(self, shape: ShapeLike) -> None:
         super().__init__(shape)
-        self.has_outer_kernel = True
+        self.has_outer_kernel = self.identity_basis = True
         self.rank = self.size
 
     def label_entries(self) -> Labelling:
