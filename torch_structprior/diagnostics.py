@@ -14,12 +14,12 @@ from ._checks.arrays import Array, as_count
 from ._checks.labels import held_labels
 from ._dense.rounding import count_above, rank_bound
 from ._plumbing.limits import require_memory
+from .covariances.base import scalar_variance
 from .covariances.improper import Improper
 from .inference.parameters import snapshot
 from .inference.prior import StructuredPrior, checked_prior
 from .measurements.checking import DesignLike, as_design, design_device, measured
 from .measurements.observations import whitened
-from .solvers.kernel import scalar_variance
 from .structures import Structure, unstructured
 
 __all__ = ["Spectra", "maximum_likelihood_estimate", "precision_spectra", "truncated_svd_estimate"]
@@ -45,9 +45,10 @@ class _Whitened:
         like = self.prior.outputscale.to(prior.dtype)
         if y is None:
             y = [0] * len(as_design(design, prior.structure, like))
-        found = measured(design, y, noise, prior.structure, None, like, held_labels(prior))
+        whole, labels = unstructured(self.shape), held_labels(prior)
+        found = measured(design, y, noise, prior.structure, whole, None, like, labels)
         ((rows, targets, covariance, _),) = found.data.blocks
-        self.rows = whitened(covariance, rows.dense_in(unstructured(self.shape)))
+        self.rows = whitened(covariance, rows.dense())
         self.right = whitened(covariance, targets)
         if found.rows and not len(self.rows):
             raise ValueError("noise is 0, so the likelihood has no precision; use prior.condition")

@@ -255,7 +255,7 @@ def log_volume(root: Tensor, scales: Tensor, error: float) -> Tensor:
     With `root = Z · root[chosen]`, coefficients in Z up to `error` are zeros. Otherwise the
     rounding error of a large row would outweigh a small row.
     """
-    (count, rank), total = root.shape, 0.0
+    (count, rank), total = root.shape, root.new_zeros(())
     if count == rank:
         return 2 * (log_diagonal(torch.linalg.qr(root).R) + scales.log().sum())
     if rank and readable(root) and not is_transformed(root):

@@ -5,7 +5,7 @@ lies far above the error that this usually leaves, so that no decision hangs on 
 rounds, and far below a difference that anyone means.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -109,9 +109,9 @@ def relative_scales(scales: Tensor, of_zeros: float = 0.0) -> Tensor:
     return torch.where(scales > 0, scales / typical.where(typical > 0, 1.0), of_zeros)
 
 
-def dependence_bound(rows: int, columns: int, eps: float) -> float:
+def dependence_bound(shape: Sequence[int], eps: float) -> float:
     """The singular value that rounding may give to dependent rows, each over its own size."""
-    return rank_bound(max(rows, columns), eps) * (2 + rows**0.5 / 2)
+    return rank_bound(int(max(shape)), eps) * (2 + int(shape[0]) ** 0.5 / 2)
 
 
 def residue(variances: Tensor, reach: Tensor, eps: float) -> Tensor:

@@ -95,7 +95,7 @@ def independent_rows(
         lengths = row_norms(scaled(sizes, np.ones(len(lengths)), units))
     lengths = np.where(lengths > 0, lengths, 1.0)
     balanced = scaled(matrix, 1 / lengths, units)
-    (real,) = np.nonzero(row_norms(balanced) > dependence_bound(1, 1, eps))
+    (real,) = np.nonzero(row_norms(balanced) > dependence_bound((1, 1), eps))
     if len(real) < len(lengths):  # the others have cancelled, as where ties meet an equation
         matrix, balanced, lengths = matrix[real], balanced[real], lengths[real]
 
@@ -164,7 +164,7 @@ def _by_gram(
         member = fixed_probes(1, rows.shape[1], device)[0]
         for _ in range(3):
             member = member - rows.T.times(gram_factor.solve(rows.times(member)))
-        allowed = max(16 * membership_bound(EPS), 4 * dependence_bound(count, 1, eps))
+        allowed = max(16 * membership_bound(EPS), 4 * dependence_bound((count, 1), eps))
         if not np.abs(balanced @ member.cpu().numpy()).max() <= allowed:
             return None
     if units is not None:
@@ -199,7 +199,7 @@ def _by_qr(
     )
     dense = balanced.toarray()
     upper, order = scipy.linalg.qr(dense.T, mode="r", pivoting=True, check_finite=False)
-    rank = np.count_nonzero(np.abs(upper.diagonal()) > dependence_bound(count, size, eps))
+    rank = np.count_nonzero(np.abs(upper.diagonal()) > dependence_bound((count, size), eps))
     kept, upper = np.sort(order[:rank]), upper[:rank, :rank]
     if not rank or (
         units is None and scipy.linalg.lapack.dtrcon(upper)[0] ** 2 > 1 / _CLEAR_CONDITION

@@ -16,11 +16,8 @@ from ..covariances import Covariance
 from ..measurements.summaries import as_blocks
 from ..solvers.base import Solution
 from ..solvers.choice import solve
-from ..solvers.entries import IndependentEntries
-from ..solvers.iterative import Iterative
-from ..solvers.precision_system import DataTerm, Right
+from ..solvers.precision_system import DataTerm
 from ..solvers.problem import Gaussian
-from ..solvers.sparse import SparseCholesky
 from ..structures.tied_equations import equations_in, ties_of
 
 # Free values up to which a dense root is formed: each factorisation of one then takes seconds.
@@ -40,8 +37,8 @@ def value_units(prior: Gaussian, means: Tensor) -> np.ndarray | None:
     ties = ties_of(prior.space)
     if ties is not prior.space or not ties.rank:  # a numerical basis mixes the units
         return None
-    sizes = prior.covariance.scales() / ties.counts(prior.device).sqrt()
-    sizes = (sizes + ties.set_means(means.abs().amax(0))).cpu().numpy()
+    spread = prior.covariance.scales() / ties.counts(prior.device).sqrt()
+    sizes = (spread + ties.set_means(means.abs().amax(0))).cpu().numpy()
     units = np.where(sizes > 0, np.minimum(sizes * _ALIKE / (sizes.max() or 1.0), 1.0), 1.0)
     return units if units.min() < 1 else None
 
@@ -110,12 +107,11 @@ class TiedCovariance:
     @property
     def iterates(self) -> bool:
         """Whether `multiply` takes an iteration."""
-        return isinstance(self.solution, Iterative)
+        return self.solution is not None and self.solution.estimated
 
     def project(self, x: Tensor) -> Tensor:
-        """The orthogonal projection on the range of K, for one that `iterates`."""
-        assert isinstance(self.solution, Iterative)
-        return self._from_space(self.solution.system.covariance.project(self._to_space(x)))
+        """The orthogonal projection on the range of K, if no measurement is exact."""
+        return self._from_space(self.prior.covariance.project(self._to_space(x)))
 
     def solve(self, x: Tensor) -> Tensor:
         """`K⁻¹ x`, which is `C⁻¹ x + Φᵀ Σ⁻¹ Φ x`. It holds on the range of a singular C."""
@@ -130,41 +126,27 @@ class TiedCovariance:
 
     def approximate(self, x: Tensor) -> Tensor:
         """`M x`, for a cheap M near K that is positive definite on its range."""
-        if isinstance(self.solution, Iterative):
-            return self._like_covariance(self.solution.system.precondition, x)
-        return self.multiply(x)
+        solution = self.solution
+        return (
+            self.multiply(x) if solution is None else self._like_covariance(solution.approximate, x)
+        )
 
     def gradient_at_mean(self, output: int) -> Tensor:
         """Of the negative log-density, `(1, m)`: zero, but for what an iterative solver left."""
-        solution = self.solution
-        if not isinstance(solution, Iterative):
+        if self.solution is None:
             return torch.zeros(1, self.ties.rank, dtype=torch.float64, device=self.device)
-        residuals = [block.residual.mT[output, None] for block in solution.data.blocks]
-        data, x = solution.system.data, solution.deviation[output, None]
-        # Through the misfit `r - Φ x`, so that Φᵀ does not round terms that cancel.
-        pull = data.total(data.less(Right(data.weights(residuals)), x))
-        return self._from_space(self.prior.covariance.solve(x) - pull) * self._units
+        return self._from_space(self.solution.gradient_at_mean(output)) * self._units
 
     @functools.cached_property
     def independent(self) -> Independent | None:
         """K as variances and sparse equations, if it has that form."""
-        form = self._in_given_units()
+        whole = self.prior.covariance if self.solution is None else self.solution.as_covariance()
+        form = None if whole is None else self._independent(whole)
         if form is None or not self.rescaled:
             return form
         variances, rows = form
         rows = None if rows is None else scaled(rows, np.ones(rows.shape[0]), self.units)
         return Independent(variances / self.units**2, rows)
-
-    def _in_given_units(self) -> Independent | None:
-        solution = self.solution
-        if solution is None:
-            return self._independent(self.prior.covariance)
-        if type(solution) is IndependentEntries:
-            ones = torch.ones(self.ties.rank, dtype=torch.float64, device=self.device)
-            return Independent(self._on_host(solution.multiply(ones)))
-        if isinstance(solution, SparseCholesky) and solution.free is None:
-            return self._independent(solution.covariance)
-        return None
 
     def _independent(self, covariance: Covariance) -> Independent | None:
         space, variances = self.prior.space, covariance.as_diagonal()

@@ -14,6 +14,7 @@ from .._checks.arrays import (
     as_scale,
     as_tensor,
     float_dtype,
+    is_arrow,
     is_sparse,
     require_finite,
 )
@@ -23,18 +24,32 @@ from .._plumbing.compat import anywhere, is_differentiated
 from .._plumbing.limits import require_memory
 from .._sparse.matrix import Sparse
 from .base import Covariance
-from .diagonal import Diagonal
+from .diagonal import Diagonal, as_independent
 from .sources import CovarianceSource, GivenCovariance, Stored
 
 CovarianceLike: TypeAlias = Array | LinearOperator | CovarianceSource | Covariance
 
 
-def as_noise(noise: CovarianceLike, count: int, device: torch.device) -> Covariance:
-    """The covariance of `count` measurements."""
+def is_table(noise: CovarianceLike, shape: Shape, count: int) -> bool:
+    """Whether the noise holds a variance for each cell of data of this shape.
+
+    Of the cells, `count` are measured, and a `count` × `count` array is their covariance instead.
+    """
+    return getattr(noise, "shape", None) == shape != (count, count)
+
+
+def as_noise(
+    noise: CovarianceLike, count: int, device: torch.device, cells: Tensor | Shape | None = None
+) -> Covariance:
+    """The covariance of `count` measurements: all `cells` of that shape, or those of that mask."""
     if noise is None:
         raise TypeError("noise must be a variance here; sp.maximize_evidence learns it")
+    if isinstance(noise, (list, tuple)) or is_arrow(noise):  # which may lack a shape
+        noise = as_tensor(noise, "noise")
+    if cells is not None and is_table(noise, getattr(cells, "shape", cells), count):
+        table = as_tensor(noise, "noise")
+        noise = table.to(cells.device)[cells] if isinstance(cells, Tensor) else table.flatten()
     if not _is_matrix(noise):
-        noise = as_tensor(noise, "noise") if isinstance(noise, (list, tuple)) else noise
         shape = tuple(getattr(noise, "shape", ()))
         if math.prod(shape) == 1 and shape != (count, count):
             return Diagonal(as_scale(noise, "noise", zero=True).to(device), count)
@@ -42,7 +57,8 @@ def as_noise(noise: CovarianceLike, count: int, device: torch.device) -> Covaria
             return Diagonal(_checked_variances(noise, "noise", device), count)
     needs = f"{count} measurements need a number, ({count},) or ({count}, {count})"
     source = as_source(noise, count, "noise", needs, device)
-    return checked_covariance(source, (count,), "noise", needs, device)
+    covariance = checked_covariance(source, (count,), "noise", needs, device)
+    return as_independent(covariance) or covariance
 
 
 def as_base_covariance(

@@ -66,6 +66,7 @@ class Covariance(ABC):
 
     size: int
     device: torch.device
+    is_dense = False  # whether it holds a dense root already
 
     @abstractmethod
     def multiply(self, x: Tensor) -> Tensor:
@@ -178,6 +179,11 @@ class Covariance(ABC):
         """The variances if C is diagonal: `(size,)`, or a scalar if they are all equal."""
         return None
 
+    def two_scales(self) -> tuple[Tensor, Tensor | None] | None:
+        """a and b, if C is `a · P + b · (I - P)` for a structure's P. b is None if C is `a · I`."""
+        variance = scalar_variance(self)
+        return None if variance is None else (variance, None)
+
     def sparse_form(self) -> SparseForm | None:
         """The precision, if it is sparse."""
         return None
@@ -185,6 +191,12 @@ class Covariance(ABC):
     def preconditioner(self, data: DataPrecision) -> Preconditioner | None:
         """One for the posterior, if `solve` and `draw_precision` are cheap. None stands for C."""
         return None
+
+
+def scalar_variance(covariance: Covariance) -> Tensor | None:
+    """c, if the covariance is `c · I`."""
+    variances = covariance.as_diagonal()
+    return variances if variances is not None and variances.ndim == 0 else None
 
 
 @dataclass(eq=False)

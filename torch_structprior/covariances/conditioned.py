@@ -166,7 +166,7 @@ class Conditioned(Covariance):
 
     @lazy
     @torch.no_grad()
-    def range_eps(self) -> float:  # type: ignore[override]
+    def range_eps(self) -> float:
         scales, eps = self._row_scales, self.equations.eps
         if not len(scales) or not has_values(scales):
             return eps

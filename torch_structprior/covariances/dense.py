@@ -27,6 +27,8 @@ class Dense(Covariance):
     The root is `S = C B L⁻ᵀ` and the whitener `W = L⁻¹ Bᵀ`, so that `W S = I`. No jitter is added.
     """
 
+    is_dense = True
+
     def __init__(self, root: Tensor, factor: PsdFactor, scales: Tensor | None = None) -> None:
         self.root, self.factor, self._scales = root, factor, scales
         self.size, self.device = len(root), root.device

@@ -98,3 +98,11 @@ class Diagonal(Covariance):
 def isotropic(variance: float, size: int, device: torch.device) -> Diagonal:
     """`variance · I`."""
     return Diagonal(torch.full((), variance, dtype=torch.float64, device=device), size)
+
+
+def as_independent(covariance: Covariance) -> Diagonal | None:
+    """The covariance as a `Diagonal`, if it says that it is one."""
+    if isinstance(covariance, Diagonal):
+        return covariance
+    variances = covariance.as_diagonal()
+    return None if variances is None else Diagonal(variances, covariance.size)

@@ -221,7 +221,7 @@ class _ByRoot(_Route):
         self.rows, self.lengths = self.matrix.times(self.root.mT).mT, self.matrix.row_norms(scales)
         eps = max(base.range_eps, precision_of(structure).rows)
         rank = None if base.singular else structure.size - structure.rank
-        error = dependence_bound(*self.rows.shape, eps)
+        error = dependence_bound(self.rows.shape, eps)
         self.dependence = Dependence.of(self.rows, self.lengths, error, rank)
         free = complement(
             (self.rows / self.dependence.lengths[:, None]).mT @ self.dependence.combinations

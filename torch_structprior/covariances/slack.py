@@ -11,7 +11,7 @@ from .._sparse.matrix import Sparse
 from ..structures.base import Structure
 from ..structures.bases import DenseBases
 from ..structures.labelled import only_ties
-from .base import Covariance, DataPrecision, Preconditioner, SparseForm
+from .base import Covariance, DataPrecision, Preconditioner, SparseForm, scalar_variance
 from .on_structure import OnStructure, entry_variances
 
 # P counts as sparse up to this many non-zeros a row, on average.
@@ -89,6 +89,10 @@ class WithSlack(OnStructure):
             return x
         z, off = self.split(x)
         return self.latent_space.expand_flat(self.along.project(z)) + off
+
+    def two_scales(self) -> tuple[Tensor, Tensor] | None:
+        along = scalar_variance(self.along) if self.latent_space is self.structure else None
+        return None if along is None else (along, self.slack)
 
     def sparse_form(self) -> SparseForm | None:
         """`V (K⁻¹ - I / slack) Vᵀ + I / slack`, where few entries are tied together."""

@@ -12,10 +12,10 @@ from torch import Tensor
 from .._plumbing.compat import require_float64
 from .._plumbing.limits import chunks
 from .._plumbing.shared import SharedModule
+from ..covariances.base import scalar_variance
 from ..features.maps import FeatureMap, checked_map, flat_features
 from ..inference.parameters import covariance_snapshot, flat_mean, require_proper
 from ..inference.prior import StructuredPrior, checked_prior
-from ..solvers.kernel import scalar_variance
 from .base import refuse_last_dim
 from .low_rank import LowRankKernel
 

@@ -12,12 +12,10 @@ from .._dense.rounding import membership_bound
 from .._plumbing.compat import is_transformed, readable
 from .._plumbing.limits import memory_errors
 from .._plumbing.module import trainable
-from ..covariances import Smooth
-from ..covariances.arguments import CovarianceLike
-from ..measurements.checking import measured
+from ..covariances.arguments import CovarianceLike, is_table
 from ..measurements.entries import Entries
 from ..solvers.choice import require_known
-from ..solvers.exact_rows import with_row_sizes
+from ..solvers.observing import observe
 from ..structures import Structure
 from . import estimation
 from .objective import Unknowns
@@ -78,11 +76,8 @@ def complete(
     level = _observed_level(prior, y, seen.flatten()) if trains else None
     if not trains:
         _warn_if_far_from_zero(prior, y)
-    start, like = snapshot(prior, device, level).gaussian(), y.new_empty(0, dtype=prior.dtype)
-    measurements = measured(
-        design, y, _of_seen(noise, seen, len(y)), structure, start.anchor, like, labels
-    )
-    measurements = with_row_sizes(start, measurements)
+    start, given_noise = snapshot(prior, device, level).gaussian(), 1.0 if noise is None else noise
+    measurements = observe(start, design, y, given_noise, prior.dtype, labels, True, seen)
     measurements = measurements._replace(dtype=float_dtype(observed) or prior.dtype)
     parameters = [*prior.parameters()] if trains else []
     unknowns = Unknowns(parameters, noise is None, level, solver=solver, stopping=stopping)
@@ -102,22 +97,12 @@ def _labels(
 ) -> Labels:
     shape = prior.structure.shape
     table = table_labels(observed, "observed", shape)
-    if getattr(noise, "shape", None) == shape:
-        if shape != (int(seen.sum()),) * 2:  # or it is the covariance of the seen entries
-            table += table_labels(noise, "noise", shape)
+    if is_table(noise, shape, int(seen.sum())):
+        table += table_labels(noise, "noise", shape)
     elif table and len(shape) == 1 and (held_labels(noise) or is_labelled(noise)):
         (index,) = table
         table += (index._replace(role=ROWS, values=index.values[seen.cpu().numpy()]),)
     return agreeing(held_labels(prior), table)
-
-
-def _of_seen(noise: CovarianceLike | None, seen: Tensor, count: int) -> CovarianceLike:
-    """The noise of the `count` entries that were seen."""
-    if noise is None:
-        return 1.0
-    noise = as_tensor(noise, "noise") if isinstance(noise, (list, tuple)) else noise
-    for_each_entry = getattr(noise, "shape", None) == seen.shape != (count, count)
-    return as_tensor(noise, "noise").to(seen.device)[seen] if for_each_entry else noise
 
 
 def _admits_level(structure: Structure) -> bool:
@@ -143,7 +128,7 @@ def _observed_level(prior: StructuredPrior, y: Tensor, seen: Tensor) -> Tensor |
 
 def _warn_if_far_from_zero(prior: StructuredPrior, y: Tensor) -> None:
     """A smooth prior with no mean fills long gaps with zero, however far the data lie from it."""
-    if not isinstance(prior.base_covariance, Smooth) or prior.given_mean is not None:
+    if not getattr(prior.base_covariance, "is_stationary", False) or prior.given_mean is not None:
         return
     if len(y) < 2 or is_transformed(y) or not readable(y):
         return

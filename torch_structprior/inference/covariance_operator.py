@@ -6,10 +6,9 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from ..covariances import Dense
+from ..covariances.base import scalar_variance
 from ..operators import StructuredCovarianceLinearOperator
 from ..operators.functional import ExactCovariance, ExactOperations
-from ..solvers.kernel import scalar_variance
 from ..solvers.problem import Gaussian, Snapshot
 
 _SMALL_RANK = 512  # up to which any K is made a matrix, which gives the operator an n×R root
@@ -18,7 +17,7 @@ _SMALL_RANK = 512  # up to which any K is made a matrix, which gives the operato
 def covariance_operator(prior: Snapshot, dtype: torch.dtype) -> LinearOperator:
     """The n×n covariance of a proper prior's entries."""
     variance, device = scalar_variance(prior.latent), prior.outputscale.device
-    as_matrix = isinstance(prior.latent, Dense) or prior.latent.size <= _SMALL_RANK
+    as_matrix = prior.latent.is_dense or prior.latent.size <= _SMALL_RANK
     if prior.latent_space is not prior.structure or (variance is None and not as_matrix):
         return _matrix_free(prior.gaussian(), dtype)
     outputscale = prior.outputscale if variance is None else prior.outputscale * variance

@@ -9,12 +9,13 @@ from torch import Tensor
 from .._dense.rounding import EPS
 from .._plumbing.random import fixed_probes, seeded
 from ..covariances import Covariance, isotropic
-from ..measurements.entries import EntryDesign
+from ..covariances.base import scalar_variance
+from ..measurements.design import Design
 from ..measurements.grouping import group_entries
 from ..measurements.observations import Block, Observations
-from ..solvers.kernel import has_closed_kernel, kernel_diagonal, scalar_variance
-from ..solvers.problem import Gaussian, Snapshot
-from ..structures import unstructured
+from ..measurements.tensor_design import TensorDesign
+from ..solvers.kernel import has_closed_kernel, kernel_diagonal
+from ..solvers.problem import Snapshot
 from ..structures.labelled import LISTABLE
 from .parameters import PriorParameters, covariance_snapshot
 
@@ -49,7 +50,7 @@ def data_scales(prior: Snapshot, data: Observations) -> DataScales:
         if has_closed_kernel(unit, design):
             signal += float((kernel_diagonal(unit, design) / noise.diagonal()).sum())
         else:
-            measured = design.forward(unit.space, unit.covariance.draw(_DRAWS, seeded()))
+            measured = design.forward(unit.covariance.draw(_DRAWS, seeded()))
             signal += float((measured * noise.solve(measured)).sum(1).mean())
     if data.normal is not None:
         draws = unit.covariance.draw(_DRAWS, seeded())
@@ -74,7 +75,7 @@ def _regular(block: Block) -> Block:
 
 
 @torch.no_grad()
-def is_blind(prior: PriorParameters, device: torch.device, block: Block) -> bool:
+def is_blind(prior: PriorParameters, device: torch.device, design: TensorDesign) -> bool:
     """Whether the rows measure only what the structure fixes, and so say nothing of outputscale.
 
     They then see rounding error, which a huge outputscale would turn into signal. It is told by
@@ -83,25 +84,24 @@ def is_blind(prior: PriorParameters, device: torch.device, block: Block) -> bool
     structure, source = prior.structure, prior.base_covariance
     if structure.rank == structure.size or structure.size > LISTABLE:
         return False
-    current, design = covariance_snapshot(prior, device), block.design
+    current = covariance_snapshot(prior, device)
     along = replace(current, outputscale=torch.ones_like(current.outputscale), slack=0.0).gaussian()
     if source is None:
         free: Covariance = isotropic(_mean_variance(current), structure.size, device)
     else:
         free = source.covariance(structure.shape, device)
-    seen = design.forward(along.space, along.covariance.draw(1, seeded()))
-    whole = design.forward(unstructured(structure.shape), free.draw(1, seeded()))
+    seen = design.times(along.space.expand_flat(along.covariance.draw(1, seeded())))
+    whole = design.times(free.draw(1, seeded()))
     return not current.latent.rank or bool((seen.abs() <= _BLIND * whole.abs()).all())
 
 
-def require_identifiable(prior: Gaussian, block: Block) -> None:
+def require_identifiable(design: Design) -> None:
     """Refuse to learn outputscale, slack and noise from rows that cannot tell them apart."""
-    design, space = block.design, prior.space
-    if isinstance(design, EntryDesign):
-        alike = len(design.indices.unique(dim=0)) == len(design)
+    if design.reads_coordinates:
+        alike = len(design.reads().index.unique()) == len(design)
     else:  # the same holds whenever Φ Φᵀ is a multiple of the identity
-        probe = fixed_probes(1, len(design), prior.device)
-        image = design.forward(space, design.adjoint(space, probe))
+        probe = fixed_probes(1, len(design), design.device)
+        image = design.forward(design.adjoint(probe))
         multiple = probe * (image * probe).sum() / probe.square().sum()
         alike = bool((image - multiple).norm() <= _ORTHOGONAL * image.norm())
     if alike:

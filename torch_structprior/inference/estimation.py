@@ -14,8 +14,7 @@ from ..covariances.arguments import CovarianceLike
 from ..measurements.checking import CheckedData, DesignLike
 from ..measurements.grouping import group_entries
 from ..solvers.choice import require_known, solve
-from ..solvers.entries import IndependentEntries, closed_form
-from ..solvers.kernel import two_scales
+from ..solvers.entries import is_diagonal
 from ..solvers.problem import Gaussian
 from .data_scales import is_blind, require_identifiable
 from .learning import maximize
@@ -23,7 +22,7 @@ from .objective import Unknowns
 from .optimise import restored_on_failure
 from .parameters import require_proper, snapshot
 from .posterior import Posterior
-from .prior import StructuredPrior, checked_prior, observe
+from .prior import StructuredPrior, checked_prior, observed_by
 
 
 @memory_errors()
@@ -52,12 +51,14 @@ def maximize_evidence(
     require_proper(checked_prior(prior), "evidence")
     require_known(solver)
     stopping = Stopping(tolerance, max_iterations).checked()
-    start, measurements = observe(prior, design, y, 1.0 if noise is None else noise, anchored=True)
+    start, measurements = observed_by(
+        prior, design, y, 1.0 if noise is None else noise, anchored=True
+    )
     scales = prior.raw_outputscale, prior.raw_slack
     learns_both = all(raw is not None and raw.requires_grad for raw in scales)
-    if noise is None and measurements.rows and learns_both and two_scales(start):
+    if noise is None and measurements.rows and learns_both and start.two_scales():
         with torch.no_grad():
-            require_identifiable(start, measurements.data.blocks[0])
+            require_identifiable(measurements.data.blocks[0].design)
     refuse_learning_under_transforms(measurements)
     unknowns = Unknowns([*prior.parameters()], noise is None, solver=solver, stopping=stopping)
     with restored_on_failure(prior):
@@ -82,7 +83,7 @@ def learn(
     """Train the unknowns, and return the measurements with their final noise."""
     raw = measurements.data
     data = group_entries(start.space, raw)
-    seen_once = closed_form(start, data) is IndependentEntries and not data.constant.rows
+    seen_once = is_diagonal(start, data) and not data.constant.rows
     if unknowns.noise and unknowns.parameters and measurements.rows and seen_once:
         warnings.warn(
             "no value is observed twice, so these data can hardly tell noise from signal and the "
@@ -90,7 +91,8 @@ def learn(
             "sp.Smooth",
             stacklevel=5,
         )
-    if unknowns.parameters and measurements.rows and is_blind(prior, start.device, raw.blocks[0]):
+    design = measurements.design
+    if unknowns.parameters and design and is_blind(prior, start.device, design):
         others = [p for p in unknowns.parameters if p is not prior.raw_outputscale]
         unknowns = replace(unknowns, parameters=others)
     factor = maximize(prior, raw if raw.has_exact else data, start.device, unknowns)

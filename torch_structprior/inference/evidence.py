@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..measurements.observations import Observations
 from ..measurements.summaries import as_blocks, square_root_statistics, sufficient_statistics
-from ..solvers.choice import DIRECT_SOLVERS
-from ..solvers.dual import with_kept_designs
+from ..solvers.choice import Costs
+from ..solvers.dual import with_copied_designs
 from ..solvers.problem import Snapshot
 from .spectrum import Spectrum
 
@@ -23,15 +23,15 @@ def evidence_function(start: Snapshot, data: Observations, name: str) -> Evidenc
     """
     prior = start.gaussian()
     if name == "dual":
-        data = with_kept_designs(prior, as_blocks(data))
+        data = with_copied_designs(prior, as_blocks(data))
     elif name == "qr":
-        data = square_root_statistics(prior.space, data)
+        data = square_root_statistics(data)
     elif name == "cholesky":
-        data = sufficient_statistics(prior.space, data)
+        data = sufficient_statistics(data)
 
     def evidence(current: Snapshot, factor: Tensor) -> Tensor:
         prior = replace(current, bases=start.bases).gaussian()
-        return DIRECT_SOLVERS[name](prior, prior.centred(data).scaled(factor)).log_evidence
+        return Costs(prior, prior.centred(data).scaled(factor)).run(name).log_evidence
 
     return evidence
 

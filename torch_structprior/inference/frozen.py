@@ -13,7 +13,7 @@ from .._dense.linalg import identity
 from .._plumbing.compat import anywhere
 from .._plumbing.module import ExactModule
 from ..covariances import Covariance, Dense, isotropic
-from ..solvers.kernel import scalar_variance
+from ..covariances.base import scalar_variance
 from ..solvers.problem import Gaussian, Snapshot
 from ..structures.bases import DenseBases
 from ..structures.checks import as_entries
@@ -37,9 +37,7 @@ class FrozenPrior(gpytorch.priors.Prior, ExactModule):
         self._transform, self.structure = None, copy.deepcopy(prior.structure)
         variance, own = scalar_variance(prior.latent), prior.latent_space is prior.structure
         unit = own and variance is not None and not anywhere(variance != 1)
-        as_root = (
-            own and not unit and (isinstance(prior.latent, Dense) or prior.latent.size <= _SMALL)
-        )
+        as_root = own and not unit and (prior.latent.is_dense or prior.latent.size <= _SMALL)
         # Any other K is kept as it is, on its device, and has no state.
         self._kept = None if unit or as_root else replace(prior, moving_mean=False)
         root = prior.latent.dense_root() if as_root else None

@@ -14,7 +14,7 @@ from .._plumbing.limits import fits
 from ..measurements.observations import Block, Observations
 from ..solvers.base import Solution
 from ..solvers.dual import Dual
-from ..solvers.iterative import SOLVES, Iterative
+from ..solvers.iterative import SOLVES
 
 # Below this share of a row's noise that the posterior leaves unexplained, the subtraction cancels.
 # That is for float64, and grows with the square root of the posterior's precision.
@@ -40,12 +40,10 @@ def held_out_errors(solution: Solution, data: Observations, whole: bool) -> Tens
             "with zero or singular noise, leave_one_out needs a finite slack and all the rows "
             "that the posterior was conditioned on, few enough for an N×N matrix"
         )
-    if block.noise.singular or (kernel_possible and isinstance(solution, Dual)):
+    if block.noise.singular or (kernel_possible and solution.has_kernel):
         return _from_kernel(solution, data)
     misfit, share = _from_posterior(solution, block)
-    eps = max(b.design.eps for b in (block, *solution.data.blocks))
-    if isinstance(solution, Iterative):
-        eps = max(eps, solution.system.stopping.tolerance)
+    eps = max(solution.tolerance, *(b.design.eps for b in (block, *solution.data.blocks)))
     if kernel_possible and anywhere(share < _SAFE_SHARE * (eps / EPS) ** 0.5):
         return _from_kernel(solution, data)
     # At slack inf, a row that alone determines a direction has no held-out prediction.

@@ -11,11 +11,12 @@ from torch import Tensor, nn
 from .._dense.conjugate_gradients import Stopping
 from .._plumbing.limits import fits
 from .._plumbing.scales import own_scales
+from ..covariances.base import scalar_variance
+from ..measurements.grouping import group_entries
 from ..measurements.observations import Observations
 from ..measurements.summaries import sufficient_statistics
-from ..solvers.choice import INSTANT, prepared
-from ..solvers.costs import FLOP_SECONDS, VECTOR_SECONDS, Costs
-from ..solvers.kernel import scalar_variance
+from ..solvers.choice import INSTANT, Costs
+from ..solvers.costs import FLOP_SECONDS, VECTOR_SECONDS
 from ..solvers.problem import Gaussian, Snapshot
 from .data_scales import DataScales, data_scales
 from .evidence import Evidence, evidence_function, spectral_evidence
@@ -52,7 +53,7 @@ class Objective:
         self.start = self.snapshot()
         gaussian = self.start.gaussian()
         gaussian.require_proper("evidence")
-        self.data = prepared(gaussian, data)
+        self.data = group_entries(gaussian.space, data)
         self.costs = Costs(gaussian, self.data)
         # Merging drops exact rows that repeat or are fixed, so their sizes are taken before it.
         sizes = data_scales(self.start, gaussian.centred(data if data.has_exact else self.data))
@@ -93,7 +94,7 @@ class Objective:
         prior = self.start.gaussian()
         # Normal equations are quicker to gather than a QR factor, but keep half as many digits.
         if solver == "cholesky" and self.costs.seconds("qr") > INSTANT:
-            self.data = sufficient_statistics(prior.space, self.data)
+            self.data = sufficient_statistics(self.data)
         self._summary = summarised(prior, self.data, self.one_factor)
         if self.one_factor:
             self._spectrum = spectrum_of(prior, prior.centred(self._summary))

@@ -15,13 +15,12 @@ from .._dense.conjugate_gradients import Stopping
 from .._dense.linalg import root_log_density, safe_sqrt
 from .._plumbing.limits import TooLargeError, memory_errors
 from ..covariances.arguments import CovarianceLike
-from ..measurements.checking import CheckedData, DesignLike, as_design, design_labels, measured
+from ..covariances.base import scalar_variance
+from ..measurements.checking import CheckedData, DesignLike, as_design, design_labels
 from ..operators.functional import FunctionalCovariance
 from ..solvers.base import Solution
-from ..solvers.choice import direct_solver, solve
-from ..solvers.costs import Costs
-from ..solvers.exact_rows import with_row_sizes
-from ..solvers.kernel import scalar_variance
+from ..solvers.choice import Costs, direct_solver, solve
+from ..solvers.observing import observe
 from ..structures import Structure
 from ..structures.checks import as_entries, require_entries, require_labels
 from .bounded import Bounded, require_bound_labels
@@ -179,7 +178,7 @@ class Posterior(Sampler):
             result, distance = prior.log_density(x)
             rows = x.reshape(result.numel(), x.shape[-1])
             for design, _, noise, _ in solution.data.blocks:
-                white = noise.whiten(design.forward(prior.space, rows))
+                white = noise.whiten(design.forward(rows))
                 result = result - white.square().sum(1).view(result.shape) / 2
             result = result + solution.log_peak_ratio
         else:
@@ -267,11 +266,11 @@ class Posterior(Sampler):
         self, design: DesignLike, y: Array, noise: CovarianceLike, rows: Labels = ()
     ) -> CheckedData:
         known = held_labels(self) + rows
-        new = measured(design, y, noise, self.structure, self._prior.mean, self._like(), known)
+        new = observe(self._prior, design, y, noise, self._dtype, known)
         outputs = self._solution.data.outputs
         if new.data.outputs != outputs:
             raise ValueError(f"y has {new.data.outputs} outputs, but the posterior has {outputs}")
-        return with_row_sizes(self._prior, new)
+        return new
 
     def _outputs(self, values: Tensor) -> Tensor:
         return values if self._multi_output else values[0]

@@ -13,7 +13,7 @@ from .._dense.linalg import safe_sqrt, try_cholesky
 from .._plumbing.compat import anywhere, no_autocast
 from .._plumbing.limits import fits
 from .._plumbing.wrapping import in_this_thread
-from ..measurements.design import TensorDesign
+from ..measurements.tensor_design import TensorDesign
 from ..operators.functional import FunctionalCovariance
 from ..operators.low_rank import DenseLowRank, LowRank, LowRankPlusNoise, no_density
 from ..solvers.base import Solution
@@ -66,20 +66,16 @@ def undetermined_rows(solution: Solution, rows: Tensor) -> Tensor:
     return (rows.double() @ solution.undetermined.mT).norm(dim=1) > threshold * rows.norm(dim=1)
 
 
-def row_means(solution: Solution, design: TensorDesign) -> Tensor:
-    """`(C, N)`."""
-    means = solution.row_means(design)
-    return means if solution.prior.mean is None else means + design.times(solution.prior.mean)
-
-
 def predict(
-    solution: Solution, design: TensorDesign, dtype: torch.dtype, multi_output: bool
+    solution: Solution, given: TensorDesign, dtype: torch.dtype, multi_output: bool
 ) -> Prediction:
-    means, space = row_means(solution, design).to(dtype), solution.space
+    design, prior_mean = given.in_space(solution.space), solution.prior.mean
+    means = solution.row_means(design)
+    means = (means if prior_mean is None else means + given.times(prior_mean)).to(dtype)
     root = solution.dense_root()
     covariance: LinearOperator
-    if root is not None and fits(16 * len(design) * space.rank):
-        covariance = LowRank((design.dense_in(space) @ root).to(dtype), means.new_ones(()))
+    if root is not None and fits(16 * len(design) * design.unknowns):
+        covariance = LowRank((design.dense() @ root).to(dtype), means.new_ones(()))
     else:
         covariance = FunctionalCovariance(
             functools.partial(solution.row_multiply, design),
@@ -89,7 +85,7 @@ def predict(
             means.new_ones(()),
         )
     if solution.undetermined is not None:
-        lost = torch.cat([undetermined_rows(solution, rows) for rows in design.dense_chunks(space)])
+        lost = torch.cat([undetermined_rows(solution, rows) for _, rows in design.dense_runs()])
         if anywhere(lost):
             infinite = DiagLinearOperator(torch.where(lost, math.inf, 0.0).to(dtype))
             covariance = SumLinearOperator(covariance, infinite)

@@ -14,9 +14,9 @@ from .._dense.linalg import safe_sqrt
 from .._plumbing.limits import memory_errors
 from ..covariances.arguments import CovarianceLike
 from ..covariances.sources import CovarianceSource
-from ..measurements.checking import CheckedData, DesignLike, design_device, measured
+from ..measurements.checking import CheckedData, DesignLike, design_device
 from ..solvers.choice import solve
-from ..solvers.exact_rows import with_row_sizes
+from ..solvers.observing import observe
 from ..solvers.problem import Gaussian
 from ..structures.checks import as_entries, require_entries, require_labels
 from .bounded import Bounded, require_bound_labels
@@ -139,7 +139,7 @@ class StructuredPrior(PriorParameters, Sampler):
             tolerance: the relative residual at which "iterative" stops.
             max_iterations: after which it gives up, with an error.
         """
-        prior, measurements = observe(self, design, y, noise)
+        prior, measurements = observed_by(self, design, y, noise)
         stopping = Stopping(tolerance, max_iterations)
         return Posterior(solve(prior, measurements.data, solver, stopping), measurements)
 
@@ -165,22 +165,16 @@ class StructuredPrior(PriorParameters, Sampler):
             return FrozenPrior(snapshot(self), self.dtype)
 
 
-def observe(
+def observed_by(
     prior: StructuredPrior,
     design: DesignLike,
     y: Array,
     noise: CovarianceLike,
     anchored: bool = False,
 ) -> tuple[Gaussian, CheckedData]:
-    """The prior and the checked measurements, on the device of the data.
-
-    They lie about the prior's mean, or about its anchor if `anchored`.
-    """
+    """The prior and the checked measurements, on the device of the data."""
     gaussian = snapshot(prior, design_device(design, y)).gaussian()
-    like = torch.empty(0, dtype=prior.dtype, device=gaussian.device)
-    origin = gaussian.anchor if anchored else gaussian.mean
-    found = measured(design, y, noise, prior.structure, origin, like, held_labels(prior))
-    return gaussian, with_row_sizes(gaussian, found)
+    return gaussian, observe(gaussian, design, y, noise, prior.dtype, held_labels(prior), anchored)
 
 
 def checked_prior(prior: object) -> StructuredPrior:

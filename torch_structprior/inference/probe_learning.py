@@ -23,7 +23,7 @@ from .._plumbing.progress import progress_bar
 from .._plumbing.random import seeded
 from ..covariances import Covariance
 from ..measurements.summaries import as_blocks
-from ..solvers.precision_system import DataTerm, PrecisionForm, precision_system
+from ..solvers.precision_system import DataTerm, precision_system
 from .objective import Objective
 from .optimise import Bounds, assign, flattened, gradient_of
 from .parameters import covariance_snapshot
@@ -153,7 +153,7 @@ class _Scoring:
         weights[:outputs] = 1
         prior, factor = objective.snapshot().gaussian(), objective.noise_factor()
         # Functions of the parameters whose derivatives are `αᵀ dS α` for each data set.
-        if isinstance(self.system, PrecisionForm):
+        if self.system.by_precision:
             terms = -(fit.x * prior.covariance.solve(fit.x)).sum(1)
         else:
             terms = (fit.multipliers * prior.covariance.multiply(fit.multipliers)).sum(1)
@@ -185,7 +185,7 @@ class _Scoring:
 
     def _covariance_changes(self, x: Tensor, multipliers: Tensor) -> Tensor:
         """`dC C⁻¹ x` for each parameter, by finite differences."""
-        by_precision = isinstance(self.system, PrecisionForm)
+        by_precision = self.system.by_precision
 
         def product(covariance: Covariance) -> Tensor:
             return covariance.solve(x) if by_precision else covariance.multiply(multipliers)

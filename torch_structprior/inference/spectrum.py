@@ -9,12 +9,11 @@ from torch import Tensor
 
 from .._dense.linalg import LOG_2PI
 from .._dense.rounding import EPS, rank_bound
+from ..covariances.base import scalar_variance
 from ..measurements.observations import EvidenceTerms, Observations
-from ..measurements.reduced import Selection
 from ..measurements.summaries import as_blocks, square_root_statistics
-from ..solvers.entries import IndependentEntries, closed_form
+from ..solvers.entries import is_diagonal
 from ..solvers.exact_rows import solve_exact_rows
-from ..solvers.kernel import scalar_variance
 from ..solvers.problem import Gaussian
 from .optimise import Bounds
 
@@ -113,7 +112,7 @@ class Spectrum(NamedTuple):
 
 def is_diagonal_problem(prior: Gaussian, data: Observations) -> bool:
     """Whether `Φ C Φᵀ` and the noise are both diagonal, so that the spectrum can be read off."""
-    return closed_form(prior, data) is IndependentEntries and not data.has_exact
+    return is_diagonal(prior, data) and not data.has_exact
 
 
 def summarised(prior: Gaussian, data: Observations, one_factor: bool) -> Observations:
@@ -121,7 +120,7 @@ def summarised(prior: Gaussian, data: Observations, one_factor: bool) -> Observa
     if is_diagonal_problem(prior, data):
         return data
     if data.normal is None:
-        return square_root_statistics(prior.space, data)
+        return square_root_statistics(data)
     # The eigenvalues of the normal equations are quicker than an SVD, but are only known relative
     # to the largest. Where some column would lose half of its digits, they are not enough.
     squares = data.normal.gram.diagonal()
@@ -139,7 +138,7 @@ def spectrum_of(prior: Gaussian, data: Observations) -> Spectrum:
         return _of_entries(prior, data)
     noisy, *exact = data.blocks
     given, residual, covariance = (
-        noisy.design.dense_in(prior.space),
+        noisy.design.dense(),
         noisy.residual,
         prior.covariance,
     )
@@ -176,8 +175,8 @@ def _of_normal_equations(prior: Gaussian, data: Observations) -> Spectrum:
 
 def _of_entries(prior: Gaussian, data: Observations) -> Spectrum:
     ((design, residual, noise, _),) = data.blocks
-    assert isinstance(design, Selection)
-    values = prior.covariance.diagonal()[design.index] * design.weight.square() / noise.diagonal()
+    index, weight = design.reads()
+    values = prior.covariance.diagonal()[index] * weight.square() / noise.diagonal()
     powers, seen = residual.square().sum(1) / noise.diagonal(), values > 0
     terms = data.constant.plus(powers[~seen].sum(), len(design), noise.logdet())
     return Spectrum(values[seen], powers[seen], terms, EvidenceTerms(), data.outputs)

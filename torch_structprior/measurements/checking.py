@@ -20,7 +20,6 @@ from .._checks.arrays import (
     common_dtype,
     device_of,
     float_dtype,
-    is_arrow,
     is_sparse,
     require_finite,
 )
@@ -38,17 +37,17 @@ from .._dense.linalg import on_columns
 from .._dense.rounding import EPS, precision
 from .._sparse.matrix import Sparse
 from ..covariances import Covariance
-from ..covariances.arguments import CovarianceLike, as_noise
+from ..covariances.arguments import CovarianceLike, as_noise, is_table
 from ..structures import Structure
 from ..structures.checks import require_entries
 from .dense import DenseDesign
-from .design import TensorDesign
 from .entries import Entries, EntryDesign
 from .function import HasMatvec, MatvecMap, function_design, modules_of
 from .observations import Block, EvidenceTerms, Observations
 from .operator import OperatorDesign
 from .outer_products import OuterProductDesign, OuterProducts
 from .sparse import SparseDesign
+from .tensor_design import TensorDesign
 
 DesignLike: TypeAlias = (
     Array | LinearOperator | Entries | OuterProducts | HasMatvec | Callable[[Tensor], Tensor]
@@ -76,6 +75,7 @@ class CheckedData(NamedTuple):
     noise: Covariance
     rows: int
     labels: Labels = ()  # of these data, and of all that came before them
+    design: TensorDesign | None = None  # as it was given, unless the data are a summary
 
 
 def measured(
@@ -83,17 +83,20 @@ def measured(
     y: Array,
     noise: CovarianceLike,
     structure: Structure,
+    space: Structure,
     mean: Tensor | None,
     like: Tensor,
     known: Labels = (),
+    seen: Tensor | None = None,
 ) -> CheckedData:
     """Check `y = design @ vec(W) + e`, and take the prior mean `(n,)` out of y.
 
     The work is done on the device of `like`. Its dtype serves where the data have none.
-    Labelled data must be in the order of the `known` labels.
+    Labelled data must be in the order of the `known` labels. If y is the `seen` part of a table,
+    the noise may be shaped like the table.
     """
     if isinstance(design, Padded):
-        found = measured(design.design, y, noise, structure, mean, like, known)
+        found = measured(design.design, y, noise, structure, space, mean, like, known)
         if found.noise.singular or not design.zeros:
             return found
         logdet = design.zeros * as_scale(noise, "noise").to(like.device).log()
@@ -106,25 +109,24 @@ def measured(
         known,
         design_labels(design, structure),
         labels_of(y, "y", ROWS, OUTPUTS),
-        _noise_labels(noise, len(rows)),
+        ()
+        if seen is not None and is_table(noise, seen.shape, len(rows))
+        else _noise_labels(noise, len(rows)),
     )
-    noise = as_tensor(noise, "noise") if is_arrow(noise) else noise  # which may lack a shape
-    output_shape = rows.output_shape if isinstance(rows, OperatorDesign) else None
-    if output_shape is not None:
-        y, noise = (
-            _flattened(y, output_shape),
-            _flattened_noise(noise, as_tensor(y, "y").shape, len(rows)),
-        )
+    cells: Tensor | Shape | None = seen
+    if rows.output_shape is not None:
+        shape, y = tuple(as_tensor(y, "y").shape), _flattened(y, rows.output_shape)
+        cells = shape if math.prod(shape) == len(rows) else None
     targets = as_targets(y, len(rows), like.device)
-    covariance = as_noise(noise, len(rows), like.device)
+    covariance = as_noise(noise, len(rows), like.device, cells)
     residual = targets if targets.ndim == 2 else targets[:, None]
     if mean is not None:
         residual = residual - rows.times(mean)[:, None]
     eps = max(precision(design_dtype), precision(y_dtype), rows.eps)
     row_eps = rows.precision(design_dtype) if covariance.singular else EPS
-    block = Block(rows, residual, covariance)
+    block = Block(rows.in_space(space), residual, covariance)
     data = Observations(residual.shape[1], (block,), eps=eps, row_eps=row_eps)
-    return CheckedData(data, dtype, targets.ndim == 2, covariance, len(rows), labels)
+    return CheckedData(data, dtype, targets.ndim == 2, covariance, len(rows), labels, rows)
 
 
 def design_labels(design: DesignLike, structure: Structure) -> Labels:
@@ -174,13 +176,6 @@ def _flattened(y: Array, output_shape: Shape) -> Tensor:
         f"y has shape {tuple(values.shape)}, but design gives {output_shape}; pass that shape, or "
         f"({count},), or either with a last dimension for several outputs"
     )
-
-
-def _flattened_noise(noise: CovarianceLike, y_shape: Shape, count: int) -> CovarianceLike:
-    """Variances that are shaped like y, as `(N,)`."""
-    shape = tuple(getattr(noise, "shape", ()))
-    like_y = len(shape) > 1 and shape == y_shape and math.prod(shape) == count
-    return as_tensor(noise, "noise").flatten() if like_y else noise
 
 
 def as_design(design: DesignLike, structure: Structure, like: Tensor) -> TensorDesign:

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from ..structures import Structure
-from .design import DENSE_SECONDS, Design, TensorDesign
+from .design import DENSE_SECONDS, Design
 from .reduced import ReducedDesign
+from .tensor_design import Composed, TensorDesign
 
 
 class DenseDesign(TensorDesign):
@@ -23,8 +24,10 @@ class DenseDesign(TensorDesign):
     def dense(self) -> Tensor:
         return self.matrix.to(torch.float64)
 
-    def product_seconds(self, space: Structure) -> float:
-        return DENSE_SECONDS * self.matrix.numel()
+    def in_space(self, space: Structure) -> Design:
+        return _DenseInSpace(self, space, DENSE_SECONDS * self.matrix.numel())
 
-    def kept(self, space: Structure) -> Design:
-        return ReducedDesign(self.dense_in(space).clone())
+
+class _DenseInSpace(Composed[DenseDesign]):
+    def copy(self) -> Design:
+        return ReducedDesign(self.dense().clone())

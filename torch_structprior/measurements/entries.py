@@ -8,13 +8,13 @@ from torch import Tensor
 from .._checks.arrays import Array, Shape, as_tensor, device_of
 from .._checks.labels import INPUTS, ROWS, labels_of
 from .._plumbing.compat import anywhere
-from .._sparse.matrix import Sparse
 from ..structures import Structure
-from ..structures.labelled import LISTABLE, flat_indices, only_ties
+from ..structures.labelled import LISTABLE, Labelled, flat_indices, only_ties
 from ..structures.outer import Factors, outer_product
-from .design import SPARSE_SECONDS, Design, TensorDesign
+from .design import SPARSE_SECONDS, Design, Reads
 from .outer_products import OuterProductDesign
 from .reduced import Selection
+from .tensor_design import Composed, TensorDesign
 
 
 class Entries:
@@ -46,6 +46,8 @@ class Entries:
 class EntryDesign(TensorDesign):
     """`sp.Entries` of a tensor of this shape."""
 
+    reads_entries = True
+
     def __init__(self, indices: Tensor, shape: Shape) -> None:
         self.indices, self.shape = indices, shape
         self.size, self.device = math.prod(shape), indices.device
@@ -70,7 +72,7 @@ class EntryDesign(TensorDesign):
     def __len__(self) -> int:
         return len(self.indices)
 
-    def select(self, part: slice) -> TensorDesign:
+    def select(self, part: slice) -> "EntryDesign":
         return EntryDesign(self.indices[part], self.shape)
 
     def dense(self) -> Tensor:
@@ -87,9 +89,6 @@ class EntryDesign(TensorDesign):
             for column, size in zip(self.indices.unbind(1), self.shape, strict=True)
         ]
 
-    def kept(self, space: Structure) -> Design:
-        return EntryDesign(self.indices.clone(), self.shape)
-
     def times(self, w: Tensor) -> Tensor:
         return w[..., flat_indices(self.indices, self.shape)]
 
@@ -97,32 +96,46 @@ class EntryDesign(TensorDesign):
         flat = flat_indices(self.indices, self.shape)
         return v.new_zeros(*v.shape[:-1], self.size).index_add_(-1, flat, v)
 
-    def quicker_in(self, space: Structure) -> Design | None:
-        """The same rows in a form that is quicker in `space`, if there is one."""
-        if not space.locates_entries:
-            return OuterProductDesign(self.factors()) if space.size > LISTABLE else None
-        assert only_ties(space)
-        labels, signs = space.locate(self.indices)
+    def in_space(self, space: Structure) -> Design:
+        if space.locates_entries and only_ties(space):
+            return TiedEntries(self, space)
+        if space.size > LISTABLE:
+            return OuterProductDesign(self.factors()).in_space(space)
+        return _EntriesInSpace(self, space, SPARSE_SECONDS * (len(self) + 4 * self.size))
+
+    def copy(self) -> "EntryDesign":
+        return EntryDesign(self.indices.clone(), self.shape)
+
+
+class _EntriesInSpace(Composed[EntryDesign]):
+    def factors(self) -> Factors:
+        return self.rows.factors()
+
+    def copy(self) -> Design:
+        return self.rows.copy().in_space(self.space)
+
+
+class TiedEntries(Selection):
+    """Entries of a structure of ties. Their coordinates are looked up only when they are needed,
+    so that merging millions of them can go a piece at a time."""
+
+    def __init__(self, rows: EntryDesign, space: Labelled) -> None:
+        self.rows, self.space, self.device, self.unknowns = rows, space, rows.device, space.rank
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def select(self, part: slice) -> Design:
+        return TiedEntries(self.rows.select(part), self.space)
+
+    def reads(self) -> Reads:
+        labels, signs = self.space.locate(self.rows.indices)
         # A fixed entry has the label R and the weight 0, so any coordinate will do for it.
-        return Selection(
-            labels.clamp_max(max(space.rank - 1, 0)), space.entry_weights(labels, signs)
-        )
+        index = labels.clamp_max(max(self.unknowns - 1, 0))
+        return Reads(index, self.space.entry_weights(labels, signs))
 
-    def sparse_in(self, space: Structure) -> Sparse | None:
-        rows = self.quicker_in(space)
-        return None if rows is None else rows.sparse_in(space)
+    def factors(self) -> Factors:
+        return self.rows.factors()
 
-    def product_seconds(self, space: Structure) -> float:
-        return SPARSE_SECONDS * (len(self) + 4 * self.size)
-
-    def dense_in(self, space: Structure) -> Tensor:
-        rows = self.quicker_in(space)
-        return super().dense_in(space) if rows is None else rows.dense_in(space)
-
-    def forward(self, space: Structure, z: Tensor) -> Tensor:
-        rows = self.quicker_in(space)
-        return super().forward(space, z) if rows is None else rows.forward(space, z)
-
-    def adjoint(self, space: Structure, v: Tensor) -> Tensor:
-        rows = self.quicker_in(space)
-        return super().adjoint(space, v) if rows is None else rows.adjoint(space, v)
+    def copy(self) -> Design:
+        return TiedEntries(self.rows.copy(), self.space)

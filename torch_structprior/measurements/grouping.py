@@ -16,9 +16,11 @@ from .._dense.rounding import require_within
 from .._plumbing.compat import has_values, is_batched, is_transformed
 from .._plumbing.limits import chunks
 from ..covariances import Diagonal
+from ..covariances.diagonal import as_independent
 from ..structures import Structure
 from ..structures.labelled import Labelled, only_ties
-from .entries import EntryDesign
+from .design import Reads
+from .entries import TiedEntries
 from .observations import Block, EvidenceTerms, Observations, RowSizes, as_contradiction
 from .reduced import Selection
 
@@ -44,8 +46,7 @@ class _Values(NamedTuple):
 def group_entries(space: Structure, data: Observations) -> Observations:
     """Replace all observed entries with independent noise by one row for each coordinate seen."""
     blocks = [block for block in data.blocks if _reads_entries(block)]
-    grouped = len(blocks) == 1 and isinstance(blocks[0].design, Selection)
-    if not blocks or grouped or not space.locates_entries:
+    if not blocks or (len(blocks) == 1 and blocks[0].design.reads_each_once):
         return data
     assert only_ties(space)
     # Two passes, because the scatter about the means would cancel in one when the noise is tiny.
@@ -58,22 +59,21 @@ def group_entries(space: Structure, data: Observations) -> Observations:
 
 
 def _reads_entries(block: Block) -> bool:
-    return isinstance(block.design, (EntryDesign, Selection)) and isinstance(block.noise, Diagonal)
+    return block.design.reads_coordinates and block.noise.as_diagonal() is not None
 
 
 def _readings(space: Labelled, blocks: list[Block]) -> Iterator[_Readings]:
     """The rows in small pieces, because this work is bound by memory."""
-    for design, residual, noise, sizes in blocks:
-        assert isinstance(noise, Diagonal)
+    for design, residual, given, sizes in blocks:
+        noise = as_independent(given)
+        assert noise is not None
         for part in chunks(len(design), 16 * residual.shape[1]):
-            if isinstance(design, Selection):
-                labels = design.index[part]
-                coefficient = design.weight[part] * space.counts(labels.device)[labels].sqrt()
+            if isinstance(design, TiedEntries):  # whose weights need not be looked up
+                labels, signs = space.locate(design.rows.indices[part])
+                coefficient = residual.new_ones(()) if signs is None else signs.double()
             else:
-                assert isinstance(design, EntryDesign)
-                labels, signs = space.locate(design.indices[part])
-                one = torch.ones((), dtype=torch.float64, device=labels.device)
-                coefficient = one if signs is None else signs.double()
+                labels, weight = design.select(part).reads()
+                coefficient = weight * space.counts(labels.device)[labels].sqrt()
             own = (
                 None
                 if sizes is None
@@ -139,7 +139,10 @@ def _merged(space: Labelled, values: _Values) -> tuple[Block, Tensor]:
     # An exact row keeps its length, on which the density on the support depends.
     length = torch.where(exact, weight.detach().sqrt(), root_count)
     noise = Diagonal(torch.where(exact, 0.0, root_count.square() / weight), len(index))
-    rows, residual = Selection(index, length / root_count), (values.mean[:, index] * length).mT
+    rows, residual = (
+        Selection(Reads(index, length / root_count), space.rank, each_once=True),
+        (values.mean[:, index] * length).mT,
+    )
     sizes = None
     if values.sizes is not None and noise.singular:
         merged = values.sizes[:, index] * length

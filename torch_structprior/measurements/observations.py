@@ -11,9 +11,8 @@ from torch import Tensor
 from .._dense.linalg import LOG_2PI
 from .._dense.products import CHUNK_ROWS
 from .._dense.rounding import EPS, ConflictError
-from .._plumbing.limits import chunks
-from ..covariances import Covariance, Diagonal, isotropic
-from ..structures import Structure
+from ..covariances import Covariance, isotropic
+from ..covariances.diagonal import as_independent
 from .design import Design
 from .reduced import ReducedDesign
 
@@ -38,15 +37,14 @@ class Block(NamedTuple):
         """For `rows` in the solver's coordinates, with one noise variance."""
         return cls(ReducedDesign(rows), residual, isotropic(variance, len(rows), rows.device))
 
-    def dense_chunks(self, space: Structure) -> Iterator[tuple[Tensor, Tensor, Covariance]]:
-        """`Φ V`, the residuals and their noise; a chunk at a time if the noise is independent."""
-        if not isinstance(self.noise, Diagonal):
-            yield self.design.dense_in(space), self.residual, self.noise
+    def dense_runs(self) -> Iterator[tuple[Tensor, Tensor, Covariance]]:
+        """`Φ V`, the residuals and their noise; a few rows at a time if those are independent."""
+        noise = as_independent(self.noise)
+        if noise is None:
+            yield self.design.dense(), self.residual, self.noise
             return
-        design = self.design.sliceable(space)
-        for part in chunks(len(design), space.rank, CHUNK_ROWS):
-            rows = design.select(part).dense_in(space)
-            yield rows, self.residual[part], self.noise.select(part)
+        for part, rows in self.design.dense_runs(CHUNK_ROWS):
+            yield rows, self.residual[part], noise.select(part)
 
 
 def whitened(noise: Covariance, columns: Tensor) -> Tensor:
@@ -124,10 +122,10 @@ class Observations:
             constant=EvidenceTerms(square / factor, rows, logdet + rows * factor.log()),
         )
 
-    def shifted(self, space: Structure, shift: Tensor) -> "Observations":
+    def shifted(self, shift: Tensor) -> "Observations":
         """The same data for a prior mean that has moved by `shift`, in the solver's coordinates."""
         blocks = tuple(
-            block._replace(residual=block.residual - block.design.forward(space, shift)[:, None])
+            block._replace(residual=block.residual - block.design.forward(shift)[:, None])
             for block in self.blocks
         )
         if self.normal is None:

@@ -1,6 +1,6 @@
 """A design that can only be multiplied by."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -11,8 +11,9 @@ from .._dense.linalg import identity
 from .._dense.rounding import EPS
 from .._plumbing.limits import chunks, fits
 from ..structures.base import Structure
-from .design import Design, TensorDesign
+from .design import Design
 from .reduced import ReducedDesign
+from .tensor_design import Composed, TensorDesign
 
 Product = Callable[[Tensor], Tensor]  # of a matrix with float64 vectors along the last dimension
 
@@ -57,23 +58,29 @@ class OperatorDesign(TensorDesign):
         margins = self.rows.start, self.shape[0] - self.rows.stop
         return self.transposed_product(functional.pad(v, margins) if any(margins) else v)
 
-    def product_seconds(self, space: Structure) -> float:
-        return _OPERATOR_SECONDS * max(self.shape)
+    def in_space(self, space: Structure) -> Design:
+        return _OperatorInSpace(self, space, _OPERATOR_SECONDS * max(self.shape))
 
-    def dense_in(self, space: Structure) -> Tensor:
-        if len(self) <= space.rank:
-            return super().dense_in(space)
-        self._require_dense(space)  # by columns, which take fewer products
-        unit, parts = identity(space.rank, self.device), chunks(space.rank, max(self.shape))
-        return torch.cat([self.forward(space, unit[part]) for part in parts]).mT
 
-    def sliceable(self, space: Structure) -> Design:
-        small = space.rank < len(self) and fits(4 * len(self) * space.rank)
-        return ReducedDesign(self.dense_in(space)) if small else self
+class _OperatorInSpace(Composed[OperatorDesign]):
+    """Where it has more rows than unknowns, its columns take fewer products than its rows."""
 
-    def kept(self, space: Structure) -> Design:
-        numbers = len(self) * space.rank
+    def dense(self) -> Tensor:
+        if len(self) <= self.unknowns:
+            return super().dense()
+        self._require_dense()
+        unit = identity(self.unknowns, self.device)
+        parts = chunks(self.unknowns, max(self.rows.shape))
+        return torch.cat([self.forward(unit[part]) for part in parts]).mT
+
+    def dense_runs(self, least: int = 1) -> Iterator[tuple[slice, Tensor]]:
+        if self.unknowns < len(self) and fits(4 * len(self) * self.unknowns):
+            return ReducedDesign(self.dense()).dense_runs(least)
+        return super().dense_runs(least)
+
+    def copy(self) -> Design:
+        numbers = len(self) * self.unknowns
         small = fits(16 * numbers) and numbers <= _LARGEST_KEPT
         # A kernel matrix from rounded products is that of no design, and loses cond · eps.
         needed = self.eps > EPS and fits(3 * numbers)
-        return ReducedDesign(self.dense_in(space)) if small or needed else self
+        return ReducedDesign(self.dense()) if small or needed else self

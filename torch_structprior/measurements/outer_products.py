@@ -9,10 +9,12 @@ from torch import Tensor
 from .._checks.arrays import Array, as_tensor, device_of, float_dtype, require_finite
 from .._checks.labels import ROWS, agreeing, labels_of
 from .._dense.rounding import EPS
-from .._plumbing.limits import chunks
+from .._plumbing.limits import fits
 from ..structures import Structure
 from ..structures.outer import Factors, mapped, outer_product
-from .design import TensorDesign
+from .design import DENSE_SECONDS, Design
+from .reduced import ReducedDesign
+from .tensor_design import Composed, TensorDesign
 
 
 class OuterProducts:
@@ -90,13 +92,27 @@ class OuterProductDesign(TensorDesign):
     def factors(self) -> Factors:
         return self._factors
 
-    def dense_in(self, space: Structure) -> Tensor:
-        self._require_dense(space)
-        return space.reduce_outer(self._factors)
+    def in_space(self, space: Structure) -> Design:
+        return _OuterProductsInSpace(self, space, DENSE_SECONDS * len(self) * space.rank)
 
-    def forward(self, space: Structure, z: Tensor) -> Tensor:
-        return torch.cat([z @ rows.mT for rows in self.dense_chunks(space)], -1)
 
-    def adjoint(self, space: Structure, v: Tensor) -> Tensor:
-        pieces = zip(chunks(len(self), space.rank), self.dense_chunks(space), strict=True)
-        return sum((v[..., part] @ rows for part, rows in pieces), v.new_zeros(()))
+class _OuterProductsInSpace(Composed[OuterProductDesign]):
+    """The structure reduces rank-one rows itself, often without building them."""
+
+    prefers_factors = True
+
+    def factors(self) -> Factors:
+        return self.rows.factors()
+
+    def dense(self) -> Tensor:
+        self._require_dense()
+        return self.space.reduce_outer(self.factors())
+
+    def forward(self, z: Tensor) -> Tensor:
+        return torch.cat([z @ rows.mT for _, rows in self.dense_runs()], -1)
+
+    def adjoint(self, v: Tensor) -> Tensor:
+        return sum((v[..., part] @ rows for part, rows in self.dense_runs()), v.new_zeros(()))
+
+    def copy(self) -> Design:
+        return ReducedDesign(self.dense()) if fits(4 * len(self) * self.unknowns) else self

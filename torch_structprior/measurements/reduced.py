@@ -1,18 +1,17 @@
-"""Designs that summaries give, which are in the solver's coordinates already."""
+"""Designs that are held in the solver's coordinates: a matrix, a sparse one, or a selection."""
 
 import numpy as np
 from torch import Tensor
 
 from .._sparse.matrix import Sparse
-from ..structures import Structure
-from .design import SPARSE_SECONDS, Design
+from .design import SPARSE_SECONDS, Design, Reads
 
 
 class ReducedDesign(Design):
     """`Φ V` as a matrix."""
 
     def __init__(self, matrix: Tensor) -> None:
-        self.matrix, self.device = matrix, matrix.device
+        self.matrix, self.device, self.unknowns = matrix, matrix.device, matrix.shape[1]
 
     def __len__(self) -> int:
         return len(self.matrix)
@@ -20,47 +19,83 @@ class ReducedDesign(Design):
     def select(self, part: slice) -> Design:
         return ReducedDesign(self.matrix[part])
 
-    def dense_in(self, space: Structure) -> Tensor:
+    def dense(self) -> Tensor:
         return self.matrix
 
-    def forward(self, space: Structure, z: Tensor) -> Tensor:
+    def forward(self, z: Tensor) -> Tensor:
         return z @ self.matrix.mT
 
-    def adjoint(self, space: Structure, v: Tensor) -> Tensor:
+    def adjoint(self, v: Tensor) -> Tensor:
         return v @ self.matrix
 
 
-class Selection(Design):
-    """Row i reads the coordinate `index[i]`, times `weight[i]`."""
+class ReducedSparseDesign(Design):
+    """`Φ V` in CSR form."""
 
-    def __init__(self, index: Tensor, weight: Tensor) -> None:
-        self.index, self.weight, self.device = index, weight, index.device
+    def __init__(self, matrix: Sparse) -> None:
+        self.matrix, self.device, self.unknowns = matrix, matrix.device, matrix.shape[1]
 
     def __len__(self) -> int:
-        return len(self.index)
+        return self.matrix.shape[0]
 
     def select(self, part: slice) -> Design:
-        return Selection(self.index[part], self.weight[part])
+        return ReducedSparseDesign(self.matrix.select(part))
 
-    def dense_in(self, space: Structure) -> Tensor:
-        self._require_dense(space)
-        rows = self.weight.new_zeros(len(self), space.rank)
-        return rows.scatter_(1, self.index[:, None], self.weight[:, None]) if space.rank else rows
+    def dense(self) -> Tensor:
+        self._require_dense()
+        return self.matrix.dense()
 
-    def forward(self, space: Structure, z: Tensor) -> Tensor:
-        if not space.rank:
-            return z.new_zeros(*z.shape[:-1], len(self))
-        return z[..., self.index] * self.weight
+    def forward(self, z: Tensor) -> Tensor:
+        return self.matrix.times(z)
 
-    def adjoint(self, space: Structure, v: Tensor) -> Tensor:
-        sums = v.new_zeros(*v.shape[:-1], space.rank)
-        return sums.index_add_(-1, self.index, v * self.weight) if space.rank else sums
+    def adjoint(self, v: Tensor) -> Tensor:
+        return self.matrix.T.times(v)
 
-    def sparse_in(self, space: Structure) -> Sparse | None:
-        if not space.rank:
+    def sparse(self) -> Sparse:
+        return self.matrix
+
+    def product_seconds(self) -> float:
+        return SPARSE_SECONDS * self.matrix.nnz
+
+
+class Selection(Design):
+    """Each row reads one coordinate."""
+
+    reads_coordinates = True
+
+    def __init__(self, reads: Reads, unknowns: int, each_once: bool = False) -> None:
+        self._reads, self.unknowns, self.reads_each_once = reads, unknowns, each_once
+        self.device = reads.index.device
+
+    def reads(self) -> Reads:
+        return self._reads
+
+    def __len__(self) -> int:
+        return len(self._reads.index)
+
+    def select(self, part: slice) -> Design:
+        index, weight = self._reads
+        return Selection(Reads(index[part], weight[part]), self.unknowns, self.reads_each_once)
+
+    def dense(self) -> Tensor:
+        self._require_dense()
+        index, weight = self.reads()
+        rows = weight.new_zeros(len(self), self.unknowns)
+        return rows.scatter_(1, index[:, None], weight[:, None]) if self.unknowns else rows
+
+    def forward(self, z: Tensor) -> Tensor:
+        index, weight = self.reads()
+        return z[..., index] * weight if self.unknowns else z.new_zeros(*z.shape[:-1], len(self))
+
+    def adjoint(self, v: Tensor) -> Tensor:
+        (index, weight), sums = self.reads(), v.new_zeros(*v.shape[:-1], self.unknowns)
+        return sums.index_add_(-1, index, v * weight) if self.unknowns else sums
+
+    def sparse(self) -> Sparse | None:
+        if not self.unknowns:
             return None
-        starts, shape = np.arange(len(self) + 1), (len(self), space.rank)
-        return Sparse(starts, self.index.cpu().numpy(), self.weight, shape)
+        (index, weight), starts = self.reads(), np.arange(len(self) + 1)
+        return Sparse(starts, index.cpu().numpy(), weight, (len(self), self.unknowns))
 
-    def product_seconds(self, space: Structure) -> float:
+    def product_seconds(self) -> float:
         return SPARSE_SECONDS * len(self)

@@ -9,15 +9,14 @@ from .._dense.cross_products import cross_products
 from .._dense.linalg import identity, psd_factor, solve_lower
 from .._dense.rounding import EPS
 from .._plumbing.compat import is_differentiated
-from ..structures import Structure
 from .observations import Block, NormalEquations, Observations, RowSizes, exact_part, whitened
 
 
-def sufficient_statistics(space: Structure, data: Observations) -> Observations:
+def sufficient_statistics(data: Observations) -> Observations:
     """`data` as normal equations, and at most one block of exact rows."""
     normal, constant = data.normal, data.constant
     for block in data.blocks:
-        for rows, residual, noise in block.dense_chunks(space):
+        for rows, residual, noise in block.dense_runs():
             rows, residual = whitened(noise, rows), whitened(noise, residual)
             constant = constant.plus(residual.square().sum(), noise.rank, noise.logdet())
             if normal is None:
@@ -25,29 +24,24 @@ def sufficient_statistics(space: Structure, data: Observations) -> Observations:
             elif len(rows):
                 gram, cross = cross_products(rows, residual)
                 normal = NormalEquations(normal.gram + gram, normal.cross + cross)
-    return replace(data, blocks=_exact_rows(space, data), normal=normal, constant=constant)
+    return replace(data, blocks=_exact_rows(data), normal=normal, constant=constant)
 
 
-def square_root_statistics(space: Structure, data: Observations) -> Observations:
+def square_root_statistics(data: Observations) -> Observations:
     """`data` as one short block with unit noise, and at most one block of exact rows.
 
     The block is R in the QR factorisation of the whitened `[Φ V, r]`.
     """
-    data, size = as_blocks(data), space.rank
+    data = as_blocks(data)
+    size = data.blocks[0].design.unknowns
     stack, constant = data.blocks[0].residual.new_zeros(0, size + data.outputs), data.constant
     for block in data.blocks:
-        for rows, residual, noise in block.dense_chunks(space):
+        for rows, residual, noise in block.dense_runs():
             white = whitened(noise, torch.cat([rows, residual], 1))
             stack = _shortened(torch.cat([stack, white]))
             constant = constant.plus(rows=noise.rank, logdet=noise.logdet())
-    blocks = Block.from_matrix(stack[:, :size], stack[:, size:], 1.0), *_exact_rows(space, data)
+    blocks = Block.from_matrix(stack[:, :size], stack[:, size:], 1.0), *_exact_rows(data)
     return replace(data, blocks=blocks, constant=constant.plus(rows=-len(stack)))
-
-
-def with_reduced_designs(space: Structure, data: Observations) -> Observations:
-    return replace(
-        data, blocks=tuple(b._replace(design=b.design.reduced(space)) for b in data.blocks)
-    )
 
 
 def as_blocks(data: Observations) -> Observations:
@@ -74,13 +68,13 @@ def _shortened(rows: Tensor) -> Tensor:
     return torch.linalg.qr(rows, mode="r").R
 
 
-def _exact_rows(space: Structure, data: Observations) -> tuple[Block, ...]:
+def _exact_rows(data: Observations) -> tuple[Block, ...]:
     """The exact rows of all blocks as one block in the solver's coordinates, or no block."""
     parts = []
     for block in data.blocks:
         if block.sizes is None:
             continue
-        rows = [exact_part(noise, dense) for dense, _, noise in block.dense_chunks(space)]
+        rows = [exact_part(noise, dense) for dense, _, noise in block.dense_runs()]
         sizes = torch.cat([block.sizes.lengths[:, None], block.sizes.allowed], 1)
         if block.noise.as_diagonal() is not None:
             sizes = exact_part(block.noise, sizes)

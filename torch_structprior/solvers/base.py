@@ -6,9 +6,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from .._dense.conjugate_gradients import Stopping
 from .._dense.rounding import EPS
+from ..covariances import Covariance
 from ..measurements.design import Design
 from ..measurements.observations import Observations
+from .costs import Problem
 from .problem import Gaussian
 
 
@@ -19,7 +22,7 @@ class Solution(ABC):
 
     x is the deviation from the prior mean in the m coordinates of `prior.space`, and Φ is the
     design in those coordinates. A solver is a subclass that solves in `__init__`, sets `deviation`,
-    and gives the three abstract methods. An exact one has `log_evidence` too.
+    and gives the abstract methods. An exact one has `log_evidence` too.
     """
 
     name: ClassVar[str]
@@ -27,6 +30,8 @@ class Solution(ABC):
     log_evidence: Tensor
     data: Observations  # in the smallest form that this solver can go on from
     estimated = False  # whether the variances are estimates
+    tolerance = EPS  # to which it solves
+    has_kernel = False  # whether it holds the inverse of `Φ C Φᵀ + Σ`
     undetermined: Tensor | None = None  # (u, m): at slack inf, directions that no data reach
     support_eps = EPS  # the precision to which exact measurements fix what they fix
     log_peak_ratio: Tensor | None = None  # log(det C / det P) / 2, if known
@@ -34,6 +39,35 @@ class Solution(ABC):
     def __init__(self, prior: Gaussian, data: Observations) -> None:
         self.prior, self.data, self.space = prior, data, prior.space
         self.grad_enabled = torch.is_grad_enabled()
+
+    # What a solver says of itself, before it runs.
+
+    @classmethod
+    def unmet_need(cls, problem: Problem) -> str | None:
+        """Why it cannot take the problem, if it cannot. The words follow the solver's name."""
+        return None
+
+    @classmethod
+    @abstractmethod
+    def memory(cls, problem: Problem) -> tuple[str, int]:
+        """What takes the most memory, and how many float64s."""
+
+    @classmethod
+    @abstractmethod
+    def seconds(cls, problem: Problem) -> float:
+        """About how long the mean takes."""
+
+    @classmethod
+    def dense_order(cls, problem: Problem) -> int:
+        """The order of the dense matrix that it factorises, if any."""
+        return 0
+
+    @classmethod
+    def of(cls, problem: Problem, stopping: Stopping) -> "Solution":
+        """Solve a problem that meets its needs."""
+        return cls(problem.prior, problem.data)
+
+    # What a solution answers.
 
     @abstractmethod
     def multiply(self, x: Tensor) -> Tensor:
@@ -59,15 +93,27 @@ class Solution(ABC):
         """S `(m, k)` with `S Sᵀ = P`, if the solver has one."""
         return None
 
+    def as_covariance(self) -> Covariance | None:
+        """P, if the solver holds it as one."""
+        return None
+
+    def approximate(self, x: Tensor) -> Tensor:
+        """`M x`, for an M near P that takes no iteration, and is positive definite on P's range."""
+        return self.multiply(x)
+
+    def gradient_at_mean(self, output: int) -> Tensor:
+        """Of the negative log-density, `(1, m)`: zero, but for what an iteration has left."""
+        return torch.zeros_like(self.deviation[output, None])
+
     def row_means(self, design: Design) -> Tensor:
         """`Φ deviation` as `(outputs, N)`, for other rows Φ."""
-        return design.forward(self.space, self.deviation)
+        return design.forward(self.deviation)
 
     def row_variances(self, design: Design) -> Tensor:
         """The diagonal of `Φ P Φᵀ`."""
-        pieces = design.dense_chunks(self.space)
+        pieces = (rows for _, rows in design.dense_runs())
         return torch.cat([(self.multiply(rows) * rows).sum(1) for rows in pieces]).clamp_min(0)
 
     def row_multiply(self, design: Design, v: Tensor) -> Tensor:
         """`Φ P Φᵀ v`, for v `(..., N)`."""
-        return design.forward(self.space, self.multiply(design.adjoint(self.space, v)))
+        return design.forward(self.multiply(design.adjoint(v)))

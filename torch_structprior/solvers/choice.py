@@ -1,4 +1,6 @@
-"""The rule that chooses a solver, from the times and obstacles in `costs`. "auto" takes:
+"""The rule that chooses a solver, from what each says of its needs and cost.
+
+"auto" takes:
 
 1. "entries", wherever it applies.
 2. Otherwise a dense solver: "qr" at slack inf, "dual" for N < m rows, and "cholesky" for more.
@@ -14,35 +16,30 @@ A solver that meets too large a condition number hands the problem on: "cholesky
 import contextlib
 import math
 import warnings
-from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from linear_operator.utils.warnings import NumericalWarning
 
 from .._dense.conjugate_gradients import NotConvergedError, Stopping
 from .._plumbing.compat import no_autocast
-from .._plumbing.limits import TooLargeError, fits
+from .._plumbing.limits import TooLargeError, fits, memory_shortfall
 from ..measurements.grouping import group_entries
 from ..measurements.observations import ContradictionError, Observations
-from ..measurements.summaries import with_reduced_designs
 from .base import Solution
 from .cholesky import Cholesky
-from .costs import Costs
+from .costs import Problem
 from .dual import HOPELESS_CONDITION, Dual
-from .entries import closed_form, solve_entries
+from .entries import IndependentEntries
 from .iterative import Iterative
 from .problem import Gaussian
 from .qr import QR
 from .sparse import SparseCholesky
 
-DIRECT_SOLVERS: dict[str, Callable[[Gaussian, Observations], Solution]] = {
-    "qr": QR,
-    "cholesky": Cholesky,
-    "dual": Dual,
-    "entries": solve_entries,
-    "sparse": SparseCholesky,
+SOLVERS: dict[str, type[Solution]] = {
+    solver.name: solver
+    for solver in (QR, Cholesky, Dual, IndependentEntries, SparseCholesky, Iterative)
 }
-SOLVERS = [*DIRECT_SOLVERS, "iterative"]
 
 INSTANT = 0.05  # seconds below which a dense solver is taken with no further thought
 QUICK = 1.0  # and below which any exact solver is preferred to iteration
@@ -52,29 +49,46 @@ LARGEST_DETOUR = 4096  # unknowns up to which an ill-conditioned dual problem go
 WORST_CONDITION = 1e7  # leaves about nine digits
 
 
+class Obstacle(NamedTuple):
+    reason: str
+    too_large: bool = False
+
+
+class Costs(Problem):
+    """What each solver, by its name, says of this problem."""
+
+    def obstacle(self, name: str) -> Obstacle | None:
+        """Why it cannot take the problem, if it cannot."""
+        reason = SOLVERS[name].unmet_need(self)
+        if reason is not None:
+            return Obstacle(f"solver={name!r} {reason}")
+        what, numbers = SOLVERS[name].memory(self)
+        return None if fits(numbers) else Obstacle(memory_shortfall(numbers, what), True)
+
+    def seconds(self, name: str) -> float:
+        """The time for the mean, from a solver that can take the problem."""
+        return SOLVERS[name].seconds(self)
+
+    def run(self, name: str, stopping: Stopping | None = None) -> Solution:
+        return SOLVERS[name].of(self, stopping or Stopping())
+
+
 def solve(
     prior: Gaussian, data: Observations, solver: str = "auto", stopping: Stopping | None = None
 ) -> Solution:
     """Run the named solver, or the one that "auto" takes."""
     with no_autocast(prior.device):
-        costs = Costs(prior, prepared(prior, data))
+        costs = Costs(prior, group_entries(prior.space, data))
         name = chosen_solver(costs, solver)
         if name == "iterative":
             try:
-                return Iterative(prior, costs.data, stopping or Stopping())
+                return costs.run(name, stopping)
             except NotConvergedError:
                 if solver != "auto" or not _is_affordable(costs, name := direct_solver(costs)):
                     raise
         if solver == "auto" and name in ("cholesky", "dual"):
-            return _checked(name, prior, costs.data)
-        if name == "sparse":
-            return _checked_sparse(costs, solver, stopping or Stopping())
-        return DIRECT_SOLVERS[name](prior, costs.data)
-
-
-def prepared(prior: Gaussian, data: Observations) -> Observations:
-    """`data` with its entries grouped, and its sparse designs in the solver's coordinates."""
-    return with_reduced_designs(prior.space, group_entries(prior.space, data))
+            return _checked(costs, name)
+        return _checked_sparse(costs, solver, stopping) if name == "sparse" else costs.run(name)
 
 
 def require_known(solver: str) -> None:
@@ -95,7 +109,7 @@ def chosen_solver(costs: Costs, solver: str) -> str:
 
 def direct_solver(costs: Costs) -> str:
     """The exact solver that takes the least time."""
-    if closed_form(costs.prior, costs.data):
+    if IndependentEntries.unmet_need(costs) is None:
         return "entries"
     dense = _dense_solver(costs)
     if costs.seconds(dense) < INSTANT or costs.obstacle("sparse"):
@@ -119,10 +133,8 @@ def _automatic(costs: Costs) -> str:
 
 
 def _is_affordable(costs: Costs, name: str) -> bool:
-    if name in ("entries", "sparse"):
-        return costs.obstacle(name) is None
-    order = costs.rows if name == "dual" else costs.unknowns
-    return order <= LARGEST_DENSE and fits(8 * order**2)
+    order = SOLVERS[name].dense_order(costs)
+    return order <= LARGEST_DENSE and fits(8 * order**2) and costs.obstacle(name) is None
 
 
 def _cure(costs: Costs) -> str:
@@ -134,31 +146,31 @@ def _cure(costs: Costs) -> str:
     return "use a finite slack and fewer rows, or a structure of lower rank at slack 0"
 
 
-def _checked(name: str, prior: Gaussian, data: Observations) -> Solution:
+def _checked(costs: Costs, name: str) -> Solution:
     """A solver that squares the condition number, and QR instead if that cost too many digits."""
-    unknowns = prior.space.rank
+    unknowns = costs.unknowns
     affordable = fits(8 * unknowns**2) and (name == "cholesky" or unknowns <= LARGEST_DETOUR)
     try:
-        solution = DIRECT_SOLVERS[name](prior, data)
+        solution = costs.run(name)
     except (torch.linalg.LinAlgError, ContradictionError):
         if not affordable:
             raise
-        return QR(prior, data)
+        return costs.run("qr")
     condition = solution.condition_number()
     if condition > WORST_CONDITION and affordable:
-        return QR(prior, data)
+        return costs.run("qr")
     if HOPELESS_CONDITION < condition < math.inf:
         cure = "solver='qr' would keep them" if fits(8 * unknowns**2) else "more noise would help"
         _warn_of_lost_digits(name, condition, cure)
     return solution
 
 
-def _checked_sparse(costs: Costs, asked: str, stopping: Stopping) -> Solution:
+def _checked_sparse(costs: Costs, asked: str, stopping: Stopping | None) -> Solution:
     """The sparse solver, or another if adding `Φᵀ Σ⁻¹ Φ` to a huge C⁻¹ is lost to rounding.
 
     The others apply such a prior by transforms or differences, which lose nothing.
     """
-    solution = SparseCholesky(costs.prior, costs.data)
+    solution = costs.run("sparse")
     condition = solution.condition_number()
     if not condition > HOPELESS_CONDITION:
         return solution

@@ -8,7 +8,8 @@ from .._dense.rounding import rank_bound
 from .._plumbing.compat import extremes, has_values, is_differentiated
 from ..measurements.observations import Observations
 from ..measurements.summaries import sufficient_statistics
-from .dual import with_kept_designs
+from .costs import Problem
+from .dual import with_copied_designs
 from .problem import Gaussian
 from .weight_space import WeightSpace
 
@@ -25,8 +26,14 @@ class Cholesky(WeightSpace):
 
     name = "cholesky"
 
+    @classmethod
+    def memory(cls, problem: Problem) -> tuple[str, int]:
+        lean = 5 if torch.is_grad_enabled() else 3  # autograd keeps each step's matrix
+        copies, size = lean if problem.diagonal_prior else 6, problem.unknowns
+        return f"a dense solve for {size:.3g} unknowns", copies * size**2
+
     def __init__(self, prior: Gaussian, data: Observations) -> None:
-        super().__init__(prior, sufficient_statistics(prior.space, data))
+        super().__init__(prior, sufficient_statistics(data))
         assert self.data.normal is not None
         gram, cross = self.data.normal
 
@@ -52,7 +59,7 @@ class Cholesky(WeightSpace):
         self._finish(solve_upper(lower.mT, half), lower, square - explained, 0)
         if data.blocks and is_differentiated(gram):
             # Autograd holds the rows anyway, and a root of a singular G would lose derivatives.
-            self.data = with_kept_designs(prior, data)
+            self.data = with_copied_designs(prior, data)
 
     def _normal_equations(self, gram: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:
         """The matrix and the right side for u."""

@@ -20,14 +20,13 @@ from .._dense.linalg import (
 from .._dense.rounding import EPS, dependence_bound, rank_bound
 from .._plumbing.compat import anywhere, extremes
 from .._plumbing.lazy import lazy
-from .._plumbing.limits import chunks, fits, require_memory
+from .._plumbing.limits import chunks, require_memory
 from .._sparse.equations import MET
 from ..measurements.design import Design
 from ..measurements.observations import EvidenceTerms, Observations, RowSizes
-from ..measurements.outer_products import OuterProductDesign
-from ..measurements.reduced import ReducedDesign
 from ..measurements.summaries import as_blocks
 from .base import Solution
+from .costs import FLOP_SECONDS, VECTOR_SECONDS, Problem
 from .exact_rows import require_met, tilt, typical_scale
 from .kernel import has_closed_kernel, kernel, kernel_diagonal
 from .problem import Gaussian
@@ -41,21 +40,14 @@ _CANCELLING_RATIO = 1e7
 HOPELESS_CONDITION = 1e12
 
 
-def with_kept_designs(prior: Gaussian, data: Observations) -> Observations:
-    """`data` with copies of its designs, and Φ V for outer products with no closed kernel."""
-    space = prior.space
+def with_copied_designs(prior: Gaussian, data: Observations) -> Observations:
+    """`data` with a `copy` of each design, but for the rank-one rows of a closed kernel."""
     closed = has_closed_kernel(prior, *(block.design for block in data.blocks))
-
-    def kept(design: Design) -> Design:
-        if isinstance(design, OuterProductDesign) and not closed:
-            return (
-                ReducedDesign(design.dense_in(space))
-                if fits(4 * len(design) * space.rank)
-                else design
-            )
-        return design.kept(space)
-
-    return replace(data, blocks=tuple(b._replace(design=kept(b.design)) for b in data.blocks))
+    kept = tuple(
+        b if closed and b.design.prefers_factors else b._replace(design=b.design.copy())
+        for b in data.blocks
+    )
+    return replace(data, blocks=kept)
 
 
 class Dual(Solution):
@@ -69,11 +61,31 @@ class Dual(Solution):
     """
 
     name = "dual"
+    has_kernel = True
     range: Tensor | None = None  # where S is singular: B with `Bᵀ S B = L Lᵀ`
     null: Tensor | None = None  # and the null space of S scaled to a unit diagonal
 
+    @classmethod
+    def unmet_need(cls, problem: Problem) -> str | None:
+        return None if problem.prior.proper else "needs a kernel, and slack=inf has none"
+
+    @classmethod
+    def dense_order(cls, problem: Problem) -> int:
+        return problem.rows
+
+    @classmethod
+    def memory(cls, problem: Problem) -> tuple[str, int]:
+        return f"the kernel matrix of {problem.rows} rows", 4 * problem.rows**2
+
+    @classmethod
+    def seconds(cls, problem: Problem) -> float:
+        # Many products at once are several times as fast as one at a time.
+        each_row = problem.design_seconds() / 8 + VECTOR_SECONDS * problem.unknowns / 4
+        each_row += problem.prior_seconds()
+        return problem.rows * each_row + FLOP_SECONDS * problem.rows**3 / 2
+
     def __init__(self, prior: Gaussian, data: Observations) -> None:
-        super().__init__(prior, with_kept_designs(prior, as_blocks(data)))
+        super().__init__(prior, with_copied_designs(prior, as_blocks(data)))
         blocks = self.data.blocks
         noise = torch.block_diag(*(block.noise.dense() for block in blocks))
         marginal = torch.cat([self._cross(block.design) for block in blocks]) + noise
@@ -100,7 +112,7 @@ class Dual(Solution):
                 self.range, self.null = basis / scale[:, None], null
                 kept = values[null.shape[1] :]
                 weakest = extremes(kept[0])[0] ** 0.5 if len(kept) else 1.0
-                error = dependence_bound(*unit.shape, tilt(self.prior, self.data))
+                error = dependence_bound(unit.shape, tilt(self.prior, self.data))
                 # Squaring hides singular values up to √EPS, and what they add to the exact rows.
                 right = residual.detach() / scale[:, None]
                 weights = (basis.mT @ right / kept[:, None]).norm(dim=0)
@@ -134,7 +146,7 @@ class Dual(Solution):
         The error of a row enters S squared. That of a product with a singular C does not.
         """
         count = len(variances)
-        error = dependence_bound(count, count, tilt(self.prior, self.data)) ** 2
+        error = dependence_bound((count, count), tilt(self.prior, self.data)) ** 2
         error += 4 * MET * self.prior.covariance.singular
         squares = variances.abs() + lengths.square() * error / rank_bound(count)
         return squares.where(squares > 0, 1.0).sqrt()
@@ -159,7 +171,7 @@ class Dual(Solution):
 
     def _measure(self, x: Tensor) -> Tensor:
         """`Φ x`."""
-        return torch.cat([b.design.forward(self.space, x) for b in self.data.blocks], -1)
+        return torch.cat([b.design.forward(x) for b in self.data.blocks], -1)
 
     def _lift(self, v: Tensor) -> Tensor:
         """`C Φᵀ v`, for v `(..., N)`."""
@@ -171,7 +183,7 @@ class Dual(Solution):
         )
         blocks = self.data.blocks
         pieces = zip(blocks, v.split([len(block.design) for block in blocks], -1), strict=True)
-        terms = (block.design.adjoint(self.space, piece) for block, piece in pieces)
+        terms = (block.design.adjoint(piece) for block, piece in pieces)
         return self.prior.covariance.multiply(sum(terms, v.new_zeros(())))
 
     def _solve(self, v: Tensor) -> Tensor:

@@ -3,37 +3,33 @@
 import torch
 from torch import Tensor
 
+from .._dense.conjugate_gradients import Stopping
 from .._dense.linalg import safe_sqrt
 from .._plumbing.random import standard_normal
-from ..covariances import WithSlack
+from ..covariances import Covariance, Diagonal
 from ..measurements.design import Design
-from ..measurements.entries import EntryDesign
 from ..measurements.observations import EvidenceTerms, Observations
-from ..measurements.reduced import Selection
-from ..structures.labelled import Labelled, only_ties
+from ..structures.labelled import Labelled
 from .base import Solution
-from .kernel import scalar_variance, two_scales
+from .costs import VECTOR_SECONDS, Problem
 from .problem import Gaussian
 
 
-def closed_form(prior: Gaussian, data: Observations) -> "type[IndependentEntries] | None":
-    """The solver here that applies to `data`, whose entries have been grouped, if one does."""
-    grouped = [type(block.design) for block in data.blocks] == [Selection] and data.normal is None
+def _is_grouped(data: Observations) -> bool:
+    return data.normal is None and [b.design.reads_each_once for b in data.blocks] == [True]
+
+
+def is_diagonal(prior: Gaussian, data: Observations) -> bool:
+    """Whether independent coordinates are each seen at most once, in grouped data."""
     covariance = prior.covariance
-    if not grouped or not only_ties(prior.space):
-        return None
-    if isinstance(covariance, WithSlack):
-        tied = only_ties(prior.structure) and two_scales(prior) is not None
-        return CoupledEntries if tied else None
-    if covariance.as_diagonal() is None or (covariance.singular and data.has_exact):
-        return None
-    return IndependentEntries
+    if not _is_grouped(data) or covariance.as_diagonal() is None:
+        return False
+    return not (covariance.singular and data.has_exact)
 
 
-def solve_entries(prior: Gaussian, data: Observations) -> Solution:
-    solver = closed_form(prior, data)
-    assert solver is not None
-    return solver(prior, data)
+def _is_coupled(prior: Gaussian, data: Observations) -> bool:
+    scales = prior.two_scales() if _is_grouped(data) and prior.structure.only_ties else None
+    return scales is not None and scales[1] is not None
 
 
 class IndependentEntries(Solution):
@@ -48,26 +44,49 @@ class IndependentEntries(Solution):
     name = "entries"
     space: Labelled
 
+    @classmethod
+    def unmet_need(cls, problem: Problem) -> str | None:
+        if is_diagonal(problem.prior, problem.data) or _is_coupled(problem.prior, problem.data):
+            return None
+        return (
+            "needs sp.Entries with independent noise, a structure that ties entries, a finite "
+            "slack and independent coordinates"
+        )
+
+    @classmethod
+    def memory(cls, problem: Problem) -> tuple[str, int]:
+        size = problem.unknowns
+        return f"a vector of the {size:.3g} unknowns", 8 * problem.data.outputs * size
+
+    @classmethod
+    def seconds(cls, problem: Problem) -> float:
+        return VECTOR_SECONDS * problem.unknowns
+
+    @classmethod
+    def of(cls, problem: Problem, stopping: Stopping) -> Solution:
+        solver = IndependentEntries if is_diagonal(problem.prior, problem.data) else CoupledEntries
+        return solver(problem.prior, problem.data)
+
     def __init__(self, prior: Gaussian, data: Observations) -> None:
         super().__init__(prior, data)
         ((design, residual, noise, _),) = data.blocks
-        assert isinstance(design, Selection)
+        index, weight = design.reads()
 
         def filled(values: Tensor) -> Tensor:
             zeros = values.new_zeros(*values.shape[:-1], self.space.rank)
-            return zeros.index_copy(-1, design.index, values)
+            return zeros.index_copy(-1, index, values)
 
         self.own = self._own_variance()  # c
-        errors = noise.diagonal() / design.weight.square()
-        marginal = (self.own[design.index] if self.own.ndim else self.own) + errors
+        errors = noise.diagonal() / weight.square()
+        marginal = (self.own[index] if self.own.ndim else self.own) + errors
         self.errors, self.inverse = filled(errors), filled(1 / marginal)
         # The share of c that survives. Not 1 - c / (c + σ²), which cancels.
         self.kept = torch.where(self.inverse > 0, self.errors * self.inverse, 1.0)
-        seen = filled(residual.mT / design.weight)
+        seen = filled(residual.mT / weight)
 
         terms = self._couple(seen)
         misfit = seen - self._shared(self.inverse * seen)
-        logdet = (marginal * design.weight.square()).log().sum()
+        logdet = (marginal * weight.square()).log().sum()
         terms = terms.plus((self.inverse * misfit.square()).sum(), len(design), logdet)
         self.deviation, self.log_evidence = self._update(seen), data.log_evidence(terms)
         if not noise.singular:
@@ -105,11 +124,14 @@ class IndependentEntries(Solution):
         white = standard_normal(count, self.space.rank, self.prior.device, generator)
         return start - self._update(start + white * safe_sqrt(self.errors))
 
+    def as_covariance(self) -> Covariance | None:
+        return Diagonal(self._diagonal(), self.space.rank)
+
     def row_variances(self, design: Design) -> Tensor:
-        rows = design.quicker_in(self.space) if isinstance(design, EntryDesign) else None
-        if not isinstance(rows, Selection):
+        if not design.reads_coordinates or not design.unknowns:
             return super().row_variances(design)
-        return Selection(rows.index, rows.weight.square()).forward(self.space, self._diagonal())
+        index, weight = design.reads()
+        return self._diagonal()[index] * weight.square()
 
 
 class CoupledEntries(IndependentEntries):
@@ -124,18 +146,22 @@ class CoupledEntries(IndependentEntries):
     where `kept = σ² / (slack + σ²)`, and an entry that was not seen has σ² = ∞.
     """
 
+    def _scales(self) -> tuple[Tensor, Tensor]:
+        scales = self.prior.two_scales()
+        assert scales is not None and scales[1] is not None
+        return scales[0], scales[1]
+
     def _own_variance(self) -> Tensor:
-        assert isinstance(self.prior.covariance, WithSlack)
-        return self.prior.covariance.slack
+        return self._scales()[1]
+
+    def as_covariance(self) -> None:
+        return None
 
     def _couple(self, seen: Tensor) -> EvidenceTerms:
-        structure, covariance = self.prior.structure, self.prior.covariance
-        assert isinstance(covariance, WithSlack)
-        outputscale = scalar_variance(covariance.along)
-        assert outputscale is not None
+        structure, (outputscale, slack) = self.prior.structure, self._scales()
         self.column = structure.expand_flat(seen.new_ones(structure.rank))  # v, for all sets
         determinants = structure.reduce_flat(self.column * (self.kept + outputscale * self.inverse))
-        self.coupling = (outputscale - covariance.slack) / determinants
+        self.coupling = (outputscale - slack) / determinants
         pull = structure.reduce_flat(self.inverse * seen)
         square = (self.coupling * pull.square() / determinants).sum()
         return EvidenceTerms(square, logdet=determinants.log().sum())

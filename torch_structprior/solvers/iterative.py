@@ -19,11 +19,14 @@ from ..measurements.summaries import as_blocks
 from ..structures.labelled import only_ties
 from . import variance_estimates
 from .base import Solution
+from .costs import VECTOR_SECONDS, Problem
 from .precision_system import NAME, PrecisionForm, Right, precision_system
 from .problem import Gaussian
 from .variance_estimates import Estimate, Estimator, estimate
 
 SOLVES = 512  # up to this many variances are solved for, not estimated
+_STEP_SECONDS = 2e-4  # of Python, in one step
+_STEPS, _STEPS_FOR_ENTRIES = 100, 500  # that are typical. Scattered entries precondition worst
 _BATCH = 1 << 20  # numbers in the draws that are solved for together, which then stay in the cache
 # A draw's energy is about m, so this over √m leaves under a tenth of one direction's share.
 _DRAW_ERROR = 0.3
@@ -47,16 +50,47 @@ class Iterative(Solution):
     name = "iterative"
     estimated = True
 
+    @classmethod
+    def unmet_need(cls, problem: Problem) -> str | None:
+        exact = problem.data.has_exact
+        return "cannot take exact measurements (zero or singular noise)" if exact else None
+
+    @classmethod
+    def memory(cls, problem: Problem) -> tuple[str, int]:
+        size = problem.unknowns
+        return f"a vector of the {size:.3g} unknowns", 8 * problem.data.outputs * size
+
+    @classmethod
+    def seconds(cls, problem: Problem) -> float:
+        step = 2 * problem.design_seconds() + problem.prior_seconds()
+        step = problem.data.outputs * (step + VECTOR_SECONDS * problem.unknowns) + _STEP_SECONDS
+        entries = any(block.design.reads_coordinates for block in problem.data.blocks)
+        return (_STEPS_FOR_ENTRIES if entries else _STEPS) * step
+
+    @classmethod
+    def of(cls, problem: Problem, stopping: Stopping) -> Solution:
+        return cls(problem.prior, problem.data, stopping)
+
     def __init__(self, prior: Gaussian, data: Observations, stopping: Stopping) -> None:
         refuse_transforms(NAME, "use backward(), or solver='cholesky'")
         super().__init__(prior, as_blocks(data))
         self.system = precision_system(prior, self.data, stopping.checked())
-        self.undetermined = self.system.undetermined
+        self.undetermined, self.tolerance = self.system.undetermined, self.system.stopping.tolerance
         residuals = [block.residual.mT for block in self.data.blocks]
         self.deviation = self.system.solve(Right(self.system.data.weights(residuals)))
 
     def multiply(self, x: Tensor) -> Tensor:
         return self.system.solve_any(x.reshape(x.shape[:-1].numel(), x.shape[-1])).reshape(x.shape)
+
+    def approximate(self, x: Tensor) -> Tensor:
+        return self.system.precondition(x)
+
+    def gradient_at_mean(self, output: int) -> Tensor:
+        data, x = self.system.data, self.deviation[output, None]
+        residuals = [block.residual.mT[output, None] for block in self.data.blocks]
+        # Through the misfit `r - Φ x`, so that Φᵀ does not round terms that cancel.
+        pull = data.total(data.less(Right(data.weights(residuals)), x))
+        return self.prior.covariance.solve(x) - pull
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         pieces = []
@@ -80,10 +114,10 @@ class Iterative(Solution):
     def row_variances(self, design: Design) -> Tensor:
         if len(design) <= SOLVES:
             return super().row_variances(design)
-        rows = design.sparse_in(self.space)
+        rows = design.sparse()
         if rows is not None and np.diff(rows.starts).max(initial=0) <= 1:
             return rows.with_values(rows.values.square()).times(self._coordinate_estimate.variances)
-        return self._estimate(functools.partial(design.forward, self.space)).variances
+        return self._estimate(design.forward).variances
 
     @lazy
     def _coordinate_estimate(self) -> Estimate:

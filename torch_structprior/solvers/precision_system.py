@@ -57,7 +57,7 @@ class DataTerm:
 
     def measure(self, x: Tensor) -> list[Tensor]:
         """`Φ x`, for each block."""
-        return [block.design.forward(self.space, x) for block in self.blocks]
+        return [block.design.forward(x) for block in self.blocks]
 
     def weights(self, values: list[Tensor]) -> list[Tensor]:
         """`Σ⁻¹ v`, for one v `(..., N)` from each block."""
@@ -72,7 +72,7 @@ class DataTerm:
         terms = [] if right.rest is None else [right.rest]
         if right.weights is not None:
             pairs = zip(self.blocks, right.weights, strict=True)
-            terms += [block.design.adjoint(self.space, u) for block, u in pairs]
+            terms += [block.design.adjoint(u) for block, u in pairs]
         return sum(terms[1:], terms[0])
 
     def less(self, right: Right, x: Tensor) -> Right:
@@ -94,7 +94,7 @@ class DataTerm:
         """G's diagonal, where the designs are sparse and the noise independent."""
         total = None
         for design, _, noise, _ in self.blocks:
-            rows, variances = design.sparse_in(self.space), noise.as_diagonal()
+            rows, variances = design.sparse(), noise.as_diagonal()
             if rows is None or variances is None:
                 return None
             squares = rows.values.square() / (
@@ -123,6 +123,7 @@ class PrecisionSystem(ABC):
     """Solves with H by conjugate gradients, preconditioned with some `M ≈ H⁻¹`."""
 
     undetermined: Tensor | None = None
+    by_precision = False  # whether it multiplies by C⁻¹, and not by C
 
     def __init__(self, covariance: Covariance, data: DataTerm, stopping: Stopping) -> None:
         self.covariance, self.data, self.stopping = covariance, data, stopping
@@ -264,6 +265,8 @@ def _warn_of_rounding(error: float, eps: float) -> None:
 
 class PrecisionForm(PrecisionSystem):
     """For a prior whose precision is cheap, and which offers a preconditioner."""
+
+    by_precision = True
 
     def __init__(
         self, covariance: Covariance, data: DataTerm, stopping: Stopping, inverse: Preconditioner

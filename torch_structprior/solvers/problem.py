@@ -82,6 +82,13 @@ class Gaussian:
         if not self.proper:
             raise improper_error(what)
 
+    def two_scales(self) -> tuple[Tensor, Tensor | None] | None:
+        """a and b, if the entries' covariance is `a · P + b · (I - P)`. b is None for 0."""
+        scales = self.covariance.two_scales()
+        return (
+            scales if scales and (scales[1] is not None or self.space is self.structure) else None
+        )
+
     def mean_sizes(self) -> Tensor | None:
         """The size `(n,)` of the terms that each entry of the mean was computed from."""
         if self.mean is None:
@@ -96,7 +103,7 @@ class Gaussian:
         if self.anchor is self.mean or self.mean is None:
             return data
         shift = self.mean if self.anchor is None else self.mean - self.anchor
-        return data.shifted(self.space, self.space.reduce_flat(shift))
+        return data.shifted(self.space.reduce_flat(shift))
 
     def tensors(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         """The tensors `(..., *shape)` that deviate from the mean by x."""

@@ -7,6 +7,7 @@ from .._dense.linalg import identity, solve_upper, times_root
 from .._dense.rounding import rank_bound
 from ..measurements.observations import Observations
 from ..measurements.summaries import square_root_statistics
+from .costs import Problem
 from .problem import Gaussian
 from .weight_space import WeightSpace
 
@@ -23,10 +24,18 @@ class QR(WeightSpace):
 
     name = "qr"
 
+    @classmethod
+    def memory(cls, problem: Problem) -> tuple[str, int]:
+        return f"a dense solve for {problem.unknowns:.3g} unknowns", 8 * problem.unknowns**2
+
+    @classmethod
+    def seconds(cls, problem: Problem) -> float:
+        return 3 * super().seconds(problem)
+
     def __init__(self, prior: Gaussian, data: Observations) -> None:
-        super().__init__(prior, square_root_statistics(prior.space, data))
+        super().__init__(prior, square_root_statistics(data))
         noisy, *exact = self.data.blocks
-        rows, residual = noisy.design.dense_in(self.space), noisy.residual
+        rows, residual = noisy.design.dense(), noisy.residual
 
         def visibility(free: Tensor) -> Tensor:
             error = rank_bound(max(rows.shape)) * rows.detach().norm()

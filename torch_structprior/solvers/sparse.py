@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._dense.conjugate_gradients import Stopping
 from .._plumbing.compat import is_transformed
 from .._plumbing.lazy import lazy
 from .._sparse.fill import Forecast, forecast
@@ -13,12 +14,13 @@ from .._sparse.matrix import Sparse
 from ..covariances import Covariance, Diagonal
 from ..covariances.base import SparseForm
 from ..covariances.conditioned import FEW_EQUATIONS, Conditioned
+from ..covariances.diagonal import as_independent
 from ..covariances.precision import SparsePrecision
 from ..measurements.design import Design
 from ..measurements.observations import Block, EvidenceTerms, Observations
-from ..measurements.reduced import Selection
 from ..structures.labelled import only_ties
 from .base import Solution
+from .costs import Problem
 from .problem import Gaussian
 
 _READ_SECONDS = 3e-10  # in one solve, for each number that the forecast counts
@@ -48,13 +50,14 @@ class SparseProblem(NamedTuple):
         return single and all(m.is_diagonal() for m in (self.prior.precision, *self.weights))
 
 
-def sparse_problem(prior: Gaussian, data: Observations) -> SparseProblem | str:
+def _in_sparse_form(given: Problem) -> SparseProblem | str:
     """The problem in sparse matrices, or what this solver needs and does not find."""
+    prior, data = given.prior, given.data
     if is_transformed():
         return "backward(), and not torch.func or a trace"
     if data.normal is not None:
         return "rows, but this posterior has kept only their normal equations"
-    designs = [block.design.sparse_in(prior.space) for block in data.blocks]
+    designs = [block.design.sparse() for block in data.blocks]
     if any(design is None for design in designs):
         return (
             "a sparse design or sp.Entries, and a structure of ties and fixed entries (any "
@@ -78,13 +81,23 @@ def sparse_problem(prior: Gaussian, data: Observations) -> SparseProblem | str:
     return problem
 
 
+def _sparse_problem(problem: Problem) -> SparseProblem:
+    found = problem.derived(_in_sparse_form)
+    assert not isinstance(found, str)
+    return found
+
+
+def _forecast(problem: Problem) -> Forecast:
+    return _sparse_problem(problem).cost()
+
+
 def _reads_coordinates(block: Block) -> bool:
-    return isinstance(block.design, Selection) and isinstance(block.noise, Diagonal)
+    return block.design.reads_each_once
 
 
 def _noise_precision(noise: Covariance) -> Sparse | None:
-    if isinstance(noise, Diagonal):  # an exact row gets 0, and is dealt with apart
-        return Sparse.diagonal_matrix(noise.precisions().expand(noise.size))
+    if independent := as_independent(noise):  # an exact row gets 0, and is dealt with apart
+        return Sparse.diagonal_matrix(independent.precisions().expand(noise.size))
     form = noise.sparse_form()
     return None if form is None else form.precision
 
@@ -106,9 +119,25 @@ class SparseCholesky(Solution):
 
     name = "sparse"
 
-    def __init__(self, prior: Gaussian, data: Observations) -> None:
-        problem = sparse_problem(prior, data)
-        assert isinstance(problem, SparseProblem)
+    @classmethod
+    def unmet_need(cls, problem: Problem) -> str | None:
+        found = problem.derived(_in_sparse_form)
+        return f"needs {found}" if isinstance(found, str) else None
+
+    @classmethod
+    def memory(cls, problem: Problem) -> tuple[str, int]:
+        what = f"the sparse factor for {problem.unknowns:.3g} unknowns"
+        return what, problem.derived(_forecast).numbers
+
+    @classmethod
+    def seconds(cls, problem: Problem) -> float:
+        return problem.derived(_forecast).seconds
+
+    @classmethod
+    def of(cls, problem: Problem, stopping: Stopping) -> Solution:
+        return cls(problem.prior, problem.data, _sparse_problem(problem))
+
+    def __init__(self, prior: Gaussian, data: Observations, problem: SparseProblem) -> None:
         super().__init__(prior, data)
         precision = problem.prior.precision
         right = data.blocks[0].residual.new_zeros(data.outputs, self.space.rank)
@@ -137,10 +166,10 @@ class SparseCholesky(Solution):
         if not self.data.has_exact:
             return None, known
         design, residual, noise, _ = self.data.blocks[0]  # grouping puts all entries first
-        assert isinstance(design, Selection)
+        index, weight = design.reads()
         exact = noise.diagonal() == 0
-        known = known.index_copy(1, design.index[exact], (residual.mT / design.weight)[:, exact])
-        free = np.setdiff1d(np.arange(self.space.rank), design.index[exact].cpu().numpy())
+        known = known.index_copy(1, index[exact], (residual.mT / weight)[:, exact])
+        free = np.setdiff1d(np.arange(self.space.rank), index[exact].cpu().numpy())
         shape = len(free), self.space.rank
         return Sparse(np.arange(len(free) + 1), free, like.new_ones(len(free)), shape), known
 
@@ -164,10 +193,12 @@ class SparseCholesky(Solution):
         # The minimum as a sum of squares: the shorter `rᵀ Σ⁻¹ r - xᵀ H x` cancels.
         terms = EvidenceTerms((x * prior.solve(x)).sum(), 0, self._logdet_ratio)
         for design, residual, noise, _ in self.data.blocks:
-            misfit = residual.mT - design.forward(self.space, x)
+            misfit = residual.mT - design.forward(x)
             terms = terms.plus((misfit * noise.solve(misfit)).sum(), len(design), noise.logdet())
-            if isinstance(design, Selection):
-                terms = terms.plus(logdet=noise.null_part(design.weight).square().log().sum())
+            if noise.singular:
+                terms = terms.plus(
+                    logdet=noise.null_part(design.reads().weight).square().log().sum()
+                )
         return self.data.log_evidence(terms)
 
     @lazy
@@ -194,13 +225,16 @@ class SparseCholesky(Solution):
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         return self._embedded(self.covariance.draw(count, generator))
 
+    def as_covariance(self) -> Covariance | None:
+        return self.covariance if self.free is None else None
+
     def row_variances(self, design: Design) -> Tensor:
-        rows = design.sparse_in(self.space) if len(design) > _FEW_ROWS else None
+        rows = design.sparse() if len(design) > _FEW_ROWS else None
         if rows is not None and np.diff(rows.starts).max() <= 1:
             return rows.with_values(rows.values.square()).times(self._diagonal)
-        if rows is not None and self.free is None and isinstance(self.covariance, SparsePrecision):
+        if rows is not None and self.free is None and self.covariance is self._precision:
             # The rows that were measured pair only coordinates that H pairs too.
-            found = rows.quadratic_diagonal(self.covariance.factor.inverse_at)
+            found = rows.quadratic_diagonal(self._precision.factor.inverse_at)
             if found is not None:
                 return found.clamp_min(0)
         return super().row_variances(design)

@@ -25,6 +25,7 @@ from ..covariances import Improper
 from ..measurements.design import Design
 from ..measurements.observations import Block, EvidenceTerms
 from .base import Solution
+from .costs import FLOP_SECONDS, Problem
 from .exact_rows import solve_exact_rows, tilt, typical_scale
 
 # From directions U `(m, k)` to a matrix with the null space of `Σ^(-1/2) Φ U`, scaled so that its
@@ -46,6 +47,15 @@ class WeightSpace(Solution):
     prior_right: Tensor | None = None
     lower: Tensor  # the Cholesky factor of the precision of u
 
+    @classmethod
+    def dense_order(cls, problem: Problem) -> int:
+        return problem.unknowns
+
+    @classmethod
+    def seconds(cls, problem: Problem) -> float:
+        size, cubes = problem.unknowns, 0.5 if problem.diagonal_prior else 5.0
+        return FLOP_SECONDS * (problem.rows * size**2 + cubes * size**3)
+
     def _change_variables(self, exact: Block | None, visibility: Visibility) -> None:
         covariance = self.prior.covariance
         self.transform, self._exact_terms = covariance.dense_root(), EvidenceTerms()
@@ -63,8 +73,8 @@ class WeightSpace(Solution):
         """The part of an improper prior's free directions that the data reach."""
         seen = visibility(free)
         if exact is not None and exact.sizes is not None:
-            rows, lengths = exact.design.dense_in(self.space), exact.sizes.lengths
-            errors = dependence_bound(*rows.shape, tilt(self.prior, self.data)) * lengths
+            rows, lengths = exact.design.dense(), exact.sizes.lengths
+            errors = dependence_bound(rows.shape, tilt(self.prior, self.data)) * lengths
             seen = torch.cat([seen, rows @ free / errors.where(errors > 0, 1.0)[:, None]])
         dependence = Dependence.of(seen, seen.new_ones(len(seen)), 1.0)
         if dependence.rank == free.shape[1]:
@@ -119,7 +129,5 @@ class WeightSpace(Solution):
         return self._apply(solve_upper(self.lower.mT, white.mT)).mT
 
     def row_variances(self, design: Design) -> Tensor:
-        pieces = (
-            times_root(rows, self.transform) for rows in design.dense_chunks(self.space, CHUNK_ROWS)
-        )
+        pieces = (times_root(rows, self.transform) for _, rows in design.dense_runs(CHUNK_ROWS))
         return torch.cat([solve_lower(self.lower, rows.mT).square().sum(0) for rows in pieces])

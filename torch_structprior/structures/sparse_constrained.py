@@ -36,7 +36,7 @@ class SparseConstrained(Constrained):
 
     def __init__(self, parent: Structure, name: str, **arguments: Any) -> None:
         empty = torch.empty(0, dtype=torch.float64, device=parent.device)
-        none = {"indices": empty.long().view(2, 0), "values": empty, "right": empty}
+        none: dict[str, Any] = {"indices": empty.long().view(2, 0), "values": empty, "right": empty}
         super().__init__(parent, name, **none | arguments)
         self.offset_flat(self.device)  # which refuses equations that conflict
 
