@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from .. import structures
 from ..covariances.precision import Precision
 from ..covariances.smooth import Smooth
-from ..covariances.sources import CovarianceSource, Stored
+from ..covariances.sources import CovarianceSource, LearnedCholesky, Stored
 from ..features import (
     LayeredFourierFeatures,
     PatchFourierFeatures,
@@ -49,6 +49,7 @@ COVARIANCES: dict[str, type[CovarianceSource]] = {
     "smooth": Smooth,
     "precision": Precision,
     "stored": Stored,
+    "learned": LearnedCholesky,
 }
 OWN_FEATURES = "own"  # the kind of any other feature map, which the user passes to `load`
 

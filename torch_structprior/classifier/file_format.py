@@ -94,15 +94,30 @@ def read_file(path: Path) -> tuple[Header, dict[str, Tensor]]:
         raise ValueError(f"{path} is damaged, or is not a model file: {error}") from None
     if metadata.get("checksum") != str(checksum(tensors, metadata.get("model", ""))):
         raise ValueError(f"{path} is damaged: its checksum does not match its contents")
-    return _migrated(json.loads(metadata["model"]), int(version)), tensors
+    return _migrated(json.loads(metadata["model"]), tensors, int(version))
 
 
-def _migrated(header: Header, version: int) -> Header:
-    """The header as the current version has it. Tensors have kept their names.
+def _migrated(
+    header: Header, tensors: dict[str, Tensor], version: int
+) -> tuple[Header, dict[str, Tensor]]:
+    """The header and the tensors as the current version has them.
 
-    Version 3 added the equations of dense constraints, which a structure can do without. It also
-    changed the coordinates of some sums, which `SufficientStatistics.in_space_of` converts.
+    Version 3 also changed the coordinates of some sums, which `SufficientStatistics.in_space_of`
+    converts, since state dicts hold them too.
     """
     if version < 2:  # which added covariances that are not dense, layers, and prediction-only files
         header |= {"base_covariance": None, "latent_covariance": None, "mean_precision": EPS}
-    return header
+    if version < 3:  # which added kernels that are covariances, and describes every form of K
+        header["values_covariance"], held = None, {"tensor": "structure.latent"}
+        if "prior.raw_cholesky" in tensors:
+            tensors[held["tensor"]] = tensors.pop("prior.raw_cholesky")
+            header["latent_covariance"] = {"covariance": "learned", "arguments": {"raw": held}}
+            header["frozen"] = [
+                n.replace("raw_cholesky", "latent_source.raw") for n in header["frozen"]
+            ]
+        elif "prior.given_covariance" in tensors:
+            matrix = tensors[held["tensor"]] = tensors.pop("prior.given_covariance")
+            arguments = {"form": "dense", "size": len(matrix), "values": held}
+            arguments |= {"name": "latent_covariance", "eps": header["covariance_precision"]}
+            header["latent_covariance"] = {"covariance": "stored", "arguments": arguments}
+    return header, tensors

@@ -262,7 +262,7 @@ class StructuredClassifier(ExactModule):
         if "fitted" not in self._cache:
             tensors = {name: getattr(self, name) for name in TENSOR_NAMES}
             statistics = SufficientStatistics.from_tensors(self._training, tensors)
-            if self.prior.kernel is None:  # whose values are tied, in every format
+            if not self.prior.structure.only_ties:
                 with torch.no_grad():
                     prior = snapshot(self.prior, statistics.device).gaussian()
                 statistics = statistics.in_space_of(prior)

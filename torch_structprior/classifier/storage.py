@@ -32,10 +32,11 @@ _DTYPES = {str(d): d for d in (torch.float16, torch.bfloat16, torch.float32, tor
 def _state(model: StructuredClassifier) -> dict[str, Tensor]:
     """The state without the structure and the covariances, which the header describes, and without
     the prior's hyperpriors and constraints, which are code."""
+    own_kernel = ("prior.kernel.",) if isinstance(model.prior.kernel, Kernel) else ()
     state = {
         name: tensor
         for name, tensor in model.state_dict().items()
-        if not name.startswith("prior.") or name.count(".") == 1 or name.startswith("prior.kernel.")
+        if not name.startswith("prior.") or name.count(".") == 1 or name.startswith(own_kernel)
     }
     state.pop("_sharpness", None)  # the header holds it
     scales = unconstrained_state(model.prior)
@@ -69,11 +70,13 @@ def save(
         "latent_covariance": describe(prior.latent_source, tensors),
         "mean_precision": prior.mean_eps,
         "features": describe_features(model.feature_map),
-        "kernel": prior.kernel is not None,
+        "kernel": isinstance(prior.kernel, Kernel),
+        "values_covariance": None
+        if isinstance(prior.kernel, Kernel)
+        else describe(prior.kernel, tensors),
         "probe": probe_features(model, inputs.shape or ()),
         "sharpness": sharpness(model),
         "prediction_only": prediction_only,
-        "covariance_precision": prior.covariance_eps,
         "dtype": str(model.dtype),
         "frozen": [name for name, p in model.named_parameters() if not p.requires_grad],
     }
@@ -130,9 +133,9 @@ def _build(
     feature_map: FeatureMap | None,
     kernel: Kernel | None,
 ) -> StructuredClassifier:
-    structure, base, latent = (
+    structure, base, latent, of_values = (
         rebuild(header[name], tensors, tensors["weights"].shape[1])
-        for name in ("structure", "base_covariance", "latent_covariance")
+        for name in ("structure", "base_covariance", "latent_covariance", "values_covariance")
     )
     if isinstance(feature_map, nn.Module):
         feature_map, kernel = copy.deepcopy((feature_map, kernel))  # together: they may share
@@ -140,19 +143,11 @@ def _build(
         kernel = copy.deepcopy(kernel)
     if feature_map is None and header["features"]:
         feature_map = rebuild_features(header["features"], tensors)
-    cholesky = tensors.get("prior.raw_cholesky")
-    if cholesky is not None and len(cholesky) != structure.rank:
-        raise ValueError(f"its latent covariance does not have the rank of {structure}")
-    prior = StructuredPrior(
-        structure,
-        slack=tensors["prior.base_slack"],
-        latent_covariance=latent if cholesky is None else "learn",
-        kernel=kernel,
-    )
-    prior.base_covariance = base
-    prior.covariance_eps, prior.mean_eps = header["covariance_precision"], header["mean_precision"]
-    for name in ("given_mean", "given_covariance"):  # as saved: checking again would round them
-        setattr(prior, name, tensors.get(f"prior.{name}"))
+    slack, kernel = tensors["prior.base_slack"], of_values if kernel is None else kernel
+    prior = StructuredPrior(structure, slack=slack, latent_covariance=latent, kernel=kernel)
+    # As saved: checking the mean again would round it.
+    prior.base_covariance, prior.given_mean = base, tensors.get("prior.given_mean")
+    prior.mean_eps = header["mean_precision"]
     model = StructuredClassifier(prior, feature_map)
     state = {name: tensor for name, tensor in tensors.items() if not name.startswith("structure.")}
     if different := state.keys() ^ _state(model).keys():

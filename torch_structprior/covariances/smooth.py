@@ -49,7 +49,7 @@ class Smooth(CovarianceSource, ScaledModule):
         super().__init__(device=device_of(lengthscale))
         if periodic not in (False, True):
             raise TypeError(f"periodic must be True or False, but is {periodic!r}")
-        self.is_stationary = True  # so that far from the data, the posterior is the prior's mean
+        self.is_stationary = True
         self.order, self.periodic = as_count(order, "order"), bool(periodic)
         self.dims = None if dims is None else tuple(np.atleast_1d(np.asarray(dims)).tolist())
         lengthscales = _as_lengthscales(lengthscale).to(self.device)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .._checks.arrays import Shape
 from .._dense.rounding import EPS
+from .._plumbing.compat import DeviceLike
 from .._plumbing.module import ExactModule
 from .base import Covariance
 from .dense import Dense
@@ -19,6 +20,18 @@ from .toeplitz import toeplitz
 
 
 class CovarianceSource(ExactModule, ABC):
+    """A module that gives a `Covariance`.
+
+    Attributes:
+        may_change: whether it may give another one while its tensors stay the same.
+        may_be_flat: whether that may have flat directions.
+        is_stationary: whether a posterior returns to the prior's mean far from the data.
+    """
+
+    def __init__(self, dtype: torch.dtype | None = None, device: DeviceLike = None) -> None:
+        super().__init__(dtype, device)
+        self.may_change = self.may_be_flat = self.is_stationary = False
+
     @abstractmethod
     def covariance(self, shape: Shape, device: torch.device) -> Covariance:
         """The covariance of a tensor of this shape, as the solvers use it."""
@@ -82,12 +95,30 @@ class Stored(CovarianceSource):
         raise ValueError(f"{self.form!r} is no form of covariance")
 
 
+class LearnedCholesky(CovarianceSource):
+    """`L Lᵀ`, where L is the lower triangle of the trainable `raw`, its diagonal exponentiated."""
+
+    def __init__(self, raw: Tensor) -> None:
+        super().__init__(device=raw.device)
+        self.raw = nn.Parameter(raw)
+
+    def __repr__(self) -> str:
+        return "'learn'"
+
+    def arguments(self) -> dict[str, object]:
+        return {"raw": self.raw.detach()}
+
+    def covariance(self, shape: Shape, device: torch.device) -> Covariance:
+        raw = self.raw.to(device, torch.float64)
+        return Dense.from_cholesky(raw.tril(-1) + raw.diagonal().exp().diag_embed())
+
+
 class GivenCovariance(CovarianceSource):
     """A `Covariance` object, which is used as it is. It does not move, and is not saved."""
 
     def __init__(self, covariance: Covariance) -> None:
         super().__init__(device=covariance.device)
-        self.given = covariance
+        self.given, self.may_change = covariance, True  # its owner may change its tensors
 
     def arguments(self) -> dict[str, object]:
         raise TypeError(f"a {type(self.given).__name__} is code, which a model file cannot hold")

@@ -128,7 +128,8 @@ def _observed_level(prior: StructuredPrior, y: Tensor, seen: Tensor) -> Tensor |
 
 def _warn_if_far_from_zero(prior: StructuredPrior, y: Tensor) -> None:
     """A smooth prior with no mean fills long gaps with zero, however far the data lie from it."""
-    if not getattr(prior.base_covariance, "is_stationary", False) or prior.given_mean is not None:
+    source = prior.base_covariance
+    if source is None or not source.is_stationary or prior.given_mean is not None:
         return
     if len(y) < 2 or is_transformed(y) or not readable(y):
         return

@@ -1,47 +1,129 @@
-"""The trainable forms of K, the covariance of a structure's coordinates."""
+"""K, the covariance of a structure's coordinates, from each argument that can give it."""
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from .._checks.arrays import Shape
+from .._dense.rounding import EPS
 from .._plumbing.limits import require_memory
+from .._plumbing.module import cached
 from .._plumbing.wrapping import in_this_thread
-from ..covariances import Dense
+from ..covariances import Covariance, Dense, isotropic
+from ..covariances.arguments import CovarianceLike, as_source, checked_covariance
+from ..covariances.given_structure import Moments, condition
+from ..covariances.rescaled import Rescaled
+from ..covariances.sources import CovarianceSource, LearnedCholesky, Stored
 from ..structures import Structure
-from ..structures.labelled import only_ties
+from ..structures.base import needs_no_basis
+from ..structures.labelled import Labelled, only_ties
 
 
-def require_dense_latent(structure: Structure) -> None:
+def _require_dense(structure: Structure, cure: str) -> None:
     rank = structure.rank
-    require_memory(4 * rank**2, f"a {rank}×{rank} latent covariance", "leave K as the identity")
+    require_memory(4 * rank**2, f"a {rank}×{rank} latent covariance", cure)
 
 
-def check_kernel(kernel: Kernel, structure: Structure) -> None:
-    if not isinstance(kernel, Kernel) or kernel.batch_shape:
-        raise TypeError(f"kernel must be a GPyTorch kernel with no batch shape, but is {kernel}")
+def as_latent_source(
+    given: CovarianceLike, structure: Structure, device: torch.device
+) -> CovarianceSource:
+    """The checked `latent_covariance`."""
+    rank, name = structure.rank, "latent_covariance"
+    if isinstance(given, str):
+        if given != "learn":
+            raise ValueError(f"latent_covariance is {given!r}; did you mean 'learn'?")
+        _require_dense(structure, "leave K as the identity")
+        return LearnedCholesky(torch.zeros(rank, rank, device=device))
+    needs = f"{structure} has rank {rank}"
+    source = as_source(given, rank, name, needs, device).to(device)
+    with torch.no_grad():
+        checked_covariance(source, (rank,), name, needs, device)
+    return source
+
+
+def check_kernel(kernel: Kernel | CovarianceSource, structure: Structure) -> None:
+    if not isinstance(kernel, Kernel | CovarianceSource) or getattr(kernel, "batch_shape", ()):
+        raise TypeError(
+            "kernel must be a GPyTorch kernel with no batch shape, sp.RandomWalk, sp.Smooth or "
+            f"sp.Precision, but is {kernel}"
+        )
     if not only_ties(structure):
         raise ValueError(
             f"kernel needs a structure that ties entries, and {structure} has no distinct "
             "values; use latent_covariance"
         )
-    require_dense_latent(structure)
+    if not isinstance(kernel, CovarianceSource):
+        _require_dense(structure, "use sp.Smooth or sp.RandomWalk as the kernel")
+        return
+    with torch.no_grad():
+        needs = f"{structure} has {structure.rank} distinct values"
+        checked_covariance(kernel, values_shape(structure), "kernel", needs, kernel.device)
 
 
-def from_raw_cholesky(raw: Tensor) -> Dense:
-    """`L Lᵀ`, where L is the lower triangle of `raw` with its diagonal exponentiated."""
-    raw = raw.double()
-    return Dense.from_cholesky(raw.tril(-1) + raw.diagonal().exp().diag_embed())
+def values_shape(structure: Labelled) -> Shape:
+    """That of the grid that the distinct values fill, in order. Otherwise they are one series."""
+
+    def build() -> Shape:
+        axes = [np.unique(column, return_inverse=True) for column in structure.positions().T]
+        sizes = [len(distinct) for distinct, _ in axes]
+        if np.prod(sizes, dtype=float) == structure.rank > 1:
+            places = np.ravel_multi_index([place for _, place in axes], sizes)
+            if (np.diff(places) > 0).all():
+                return tuple(size for size in sizes if size > 1)
+        return (structure.rank,)
+
+    return structure.shape if structure.identity_basis else cached(structure, "values", build)
 
 
-def from_kernel(
-    kernel: Kernel, structure: Structure, home: torch.device, device: torch.device
-) -> Dense:
+def of_values(
+    kernel: Kernel | CovarianceSource,
+    structure: Structure,
+    home: torch.device,
+    device: torch.device,
+) -> Covariance:
     """K on `device`, for a kernel over the structure's distinct values that lies on `home`."""
     assert only_ties(structure)
+    factors = structure.counts(device).sqrt()  # a coordinate is its value times this
+    if isinstance(kernel, CovarianceSource):
+        covariance = kernel.covariance(values_shape(structure), device)
+        return covariance if structure.identity_basis else Rescaled(covariance, factors)
     # Outside trace mode, the RBF and Matérn kernels have wrong second derivatives.
     with in_this_thread(lazily_evaluate_kernels=False, trace_mode=True):
-        of_values = kernel(structure.coordinates.to(home, torch.float64)).to_dense()
-    # A coordinate is its value times √(entries that share it).
-    factors = structure.counts(device).sqrt()
-    matrix = of_values.to(device, torch.float64) * torch.outer(factors, factors)
+        matrix = kernel(structure.coordinates.to(home, torch.float64)).to_dense()
+    matrix = matrix.to(device, torch.float64) * torch.outer(factors, factors)
     return Dense.from_matrix(matrix, "the kernel matrix")
+
+
+def identity_on(structure: Structure, device: torch.device) -> Moments:
+    """K = I. That is the identity conditioned on the structure, which needs no basis."""
+    if not needs_no_basis(structure):
+        return Moments(structure, isotropic(1.0, structure.rank, device), None)
+    unit = isotropic(1.0, structure.size, device)
+    return cached(
+        structure, ("identity", device), lambda: condition(unit, structure, None, EPS, linear=True)
+    )
+
+
+def renamed_state(
+    source: CovarianceSource | None, state: dict[str, Tensor], prefix: str
+) -> CovarianceSource | None:
+    """Move K's tensors of format 1 or 2 to their present names, and give the source for them."""
+    if source is None:
+        return None
+    inner = prefix + "latent_source."
+    for old, new in ("raw_cholesky", "raw"), ("given_covariance", "values"):
+        if prefix + old in state:
+            state[inner + new] = state.pop(prefix + old)
+    matrix, names = state.get(inner + "values"), [name for name in state if name.startswith(inner)]
+    if (
+        matrix is None
+        or matrix.ndim != 2
+        or len(names) > 1
+        or getattr(source, "form", "") == "dense"
+    ):
+        return source
+    room = torch.empty_like(matrix, device=source.device)  # format 1 held every K so
+    return Stored(
+        "dense", len(matrix), room, name="latent_covariance", eps=getattr(source, "eps", EPS)
+    )

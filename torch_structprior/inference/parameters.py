@@ -1,6 +1,7 @@
 """What a prior holds: its checked arguments, its trainable parameters, and their numbers."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,22 +16,18 @@ from .._plumbing.compat import anywhere, is_transformed
 from .._plumbing.module import ExactModule, cached, trainable
 from .._plumbing.scales import ScaledModule, own_scales
 from .._plumbing.shared import SharedModule
-from ..covariances import Covariance, Dense, isotropic
 from ..covariances.arguments import (
     CovarianceLike,
     as_base_covariance,
-    as_source,
-    checked_covariance,
 )
 from ..covariances.given_structure import Moments, condition
 from ..covariances.improper import improper_error
-from ..covariances.sources import CovarianceSource, GivenCovariance, Stored
+from ..covariances.sources import CovarianceSource
 from ..solvers.problem import Snapshot
 from ..structures import Structure
-from ..structures.base import needs_no_basis
 from ..structures.bases import DenseBases
 from ..structures.checks import require_entries
-from .latent import check_kernel, from_kernel, from_raw_cholesky, require_dense_latent
+from .latent import as_latent_source, check_kernel, identity_on, of_values, renamed_state
 
 MISPLACED_COVARIANCE = (
     "sp.Smooth and sp.Precision are covariances; pass one as "
@@ -41,16 +38,13 @@ MISPLACED_COVARIANCE = (
 class PriorParameters(ExactModule, ScaledModule, SharedModule):
     """The state of a `StructuredPrior`, which documents the arguments.
 
-    At most one of `raw_cholesky`, `given_covariance`, `latent_source`, `kernel` and
-    `base_covariance` is set, and gives K.
+    At most one of `latent_source`, `kernel` and `base_covariance` is set: the `source` of K.
     """
 
     _bases = {"outputscale": "base_outputscale", "slack": "base_slack"}
     base_outputscale: Tensor
     base_slack: Tensor
-    raw_cholesky: nn.Parameter | None
     given_mean: Tensor | None
-    given_covariance: Tensor | None
     latent_source: CovarianceSource | None
     base_covariance: CovarianceSource | None
 
@@ -62,7 +56,7 @@ class PriorParameters(ExactModule, ScaledModule, SharedModule):
         slack: float | Tensor = 0.0,
         mean: Array | None = None,
         latent_covariance: CovarianceLike | None = None,
-        kernel: Kernel | None = None,
+        kernel: Kernel | CovarianceSource | None = None,
         *,
         base_covariance: CovarianceLike | None = None,
     ) -> None:
@@ -70,8 +64,9 @@ class PriorParameters(ExactModule, ScaledModule, SharedModule):
         _require_one(
             latent_covariance=latent_covariance, kernel=kernel, base_covariance=base_covariance
         )
-        given = structure, mean, latent_covariance, base_covariance
-        weights = kernel.parameters() if isinstance(kernel, nn.Module) else ()
+        own = kernel if isinstance(kernel, CovarianceSource) else None
+        given = structure, mean, latent_covariance, base_covariance, own
+        weights = [*kernel.parameters(), *kernel.buffers()] if isinstance(kernel, nn.Module) else ()
         super().__init__(float_dtype(*given), device_of(*given, *weights))
         self.structure = structure
         self.axis_labels = _labels(structure, mean, latent_covariance, base_covariance)
@@ -86,12 +81,14 @@ class PriorParameters(ExactModule, ScaledModule, SharedModule):
             )
         self.mean_eps = precision(float_dtype(mean))
         self.register_buffer("given_mean", None if mean is None else self._checked_mean(mean))
-        self._register_latent(latent_covariance)
+        self.latent_source = None
+        if latent_covariance is not None:
+            self.latent_source = as_latent_source(latent_covariance, structure, self.device)
         if kernel is not None:
             check_kernel(kernel, structure)
             kernel.to(self.device)
         self.kernel = kernel
-        if isinstance(self.base_covariance, Stored):
+        if self.base_covariance is not None and not isinstance(base_covariance, nn.Module):
             with torch.no_grad():
                 snapshot(self)  # refuses a mean that is held where the structure rules it out
 
@@ -105,28 +102,8 @@ class PriorParameters(ExactModule, ScaledModule, SharedModule):
         self.register_parameter("raw_outputscale", self._zeros())
         self.register_parameter("raw_slack", self._zeros() if self.fixed_slack is None else None)
 
-    def _register_latent(self, given: CovarianceLike | None) -> None:
-        self.register_parameter("raw_cholesky", None)
-        self.register_buffer("given_covariance", None)
-        self.covariance_eps, self.latent_source = precision(float_dtype(given)), None
-        rank, name = self.structure.rank, "latent_covariance"
-        if isinstance(given, str):
-            if given != "learn":
-                raise ValueError(f"latent_covariance is {given!r}; did you mean 'learn'?")
-            require_dense_latent(self.structure)
-            self.raw_cholesky = self._zeros(rank, rank)
-        elif given is not None:
-            needs = f"{self.structure} has rank {rank}"
-            source = as_source(given, rank, name, needs, self.device).to(self.device)
-            with torch.no_grad():
-                checked_covariance(source, (rank,), name, needs, self.device)
-            if isinstance(source, Stored) and source.form == "dense":
-                self.given_covariance = source.values
-            else:
-                self.latent_source = source
-
-    def _zeros(self, *shape: int) -> nn.Parameter:
-        return nn.Parameter(torch.zeros(shape, device=self.device))
+    def _zeros(self) -> nn.Parameter:
+        return nn.Parameter(torch.zeros((), device=self.device))
 
     def _checked_mean(self, mean: Array) -> Tensor:
         structure = self.structure
@@ -150,11 +127,7 @@ class PriorParameters(ExactModule, ScaledModule, SharedModule):
         return nearest.flatten()
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        matrix = state.get(prefix + "given_covariance")
-        if self.latent_source is not None and matrix is not None:
-            # States of format 1 hold every K as a matrix.
-            self.latent_source = None
-            self.given_covariance = self.base_slack.new_empty((self.structure.rank,) * 2)
+        self.latent_source = renamed_state(self.latent_source, state, prefix)
         super()._load_from_state_dict(state, prefix, *args)
         if self.raw_slack is None and self.base_slack.item() in (0, math.inf):
             self.fixed_slack = self.base_slack.item()
@@ -217,6 +190,12 @@ def _require_one(**ways: object) -> None:
         raise ValueError(f"give {given[0]} or {given[1]}, not both: each one sets K")
 
 
+def source_of(prior: PriorParameters) -> nn.Module | None:
+    """The module that gives K, unless that is the identity."""
+    sources = prior.base_covariance, prior.kernel, prior.latent_source
+    return next((source for source in sources if source is not None), None)
+
+
 def require_proper(prior: PriorParameters, what: str) -> None:
     if prior.fixed_slack == math.inf:
         raise improper_error(what)
@@ -226,31 +205,29 @@ def snapshot(
     prior: PriorParameters, device: torch.device | None = None, mean: Tensor | None = None
 ) -> Snapshot:
     """The prior's numbers as they are now, on the device. `mean` `(n,)` replaces the given one."""
-    device, source = device or prior.device, prior.base_covariance
-    if source is None:
+    device, base = device or prior.device, prior.base_covariance
+    if base is None:
+        moments = _constant_or(prior, device, lambda: _latent_moments(prior, device))
         mean = flat_mean(prior, device) if mean is None else mean
-        return _with_scales(prior, _without_base(prior, device)._replace(mean=mean), device)
-    fixed = not any(True for _ in source.parameters())
-    tensors = [*prior.buffers(recurse=False), *source.buffers()]
-    varies = any(tensor.requires_grad for tensor in tensors) or is_transformed(*tensors)
-    varies = varies or isinstance(source, GivenCovariance)  # whose owner may change its tensors
-    if fixed and mean is None and not varies:  # so its factors serve every later call
-        found = cached(prior, device, lambda: _conditional(prior, device, prior.given_mean))
-    else:
-        found = _conditional(prior, device, prior.given_mean if mean is None else mean)
-    moving = not fixed and not prior.structure.identity_basis
+        return _with_scales(prior, moments._replace(mean=mean), device)
     given = prior.given_mean if mean is None else mean
-    given = None if given is None else given.to(device)
-    return replace(_with_scales(prior, found, device), moving_mean=moving, given_mean=given)
+    given = None if given is None else given.to(device, copy=True)
+
+    def conditioned() -> Moments:
+        covariance = base.covariance(prior.structure.shape, device)
+        return condition(covariance, prior.structure, given, prior.mean_eps)
+
+    moments = _constant_or(prior, device, conditioned) if mean is None else conditioned()
+    moving = _is_trainable(base) and not prior.structure.identity_basis
+    return replace(_with_scales(prior, moments, device), moving_mean=moving, given_mean=given)
 
 
 def covariance_snapshot(prior: PriorParameters, device: torch.device) -> Snapshot:
-    """A snapshot that spares the work of conditioning the mean, and has none."""
-    source = prior.base_covariance
-    if source is None or not any(True for _ in source.parameters()):
+    """A snapshot that spares the work of conditioning the mean, and may have none."""
+    if prior.base_covariance is None or not _is_trainable(prior.base_covariance):
         return snapshot(prior, device)
-    base = source.covariance(prior.structure.shape, device)
-    return _with_scales(prior, condition(base, prior.structure, None, EPS, True), device)
+    base = prior.base_covariance.covariance(prior.structure.shape, device)
+    return _with_scales(prior, condition(base, prior.structure, None, EPS, linear=True), device)
 
 
 def flat_mean(prior: PriorParameters, device: torch.device) -> Tensor | None:
@@ -261,51 +238,33 @@ def flat_mean(prior: PriorParameters, device: torch.device) -> Tensor | None:
     return prior.structure.offset_flat(device) if given is None else given.to(device, copy=True)
 
 
-def _with_scales(prior: PriorParameters, found: Moments, device: torch.device) -> Snapshot:
-    outputscale, slack = (scale.value().to(device) for scale in own_scales(prior))
-    bases = DenseBases(prior.structure, device)
-    level = slack if prior.fixed_slack is None else prior.fixed_slack
-    return Snapshot(
-        bases,
-        found.covariance,
-        outputscale,
-        level,
-        found.mean,
-        found.space,
-        mean_eps=prior.mean_eps,
-    )
+def _is_trainable(source: nn.Module) -> bool:
+    return any(True for _ in source.parameters())
 
 
-def _conditional(prior: PriorParameters, device: torch.device, mean: Tensor | None) -> Moments:
-    """`N(mean, base_covariance)` given the structure. No mean is zero."""
-    assert prior.base_covariance is not None
-    base = prior.base_covariance.covariance(prior.structure.shape, device)
-    mean = None if mean is None else mean.to(device, copy=True)
-    return condition(base, prior.structure, mean, prior.mean_eps)
+def _constant_or(
+    prior: PriorParameters, device: torch.device, build: Callable[[], Moments]
+) -> Moments:
+    """`build()`. If nothing can change it, it is kept, so that its factors serve later calls."""
+    source = source_of(prior)
+    if not isinstance(source, CovarianceSource) or source.may_change or _is_trainable(source):
+        return build()
+    tensors = [*prior.buffers(recurse=False), *source.buffers()]
+    varies = any(tensor.requires_grad for tensor in tensors) or is_transformed(*tensors)
+    return build() if varies else cached(prior, (source, device), build)
 
 
-def _without_base(prior: PriorParameters, device: torch.device) -> Moments:
-    structure, latent = prior.structure, _latent(prior, device)
-    if latent is not None:
-        return Moments(structure, latent, None)
-    if needs_no_basis(structure):
-        # K = I is the identity conditioned on the structure, which needs no basis.
-        unit = isotropic(1.0, structure.size, device)
-        return cached(
-            structure, ("identity", device), lambda: condition(unit, structure, None, EPS, True)
-        )
-    return Moments(structure, isotropic(1.0, structure.rank, device), None)
-
-
-def _latent(prior: PriorParameters, device: torch.device) -> Covariance | None:
-    """K, unless it is the identity."""
-    if prior.raw_cholesky is not None:
-        return from_raw_cholesky(prior.raw_cholesky.to(device))
-    if prior.given_covariance is not None:
-        matrix = prior.given_covariance.to(device)
-        return Dense.from_matrix(matrix, "latent_covariance", prior.covariance_eps)
-    if prior.latent_source is not None:
-        return prior.latent_source.covariance((prior.structure.rank,), device)
+def _latent_moments(prior: PriorParameters, device: torch.device) -> Moments:
+    structure = prior.structure
     if prior.kernel is not None:
-        return from_kernel(prior.kernel, prior.structure, prior.device, device)
-    return None
+        return Moments(structure, of_values(prior.kernel, structure, prior.device, device), None)
+    if prior.latent_source is not None:
+        return Moments(structure, prior.latent_source.covariance((structure.rank,), device), None)
+    return identity_on(structure, device)
+
+
+def _with_scales(prior: PriorParameters, moments: Moments, device: torch.device) -> Snapshot:
+    outputscale, slack = (scale.value().to(device) for scale in own_scales(prior))
+    level = slack if prior.fixed_slack is None else prior.fixed_slack
+    bases, (space, latent, mean) = DenseBases(prior.structure, device), moments
+    return Snapshot(bases, latent, outputscale, level, mean, space, mean_eps=prior.mean_eps)

@@ -41,7 +41,7 @@ class StructuredPrior(PriorParameters, Sampler):
         latent_covariance: K, an R×R matrix, operator or `sp.Precision`; or "learn", for a trainable
             Cholesky factor that starts at the identity.
         kernel: instead of K, a GPyTorch kernel over the distinct values of W, evaluated at
-            `structure.coordinates`.
+            `structure.coordinates`; or `sp.RandomWalk`, `sp.Smooth` or `sp.Precision` over them.
         base_covariance: instead of K, the covariance C of the entries before the structure is
             known. The prior is then `N(mean, outputscale · C)` conditioned on the structure, and
             `mean` is 0 by default. C is each entry's variance, shaped like W; `sp.Smooth`;
@@ -52,8 +52,11 @@ class StructuredPrior(PriorParameters, Sampler):
     """
 
     def __repr__(self) -> str:
-        extra = "" if self.kernel is None else f", kernel={type(self.kernel).__name__}"
-        extra += "" if self.raw_cholesky is None else ", latent_covariance='learn'"
+        kernel = (
+            self.kernel if isinstance(self.kernel, CovarianceSource) else type(self.kernel).__name__
+        )
+        extra = "" if self.kernel is None else f", kernel={kernel}"
+        extra += "" if self.latent_source is None else f", latent_covariance={self.latent_source}"
         extra += "" if self.base_covariance is None else f", base_covariance={self.base_covariance}"
         return (
             f"StructuredPrior({self.structure}, outputscale={self.outputscale.item():.4g}, "
