@@ -5,7 +5,7 @@ from ._plumbing import compat as _compat  # noqa: F401  # first, to import the d
 # isort: split
 from . import datasets, diagnostics, operators, plotting
 from .classifier import StructuredClassifier, load, save
-from .covariances import Precision, Smooth
+from .covariances import Precision, RandomWalk, Smooth
 from .features import LayeredFourierFeatures, PatchFourierFeatures, RandomFourierFeatures
 from .gp import (
     InvariantKernel,
@@ -50,6 +50,7 @@ __all__ = [
     "Posterior",
     "Precision",
     "RandomFourierFeatures",
+    "RandomWalk",
     "Smooth",
     "Structure",
     "StructuredClassifier",

@@ -14,8 +14,8 @@ from ._checks.arrays import Array, as_count
 from ._checks.labels import held_labels
 from ._dense.rounding import count_above, rank_bound
 from ._plumbing.limits import require_memory
+from .covariances import WithSlack
 from .covariances.base import scalar_variance
-from .covariances.improper import Improper
 from .inference.parameters import snapshot
 from .inference.prior import StructuredPrior, checked_prior
 from .measurements.checking import DesignLike, as_design, design_device, measured
@@ -59,7 +59,10 @@ class _Whitened:
         prior = self.prior
         latent_space = prior.structure if prior.latent_space is None else prior.latent_space
         latent = prior.latent.scaled(prior.outputscale)
-        root = Improper(prior.bases, latent_space, latent).along_root()
+        belief = WithSlack(prior.bases, latent_space, latent, None)
+        root = belief.dense_root()
+        if latent.flat is not None and belief.flat is not None:
+            root = root - belief.flat.project(root.mT).mT
         along = (
             root.mT / latent.diagonal()[:, None]
             if scalar_variance(latent) is not None

@@ -22,6 +22,9 @@ CANCELLED = 256 * EPS
 # What the Gram matrix of unit rows cannot tell from zero: some hundred times its rounding error.
 GRAM_SHIFT = 512 * EPS
 
+# Above this condition number an answer is mostly rounding error, which deserves a warning.
+HOPELESS_CONDITION = 1e12
+
 
 class ConflictError(Exception):
     """Equations or bounds that are missed by `gap`. Whoever stated them words the error."""

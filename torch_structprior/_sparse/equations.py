@@ -110,6 +110,32 @@ class SparseEquations:
         pieces = (columns.select(part).dense() for part in chunks(self.size, self.count))
         return torch.cat([(gram.solve(piece) * piece).sum(1) for piece in pieces])
 
+    def log_volume(self) -> Tensor:
+        """`log det(A Aᵀ)`, over the rows of A that were kept."""
+        mixing = self._mixing
+        if mixing.is_diagonal():
+            return self.gram.logdet() - 2 * mixing.values.abs().log().sum()
+        return self.gram.logdet() - 2 * torch.linalg.slogdet(mixing.dense())[1]
+
+    def solution(
+        self,
+        start: Tensor,
+        nearest: Callable[[Tensor, Tensor], Tensor],
+        right: Tensor,
+        allowed: Callable[[Tensor], Tensor],
+    ) -> Tensor:
+        """`nearest(start, c)`: an x that meets every row of `A x = right` to its rounding error.
+
+        That is `allowed(size of x)`. Raises a `ConflictError` if there is no such x.
+        """
+        x = nearest(start, self.restated(right))
+        if not len(self.redundant):
+            return x
+        with torch.no_grad():
+            gaps = (right - self.given.times(x)).detach()
+            change = self._reconciliation(gaps, allowed(start.detach().abs() + x.detach().abs()))
+        return x if change is None else nearest(start, self.restated(right + change))
+
     def dependencies(self, rows: Tensor) -> Tensor:
         """Z `(k, I)` with `Z A = 0`, and a 1 at each of these k redundant rows."""
         count, (given, size) = len(rows), self.given.shape
@@ -118,8 +144,7 @@ class SparseEquations:
         weights = self.gram.solve(self.rows.times(self.given.T.times(unit)))
         return unit.index_copy(1, self.kept, -self._mixing.T.times(weights))
 
-    @torch.no_grad()
-    def reconciliation(self, gaps: Tensor, allowed: Tensor) -> Tensor | None:
+    def _reconciliation(self, gaps: Tensor, allowed: Tensor) -> Tensor | None:
         """The change to b that lets redundant rows agree, or None if each is met as it stands.
 
         `gaps` `(..., I)` are `b - A x`, for an x that meets the kept rows. Each row changes in

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .. import structures
 from ..covariances.precision import Precision
+from ..covariances.random_walk import RandomWalk
 from ..covariances.smooth import Smooth
 from ..covariances.sources import CovarianceSource, LearnedCholesky, Stored
 from ..features import (
@@ -48,6 +49,7 @@ FEATURES: dict[str, type[nn.Module]] = {
 COVARIANCES: dict[str, type[CovarianceSource]] = {
     "smooth": Smooth,
     "precision": Precision,
+    "random_walk": RandomWalk,
     "stored": Stored,
     "learned": LearnedCholesky,
 }

@@ -17,7 +17,7 @@ from .._plumbing.limits import memory_errors
 from .._plumbing.module import ExactModule, evaluating
 from ..features.maps import FeatureMap, checked_map
 from ..inference.optimise import restored_on_failure
-from ..inference.parameters import require_proper, snapshot
+from ..inference.parameters import require_evidence, snapshot
 from ..inference.posterior import Posterior
 from ..inference.prior import StructuredPrior, checked_prior
 from .accumulation import accumulate
@@ -157,7 +157,7 @@ class StructuredClassifier(ExactModule):
         by_evidence = bool(learn) and not isinstance(learn, str)
         across_ranks = distributed and has_peers()
         if by_evidence:
-            require_proper(self.prior, "evidence")
+            require_evidence(self.prior)
         # Earlier statistics hold the features as they were, so those must then stay fixed.
         trained = trainable_parameters(self.feature_map) if by_evidence and earlier is None else []
         if trained and across_ranks:

@@ -3,8 +3,8 @@
 from .base import Covariance, SparseForm
 from .dense import Dense
 from .diagonal import Diagonal, isotropic
-from .improper import Improper
 from .precision import Precision
+from .random_walk import RandomWalk
 from .slack import WithSlack
 from .smooth import Smooth
 
@@ -12,8 +12,8 @@ __all__ = [
     "Covariance",
     "Dense",
     "Diagonal",
-    "Improper",
     "Precision",
+    "RandomWalk",
     "Smooth",
     "SparseForm",
     "WithSlack",

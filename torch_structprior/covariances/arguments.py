@@ -58,6 +58,11 @@ def as_noise(
     needs = f"{count} measurements need a number, ({count},) or ({count}, {count})"
     source = as_source(noise, count, "noise", needs, device)
     covariance = checked_covariance(source, (count,), "noise", needs, device)
+    if covariance.flat is not None:
+        raise ValueError(
+            f"noise is {source}, which is flat in some directions, but must be a covariance; give "
+            "it a positive definite precision"
+        )
     return as_independent(covariance) or covariance
 
 

@@ -15,16 +15,18 @@ from .._plumbing.limits import require_memory
 from .._plumbing.random import standard_normal
 from .._sparse.equations import SparseEquations
 from .._sparse.matrix import Sparse
+from .flat import Flat, SparseFlat
 
 # A mean of eight squared normals is this far below its expectation once in ten million.
 _FAR_SMALLER = 100
 
 
 class SparseForm(NamedTuple):
-    """A covariance as a sparse precision, conditioned on `B x = 0` if there are equations."""
+    """A belief as a sparse precision, conditioned on `B x = 0` if there are equations."""
 
     precision: Sparse
     equations: SparseEquations | None = None
+    flat: SparseFlat | None = None  # the precision's null space
 
 
 class DataPrecision(NamedTuple):
@@ -62,10 +64,15 @@ class Covariance(ABC):
     Vectors are float64, lie along the last dimension, and may have any leading ones. A subclass
     sets `size` and `device` and gives the six abstract methods, in differentiable torch. If it
     can be singular it also gives `rank` and `project`.
+
+    A belief may also be `flat` in some directions, and is then held by its singular precision Q.
+    `solve` multiplies by Q, `logdet` is `-log pdet Q` and `rank` is Q's. The other methods describe
+    a generalised inverse of Q, which is right up to the flat directions.
     """
 
     size: int
     device: torch.device
+    flat: Flat | None = None
     is_dense = False  # whether it holds a dense root already
 
     @abstractmethod
@@ -132,6 +139,11 @@ class Covariance(ABC):
         """`factor · C`, for a positive scalar."""
         return Scaled(self, factor)
 
+    def sparse_flat(self) -> SparseFlat | None:
+        """`flat`, which is sparse for every belief but that of slack inf."""
+        assert self.flat is None or isinstance(self.flat, SparseFlat)
+        return self.flat
+
     # Singular covariances replace these.
 
     @property
@@ -142,7 +154,7 @@ class Covariance(ABC):
     @property
     def singular(self) -> bool:
         """Whether some combination has no variance."""
-        return self.rank < self.size
+        return self.rank + (self.flat.count if self.flat else 0) < self.size
 
     @property
     def range_eps(self) -> float:
@@ -155,7 +167,7 @@ class Covariance(ABC):
             return self.diagonal().detach().sqrt()
 
     def project(self, x: Tensor) -> Tensor:
-        """The orthogonal projection on the range."""
+        """The orthogonal projection on the range, and on any flat directions."""
         return x
 
     def project_dual(self, r: Tensor) -> Tensor:
@@ -207,7 +219,7 @@ class Scaled(Covariance):
     factor: Tensor
 
     def __post_init__(self) -> None:
-        self.size, self.device = self.base.size, self.base.device
+        self.size, self.device, self.flat = self.base.size, self.base.device, self.base.flat
 
     def multiply(self, x: Tensor) -> Tensor:
         return self.base.multiply(x) * self.factor

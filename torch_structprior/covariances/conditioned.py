@@ -1,16 +1,17 @@
-"""A regular covariance conditioned on equations, from the equations' side."""
+"""A belief that is not singular conditioned on equations, from the equations' side."""
 
 import functools
 import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from .._dense.linalg import complement, identity
-from .._dense.rounding import EPS, amplified
+from .._dense.linalg import complement, identity, log_diagonal, solve_lower, solve_upper
+from .._dense.rounding import EPS, HOPELESS_CONDITION, amplified
 from .._plumbing.compat import extremes, has_values, is_transformed, readable
 from .._plumbing.lazy import lazy
 from .._plumbing.limits import chunks, require_memory
@@ -28,8 +29,15 @@ FEW_EQUATIONS = 2048
 # A saddle point's factor fills in more than a Cholesky factor, so it serves only within these.
 _MANY, _SHORT_ROW, _QUICK_FACTOR = 64, 32, 1.0
 _NEARLY_EXPLAINED = 1e-2  # the share of a variance that is left
-_WIDEST_SPAN = 1e12  # of the variances, which leaves the results about four digits
 _ACCURACY = 1e-9  # relative, of a variance
+
+
+class _Fit(NamedTuple):
+    """The flat directions that the equations fix, with `S = Rᵀ R`."""
+
+    directions: Tensor  # R⁻ᵀ U Πᵀ
+    weights: Tensor  # R⁻ᵀ Zᵀ G⁻¹
+    logdet: Tensor  # of S
 
 
 class Conditioned(Covariance):
@@ -39,12 +47,25 @@ class Conditioned(Covariance):
         K = C - C Bᵀ G⁻¹ B C = Π C        Π = I - C Bᵀ G⁻¹ B
 
     On the null space of B, C⁻¹ inverts K, whose determinant is `det C · det(B Bᵀ) / det G`.
+
+    Flat directions U that the equations see are fitted to them first (universal kriging). With
+    `Z = B Uᵀ` and `S = Zᵀ G⁻¹ Z`, that adds `Π Uᵀ S⁻¹ U Πᵀ` to K, and divides det K by det S.
     """
 
     def __init__(self, base: Covariance, equations: SparseEquations) -> None:
         self.base, self.equations, self.rows = base, equations, equations.rows
         self.size, self.device = base.size, base.device
         self.grad_enabled = torch.is_grad_enabled()
+        self._seen: Tensor | None = None  # U
+        if (flat := base.sparse_flat()) is not None:
+            self.flat = left = flat.unseen([self.rows.host()], equations.eps)
+            if left is None:
+                self._seen = flat.basis()
+            elif left.count < flat.count:
+                inside = torch.as_tensor(
+                    (flat.rows.host() @ left.rows.host().T).toarray(), device=self.device
+                )
+                self._seen = flat.rows.T.times(complement(inside).mT)
 
     @lazy
     def _gram(self) -> Factor:
@@ -76,7 +97,8 @@ class Conditioned(Covariance):
     def _saddle_point(self) -> SaddlePoint | None:
         """For many short equations, one factor with the precision is quicker than forming G."""
         short = np.diff(self.rows.starts).max(initial=0) <= _SHORT_ROW
-        if not short or self.equations.count < _MANY or self.base.as_diagonal() is not None:
+        plain = self.base.as_diagonal() is None and self.base.flat is None
+        if not short or self.equations.count < _MANY or not plain:
             return None
         form = None if is_transformed() else self.base.sparse_form()
         if form is None or forecast(form.precision, [self.rows]).seconds > _QUICK_FACTOR:
@@ -91,17 +113,39 @@ class Conditioned(Covariance):
         """`C Bᵀ G⁻¹ gaps`."""
         if self._saddle_point is not None:
             return self._saddle_point.least_change(gaps)
+        if self._fit is None:
+            return self._kriged(gaps)
+        return self._kriged(gaps) + gaps @ self._fit.weights.mT @ self._fit.directions
+
+    def _kriged(self, gaps: Tensor) -> Tensor:
         return self.base.multiply(self.rows.T.times(self._gram.solve(gaps)))
 
+    @lazy
+    def _fit(self) -> _Fit | None:
+        if self._seen is None:
+            return None
+        images = self.rows.times(self._seen)
+        # Through `F⁻¹ Z`, for the factor F of G, so that S is never formed.
+        basis, upper = torch.linalg.qr(self._gram.transposed_times(self._gram.solve(images)).mT)
+        directions = solve_lower(upper.mT, self._seen - self._kriged(images))
+        weights = self._gram.solve(self._gram.times(basis.mT))
+        return _Fit(directions, weights, 2 * log_diagonal(upper))
+
+    def _transposed(self, x: Tensor) -> Tensor:
+        """The transpose of `conditional`."""
+        multipliers = self._gram.solve(self.rows.times(self.base.multiply(x)))
+        if self._fit is not None:
+            multipliers = multipliers + x @ self._fit.directions.mT @ self._fit.weights
+        return x - self.rows.T.times(multipliers)
+
     def multiply(self, x: Tensor) -> Tensor:
-        return self.conditional(self.base.multiply(x))
+        return self.conditional(self.base.multiply(x if self._fit is None else self._transposed(x)))
 
     def root_multiply(self, u: Tensor) -> Tensor:
         return self.conditional(self.base.root_multiply(u))
 
     def root_transpose(self, x: Tensor) -> Tensor:
-        multipliers = self._gram.solve(self.rows.times(self.base.multiply(x)))
-        return self.base.root_transpose(x - self.rows.T.times(multipliers))
+        return self.base.root_transpose(self._transposed(x))
 
     @property
     def root_size(self) -> int:
@@ -120,7 +164,8 @@ class Conditioned(Covariance):
         return self.base.draw_precision(count, generator)
 
     def logdet(self) -> Tensor:
-        return self.base.logdet() + self.equations.gram.logdet() - self._gram.logdet()
+        total = self.base.logdet() + self.equations.gram.logdet() - self._gram.logdet()
+        return total if self._fit is None else total - self._fit.logdet
 
     def diagonal(self) -> Tensor:
         variances = self.base.diagonal()
@@ -132,6 +177,8 @@ class Conditioned(Covariance):
         for part in chunks(len(unit), self.size):
             weights = self._gram.solve(self._gram.times(unit[part]))
             variances = variances - self.base.multiply(self.rows.T.times(weights)).square().sum(0)
+        if self._fit is not None:
+            variances = variances + self._fit.directions.square().sum(0)
         return variances.clamp_min(0)
 
     def _without_cancellation(self, found: Tensor, given: Tensor) -> Tensor:
@@ -143,7 +190,7 @@ class Conditioned(Covariance):
         if not self.size or not readable(found):
             return found
         least = given.detach().min()
-        if given.detach().max() > _WIDEST_SPAN * least:
+        if given.detach().max() > HOPELESS_CONDITION * least:
             self._warn_if_imprecise()
         error = EPS * given.detach().square() / least
         lost = (found < _NEARLY_EXPLAINED * given) & (error > _ACCURACY * found.maximum(least))
@@ -156,13 +203,15 @@ class Conditioned(Covariance):
 
     def _warn_if_imprecise(self) -> None:
         """A pivot far below its diagonal entry of G is what is left of a cancellation."""
-        if (self._row_scales.square().cpu().numpy() > _WIDEST_SPAN * self._gram.pivots()).any():
+        if (
+            self._row_scales.square().cpu().numpy() > HOPELESS_CONDITION * self._gram.pivots()
+        ).any():
             message = f"these variances have few right digits, because {TOO_FAR_APART}"
             warnings.warn(message, NumericalWarning, stacklevel=2)
 
     @property
     def rank(self) -> int:
-        return self.size - self.equations.count
+        return self.size - self.equations.count - (self.flat.count if self.flat else 0)
 
     @lazy
     @torch.no_grad()
@@ -181,7 +230,14 @@ class Conditioned(Covariance):
         require_memory(6 * self.size**2, f"a dense root of order {self.size}", "draw samples")
         root = self.base.dense_root()
         root = root if root.ndim else root * identity(self.size, self.device)
-        return root @ complement(self.rows.times(root.mT))
+        images = self.rows.times(root.mT)
+        if self._seen is None:
+            return root @ complement(images)
+        # Some combinations of the equations fix the flat directions, and the rest act on the root.
+        fitted, scales = self.rows.times(self._seen) / self._row_scales, self._row_scales
+        basis, upper = torch.linalg.qr(fitted.mT)
+        root = root - self._seen.mT @ solve_upper(upper, (images / scales @ basis).mT)
+        return root @ complement(images / scales @ complement(basis))
 
     def project(self, x: Tensor) -> Tensor:
         return self.equations.project(x)
@@ -193,7 +249,7 @@ class Conditioned(Covariance):
 
     def sparse_form(self) -> SparseForm | None:
         form = self.base.sparse_form()
-        return None if form is None else SparseForm(form.precision, self.equations)
+        return None if form is None else form._replace(equations=self.equations)
 
     def preconditioner(self, data: DataPrecision) -> Preconditioner | None:
         whole = None if self.base.as_diagonal() is not None else self.base.preconditioner(data)

@@ -123,7 +123,12 @@ class _Kriging(_Route):
     def _coordinates(self, w: Tensor) -> Tensor:
         if self.space.identity_basis:
             return w
-        return self.tied.multiply(self.space.reduce_flat(self.base.solve(w)))
+        if isinstance(self.base, Diagonal):
+            return self.tied.multiply(self.space.reduce_flat(self.base.solve(w)))
+        # Only the part off the space goes through the solve, which may lose digits.
+        inside = self.space.reduce_flat(w)
+        pull = self.space.reduce_flat(self.base.solve(w - self.space.expand_flat(inside)))
+        return inside + self.tied.multiply(pull)
 
     def moved(self, change: Tensor) -> Tensor:
         x = self._coordinates(change)
@@ -139,13 +144,15 @@ class _Kriging(_Route):
             rounded = agreement_bound(eps) * values.detach().abs()
         if self.kriged is not None:
             equations, conditioned = self.kriged
-            x = equations.solution(x, conditioned.conditional, known, rounded)
+            x = equations.solution_beside(x, conditioned.conditional, known, rounded)
+        if (flat := self.covariance.flat) is not None:  # which stays at w
+            x = x + flat.project(self.space.reduce_flat(w) - x)
         return self.space.expand_flat(x) if known is None else known + self.space.expand_flat(x)
 
 
 def _suits_kriging(base: Covariance, equations: int, rank: int) -> bool:
     """Whether the equations' Gram matrix is quicker than iterating in the structure's basis."""
-    if equations <= FEW_EQUATIONS or isinstance(base, Diagonal):
+    if equations <= FEW_EQUATIONS or isinstance(base, Diagonal) or base.flat is not None:
         return True
     is_small = equations <= min(rank, LARGEST_DENSE) and equations * base.size <= _MOST_PRODUCTS
     return is_small and base.sparse_form() is None

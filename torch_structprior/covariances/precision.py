@@ -1,70 +1,118 @@
-"""`sp.Precision`: a covariance that is known by its sparse inverse."""
+"""`sp.Precision`: a belief that is known by its sparse precision, which may be singular."""
 
+import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from .._checks.arrays import Array, Shape, as_tensor, device_of, float_dtype, is_sparse
-from .._checks.labels import ROWS, agreeing, matrix_labels
-from .._dense.conjugate_gradients import solve_symmetric
-from .._dense.rounding import precision, rank_bound
+from .._checks.labels import ROWS, agreeing, labels_of, matrix_labels
+from .._dense.rounding import EPS, given_precision, precision, rank_bound
 from .._plumbing.compat import is_differentiated
-from .._plumbing.lazy import lazy
-from .._plumbing.limits import TooLargeError, fits
-from .._plumbing.random import fixed_probes, standard_normal
-from .._sparse.cholesky import Factor, factorise
-from .._sparse.fill import forecast
 from .._sparse.matrix import Sparse
-from .base import Covariance, DataPrecision, Preconditioner, SparseForm
+from .base import Covariance
+from .intrinsic import Intrinsic, with_precision
+from .null_spaces import checked_null_space, flat_of, laplacian_islands, small_null_space
 from .sources import CovarianceSource
-
-# The seconds that a factorisation may take where conjugate gradients could do without it.
-WORTH_FACTORISING = 30.0
+from .sparse_precision import SparsePrecision
 
 
 class Precision(CovarianceSource):
-    """The covariance `Q⁻¹`, for `base_covariance`, `latent_covariance` or `noise`.
+    """The belief with the precision Q, for `base_covariance`, `latent_covariance`, `kernel` or
+    `noise`.
 
     Args:
-        Q: a symmetric positive definite matrix, SciPy or torch sparse (or dense): the inverse
+        Q: a symmetric positive semi-definite matrix, SciPy or torch sparse (or dense): the inverse
             covariance of a graph, a mesh or an autoregression. Gradients reach a torch matrix.
+        null_space: if Q is singular, a basis `(n, k)` of the directions in which the belief is
+            flat. It is found for a graph Laplacian, and for up to 1,000 rows with a clear rank.
     """
 
     starts: Tensor
     columns: Tensor
     values: Tensor
+    null_space: Tensor | None
 
-    def __init__(self, Q: Array) -> None:
-        device = device_of(Q) or torch.device("cpu")
-        super().__init__(
-            torch.promote_types(float_dtype(Q) or torch.float32, torch.float32), device
+    def __init__(self, Q: Array, null_space: Array | None = None) -> None:
+        device, dtype = device_of(Q, null_space) or torch.device("cpu"), float_dtype(Q)
+        super().__init__(torch.promote_types(dtype or torch.float32, torch.float32), device)
+        self.axis_labels = agreeing(
+            matrix_labels(Q, "Q", ROWS), labels_of(null_space, "null_space", ROWS)
         )
-        self.axis_labels = agreeing(matrix_labels(Q, "Q", ROWS))
         matrix = _checked(Q, device)
+        self.size = matrix.shape[0]
+        eps = given_precision(matrix.values.detach(), dtype)
+        rows = None if null_space is None else checked_null_space(null_space, matrix, eps)
+        if rows is None and (islands := laplacian_islands(matrix.host(), eps)) is not None:
+            # Rounding leaves the row sums of a Laplacian near zero, but they must be zero.
+            on_islands = torch.as_tensor(islands.sum(0), device=device)
+            matrix = matrix + Sparse.diagonal_matrix(-matrix.row_sums() * on_islands)
+            rows = islands
         self.register_buffer("starts", matrix.index(matrix.starts))
         self.register_buffer("columns", matrix.index(matrix.columns))
         self.register_buffer("values", matrix.values)
-        self.size = matrix.shape[0]
-        with torch.no_grad():
-            _require_regular(self._built(device), precision(float_dtype(Q)))
+        self._set_null_space(rows)
+        if not self._is_definite(precision(dtype) if rows is None else EPS):
+            found = None if null_space is not None else small_null_space(matrix, eps)
+            self._set_null_space(found)
+            if found is None or not self._is_definite(EPS):
+                raise _not_definite(null_space is not None)
+
+    def _set_null_space(self, rows: csr_array | None) -> None:
+        """Its rows are held as (row, column, value) triples, which a state dict can take."""
+        triples = None
+        if rows is not None:
+            triples = torch.tensor(
+                np.stack([*rows.tocoo().coords, rows.tocoo().data]), device=self.device
+            )
+        self.register_buffer("null_space", triples)
+        self.may_be_flat, self._cache = rows is not None, {}
+
+    def _null_rows(self) -> csr_array | None:
+        if self.null_space is None:
+            return None
+        *places, values = self.null_space.cpu().numpy()
+        rows, columns = np.array(places, int)
+        return csr_array((values, (rows, columns)), (rows.max() + 1, self.size))
+
+    @torch.no_grad()
+    def _is_definite(self, eps: float) -> bool:
+        """Whether Q is positive definite off its null space, as far as a factor can show."""
+        try:
+            built = self._built(self.device)
+            regular = built if isinstance(built, SparsePrecision) else built.regular
+            assert isinstance(regular, SparsePrecision)
+            diagonal = regular.matrix.host().diagonal()
+            if not (diagonal > 0).all() or not SparsePrecision(regular.matrix).worth_factorising:
+                return bool((diagonal > 0).all())  # conjugate gradients will find any other fault
+            return bool((regular.factor.pivots() > rank_bound(self.size, eps) * diagonal).all())
+        except (torch.linalg.LinAlgError, np.linalg.LinAlgError):
+            return False
 
     def __repr__(self) -> str:
         return f"Precision({self.size}×{self.size}, {len(self.values)} non-zeros)"
 
     def arguments(self) -> dict[str, object]:
         """What `__init__` needs to build this again from a model file."""
-        return {"Q": self._built(self.device).matrix.coo()}
+        rows = self._null_rows()
+        basis = None if rows is None else Sparse.from_scipy(rows.T, self.device).coo()
+        return {"Q": self._built(self.device).matrix.coo(), "null_space": basis}
 
     def covariance(self, shape: Shape, device: torch.device) -> Covariance:
         """The covariance of a tensor of this shape, as the solvers use it."""
         return self._built(device)
 
-    def _built(self, device: torch.device) -> "SparsePrecision":
+    def _built(self, device: torch.device) -> SparsePrecision | Intrinsic:
         if device in self._cache:
             return self._cache[device]
         with torch.inference_mode(False):
             starts, columns = (index.cpu().numpy().copy() for index in (self.starts, self.columns))
             values = self.values.to(device, copy=True)
-            built = SparsePrecision(Sparse(starts, columns, values, (self.size, self.size)))
+            matrix, rows = (
+                Sparse(starts, columns, values, (self.size, self.size)),
+                self._null_rows(),
+            )
+            built = with_precision(matrix, None if rows is None else flat_of(rows, device))
         if not self.values.requires_grad and not is_differentiated(values):
             self._cache[device] = built  # and its factor with it
         return built
@@ -78,96 +126,16 @@ def _checked(Q: Array, device: torch.device) -> Sparse:
     host = matrix.host()
     if host.nnz and abs(host - host.T).max() > precision(float_dtype(Q)) ** 0.5 * abs(host).max():
         raise ValueError("Q must be a symmetric matrix, as an inverse covariance is")
-    if not (host.diagonal() > 0).all():
-        raise _not_regular()
     return (matrix + matrix.T).scaled(matrix.values.new_full((), 0.5))
 
 
-def _require_regular(covariance: "SparsePrecision", eps: float) -> None:
-    if not covariance.worth_factorising:
-        return  # conjugate gradients will say so
-    try:
-        pivots = covariance.factor.pivots()
-    except torch.linalg.LinAlgError:
-        raise _not_regular() from None
-    if not (pivots > rank_bound(len(pivots), eps) * covariance.matrix.host().diagonal()).all():
-        raise _not_regular()
-
-
-def _not_regular() -> ValueError:
-    return ValueError(
-        "Q must be positive definite, but is singular or has a negative eigenvalue; for a graph "
-        "Laplacian, add a small multiple of the identity"
-    )
-
-
-class SparsePrecision(Covariance):
-    """`Q⁻¹`, with `Q = F Fᵀ` factorised at first need. Its root is `Q⁻¹ F`."""
-
-    def __init__(self, matrix: Sparse, always_factorise: bool = False) -> None:
-        self.always_factorise = always_factorise
-        self.matrix, self.size, self.device = matrix, matrix.shape[0], matrix.device
-        self.grad_enabled = torch.is_grad_enabled()
-
-    @lazy
-    def worth_factorising(self) -> bool:
-        if self.always_factorise:
-            return True
-        cost = forecast(self.matrix)
-        return cost.seconds <= WORTH_FACTORISING and fits(cost.numbers)
-
-    @lazy
-    def factor(self) -> Factor:
-        if not self.worth_factorising and not fits(forecast(self.matrix).numbers):
-            raise TooLargeError(
-                f"the sparse factor of a precision over {self.size} values is too large for the "
-                "memory here; only means can be had without it, from solver='iterative'"
-            )
-        return factorise(self.matrix)
-
-    def multiply(self, x: Tensor) -> Tensor:
-        if "factor" in vars(self) or self.worth_factorising:
-            return self.factor.solve(x)
-        return solve_symmetric(
-            self.solve, Preconditioner.jacobi(self.matrix.diagonal()).multiply, x
+def _not_definite(has_null_space: bool) -> ValueError:
+    if has_null_space:
+        return ValueError(
+            "Q must be positive definite off its null_space, but is singular there too or has a "
+            "negative eigenvalue; give every column, or use sp.RandomWalk for differences"
         )
-
-    def root_multiply(self, u: Tensor) -> Tensor:
-        return self.factor.solve(self.factor.times(u))
-
-    def root_transpose(self, x: Tensor) -> Tensor:
-        return self.factor.transposed_times(self.factor.solve(x))
-
-    def solve(self, x: Tensor) -> Tensor:
-        return self.matrix.times(x)
-
-    def whiten(self, x: Tensor) -> Tensor:
-        return self.factor.transposed_times(x)
-
-    def draw_precision(self, count: int, generator: torch.Generator | None) -> Tensor:
-        return self.factor.times(standard_normal(count, self.size, self.device, generator))
-
-    def logdet(self) -> Tensor:
-        return -self.factor.logdet()
-
-    def diagonal(self) -> Tensor:
-        return self.factor.inverse_diagonal()
-
-    @torch.no_grad()
-    def scales(self) -> Tensor:
-        # The deviations given all other values, times one solve's estimate of what those add.
-        scales = self.matrix.diagonal().rsqrt()
-        if not self.worth_factorising:
-            return scales
-        probe = fixed_probes(1, self.size, self.device).sign() / scales
-        return scales * (probe * self.multiply(probe)).mean().clamp_min(1).sqrt()
-
-    def sparse_form(self) -> SparseForm:
-        return SparseForm(self.matrix)
-
-    def preconditioner(self, data: DataPrecision) -> Preconditioner:
-        """The exact inverse of Q plus the data's diagonal, or else of the diagonal of both."""
-        if not self.worth_factorising:
-            return Preconditioner.jacobi(self.matrix.diagonal() + data.rough_diagonal())
-        factor = factorise(self.matrix + Sparse.diagonal_matrix(data.rough_diagonal()))
-        return Preconditioner(factor.solve, factor.inverse_diagonal())
+    return ValueError(
+        "Q must be positive definite or a graph Laplacian, but is singular or has a negative "
+        "eigenvalue; if it is singular, pass a basis as null_space, or use sp.RandomWalk"
+    )

@@ -15,6 +15,8 @@ class Rescaled(Covariance):
 
     def __init__(self, base: Covariance, factors: Tensor) -> None:
         self.base, self.factors, self.size, self.device = base, factors, base.size, base.device
+        if (flat := base.sparse_flat()) is not None:
+            self.flat = flat.mapped(Sparse.diagonal_matrix(factors).host())
 
     def multiply(self, x: Tensor) -> Tensor:
         return _between(self.factors, self.base.multiply, x)
@@ -47,12 +49,16 @@ class Rescaled(Covariance):
     def scales(self) -> Tensor:
         return self.base.scales() * self.factors
 
+    @property
+    def rank(self) -> int:
+        return self.base.rank
+
     def dense_root(self) -> Tensor:
         return self.base.dense_root() * self.factors[:, None]
 
     def sparse_form(self) -> SparseForm | None:
         form, inverse = self.base.sparse_form(), Sparse.diagonal_matrix(1 / self.factors)
-        return form and SparseForm(inverse @ form.precision @ inverse)
+        return form and SparseForm(inverse @ form.precision @ inverse, flat=self.sparse_flat())
 
     def preconditioner(self, data: DataPrecision) -> Preconditioner | None:
         # (D⁻¹ C⁻¹ D⁻¹ + G)⁻¹ = D (C⁻¹ + D G D)⁻¹ D

@@ -1,13 +1,16 @@
 """A regular covariance conditioned on a structure, in that structure's coordinates."""
 
 import functools
+import warnings
 from collections.abc import Callable
 
 import torch
+from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from .._dense.conjugate_gradients import solve_symmetric
 from .._dense.linalg import identity
+from .._dense.rounding import HOPELESS_CONDITION
 from .._plumbing.compat import is_transformed
 from .._plumbing.lazy import lazy
 from .._plumbing.limits import TooLargeError, chunks, fits
@@ -16,7 +19,8 @@ from ..structures import Structure
 from ..structures.labelled import only_ties
 from .base import Covariance, DataPrecision, Preconditioner, SparseForm
 from .dense import Dense
-from .precision import SparsePrecision
+from .intrinsic import Intrinsic, with_precision
+from .sparse_precision import SparsePrecision
 
 # Coordinates up to which K is formed as a matrix at once, and up to which it is formed if need be.
 SMALL, LARGEST_MATRIX = 1024, 10_000
@@ -37,9 +41,13 @@ class Restricted(Covariance):
         self.base, self.structure = base, structure
         self.size, self.device = structure.rank, base.device
         self.grad_enabled = torch.is_grad_enabled()
+        if (flat := base.sparse_flat()) is not None:
+            assert only_ties(structure)
+            left = flat.unseen([structure.sparse_equations()[0]])
+            self.flat = left and left.mapped(structure.sparse_basis().T.tocsr())
 
     @lazy
-    def _compact(self) -> SparsePrecision | None:
+    def _compact(self) -> Covariance | None:
         """The coordinates' own precision, where they are so few that it is the quicker way."""
         return self._sparse if _FEW * self.size <= self.structure.size else None
 
@@ -57,14 +65,14 @@ class Restricted(Covariance):
         return self.structure.reduce_flat(self.base.draw_precision(count, generator))
 
     @lazy
-    def _sparse(self) -> SparsePrecision | None:
-        ties = only_ties(self.structure) and not is_transformed()
+    def _sparse(self) -> SparsePrecision | Intrinsic | None:
+        ties = self.structure.only_ties and (self.base.flat is not None or not is_transformed())
         form = self.base.sparse_form() if ties else None
         if form is None:
             return None
         assert only_ties(self.structure)
         basis = Sparse.from_scipy(self.structure.sparse_basis(), self.device)
-        return SparsePrecision(basis.T @ (form.precision @ basis))
+        return with_precision(basis.T @ (form.precision @ basis), self.sparse_flat())
 
     def sparse_form(self) -> SparseForm | None:
         return None if self._sparse is None else self._sparse.sparse_form()
@@ -73,7 +81,14 @@ class Restricted(Covariance):
     def _factored(self) -> Covariance:
         """K in a form that has a root and a determinant."""
         if self._sparse is not None:
-            small = self.size <= SMALL
+            if self.base.flat is not None and self._sparse.condition_number() > HOPELESS_CONDITION:
+                warnings.warn(
+                    f"this prior on {self.structure} has few right digits, since its precision is "
+                    "nearly singular in float64; fix more entries, or use a lower order",
+                    NumericalWarning,
+                    stacklevel=2,
+                )
+            small = self.size <= SMALL and self.flat is None
             return Dense.from_precision(self._sparse.matrix.dense()) if small else self._sparse
         if self.size > LARGEST_MATRIX or not fits(6 * self.size**2):
             raise TooLargeError(
@@ -86,9 +101,9 @@ class Restricted(Covariance):
         return Dense.from_precision(torch.cat([self.solve(unit[part]) for part in parts]))
 
     def _worth_factorising(self) -> bool:
-        if "_factored" in vars(self):
+        if "_factored" in vars(self) or self.base.flat is not None:
             return True
-        if self._sparse is not None:
+        if isinstance(self._sparse, SparsePrecision):
             return self._sparse.worth_factorising
         return self.size <= SMALL and self.size * self.structure.size <= 64 * SMALL**2
 
@@ -116,10 +131,17 @@ class Restricted(Covariance):
     def diagonal(self) -> Tensor:
         return self._factored.diagonal()
 
+    @property
+    def rank(self) -> int:
+        return self.size - (self.flat.count if self.flat else 0)
+
+    def dense_root(self) -> Tensor:
+        return self._factored.dense_root()
+
     def scales(self) -> Tensor:
         return coordinate_scales(self.structure, self.base.scales())
 
-    def preconditioner(self, data: DataPrecision) -> Preconditioner:
+    def preconditioner(self, data: DataPrecision) -> Preconditioner | None:
         """`Vᵀ M V`, for the preconditioner M of the same problem without the structure."""
         if self._compact is not None:
             return self._compact.preconditioner(data)

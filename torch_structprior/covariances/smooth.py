@@ -1,12 +1,9 @@
 """`sp.Smooth`: a Matérn field on the grid of a tensor's entries."""
 
 import functools
-import math
 import operator
 from collections.abc import Sequence
 
-import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -20,11 +17,11 @@ from ..structures.checks import Dims, as_dims
 from .base import Covariance, DataPrecision, Preconditioner, SparseForm
 from .grid_preconditioners import best_preconditioner
 from .sources import CovarianceSource
-from .spectral import Grid, Spectral
+from .spectral import Grid, Spectral, as_grid_options, differences
 
 
 class Smooth(CovarianceSource, ScaledModule):
-    """The belief that neighbouring entries are alike, for `base_covariance`.
+    """The belief that neighbouring entries are alike, for `base_covariance` or `kernel`.
 
     Its precision is `c · (I + Σ_d lengthscale_d² DᵀD)^order`, where D takes first differences along
     mode d, and c makes the variances average 1. That is a Matérn field on the grid.
@@ -47,11 +44,9 @@ class Smooth(CovarianceSource, ScaledModule):
         periodic: bool = False,
     ) -> None:
         super().__init__(device=device_of(lengthscale))
-        if periodic not in (False, True):
-            raise TypeError(f"periodic must be True or False, but is {periodic!r}")
         self.is_stationary = True
-        self.order, self.periodic = as_count(order, "order"), bool(periodic)
-        self.dims = None if dims is None else tuple(np.atleast_1d(np.asarray(dims)).tolist())
+        self.order = as_count(order, "order")
+        self.dims, self.periodic = as_grid_options(dims, periodic)
         lengthscales = _as_lengthscales(lengthscale).to(self.device)
         self.register_buffer("base_lengthscale", lengthscales.new_ones(()))
         # In float64, so that unequal lengthscales read back as they were given.
@@ -125,10 +120,8 @@ class MaternField(Spectral):
 
     def _eigenvalues(self, grid: Grid) -> Tensor:
         """Those of `M^order`, with the ends that this grid has."""
-        total = torch.ones(grid.shape, dtype=torch.float64, device=grid.device)
-        for dim, basis in grid.bases.items():
-            total = total + self.weights[dim] * basis.eigenvalues.view(-1, *[1] * (-dim - 1))
-        return total.flatten() ** self.order
+        terms = {dim: self.weights[dim] * basis.eigenvalues for dim, basis in grid.bases.items()}
+        return (1 + grid.summed(terms)) ** self.order
 
     def solve(self, x: Tensor) -> Tensor:
         # The stencil is several times as fast as two transforms.
@@ -152,8 +145,8 @@ class MaternField(Spectral):
     def _precision(self) -> Sparse:
         step = Sparse.diagonal_matrix(self.spectrum.new_ones(self.size))
         for dim, weight in self.weights.items():
-            matrix = _second_differences(self.grid.shape, dim, self.grid.periodic)
-            step = step + Sparse.from_scipy(matrix, self.device).scaled(weight)
+            steps = differences(self.grid.shape, dim, 1, self.grid.periodic)
+            step = step + Sparse.from_scipy(steps.T @ steps, self.device).scaled(weight)
         return functools.reduce(operator.matmul, [step] * self.order).scaled(self.constant)
 
     def sparse_form(self) -> SparseForm:
@@ -163,15 +156,3 @@ class MaternField(Spectral):
         return best_preconditioner(
             self.grid, lambda grid: self.constant * self._eigenvalues(grid), data
         )
-
-
-def _second_differences(shape: Shape, dim: int, periodic: bool) -> scipy.sparse.csr_array:
-    """`DᵀD` along one mode of a tensor, as an n×n matrix."""
-    entries = np.arange(math.prod(shape)).reshape(shape)
-    following = np.roll(entries, -1, dim)
-    if not periodic:
-        entries, following = (np.delete(a, -1, dim) for a in (entries, following))
-    pairs = np.stack([entries.ravel(), following.ravel()], 1).ravel()
-    signs, starts = np.resize([-1.0, 1.0], len(pairs)), np.arange(0, len(pairs) + 1, 2)
-    differences = scipy.sparse.csr_array((signs, pairs, starts), (entries.size, math.prod(shape)))
-    return (differences.T @ differences).tocsr()

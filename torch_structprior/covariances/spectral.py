@@ -5,13 +5,32 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.fft
+import scipy.sparse
 import torch
 from torch import Tensor
 
 from .._checks.arrays import Shape
 from .._plumbing.compat import is_differentiated, readable
+from ..structures.checks import Dims
 from .base import Covariance
 from .cosine_transform import Cosines, Hartley, ModeBasis
+
+
+def as_grid_options(dims: Dims, periodic: bool) -> tuple[tuple[int, ...] | None, bool]:
+    if periodic not in (False, True):
+        raise TypeError(f"periodic must be True or False, but is {periodic!r}")
+    return None if dims is None else tuple(np.atleast_1d(np.asarray(dims)).tolist()), bool(periodic)
+
+
+def differences(shape: Shape, dim: int, order: int, periodic: bool) -> scipy.sparse.csr_array:
+    """D, which takes differences of this order along one mode of a tensor."""
+    entries = np.arange(math.prod(shape)).reshape(shape)
+    starts = np.arange(max(shape[dim] - order * (not periodic), 0))
+    terms = [entries.take(starts + k, dim, mode="wrap").ravel() for k in range(order + 1)]
+    weights = [(-1.0) ** (order - k) * math.comb(order, k) for k in range(order + 1)]
+    count = len(terms[0])
+    places = np.tile(np.arange(count), order + 1), np.concatenate(terms)
+    return scipy.sparse.csr_array((np.repeat(weights, count), places), (count, entries.size))
 
 
 class Grid:
@@ -54,6 +73,13 @@ class Grid:
         if self._scipy_serves(coefficients):
             return self._by_scipy(scipy.fft.idctn, coefficients)
         return self._each_mode(coefficients, lambda basis, values: basis.synthesise(values))
+
+    def summed(self, terms: dict[int, Tensor]) -> Tensor:
+        """For each basis vector, the sum over the modes of that mode's term at its frequency."""
+        total = torch.zeros(self.shape, dtype=torch.float64, device=self.device)
+        for dim, values in terms.items():
+            total = total + values.view(-1, *[1] * (-dim - 1))
+        return total.flatten()
 
     def variances(self, spectrum: Tensor) -> Tensor:
         """The diagonal of `U diag(spectrum) Uᵀ`."""

@@ -20,7 +20,7 @@ from .data_scales import is_blind, require_identifiable
 from .learning import maximize
 from .objective import Unknowns
 from .optimise import restored_on_failure
-from .parameters import require_proper, snapshot
+from .parameters import require_evidence, snapshot
 from .posterior import Posterior
 from .prior import StructuredPrior, checked_prior, observed_by
 
@@ -48,7 +48,7 @@ def maximize_evidence(
     A direct solver gives the exact evidence. "iterative" estimates its slope from simulated data,
     at any size, and gives the same result at every run. "auto" chooses by their cost.
     """
-    require_proper(checked_prior(prior), "evidence")
+    require_evidence(checked_prior(prior))
     require_known(solver)
     stopping = Stopping(tolerance, max_iterations).checked()
     start, measurements = observed_by(

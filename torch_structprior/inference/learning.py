@@ -9,13 +9,12 @@ from torch import Tensor
 from torch.distributions.constraints import interval
 
 from .._dense.conjugate_gradients import NotConvergedError
-from .._dense.rounding import EPS, membership_bound, precision
+from .._dense.rounding import EPS, HOPELESS_CONDITION, membership_bound, precision
 from .._plumbing.compat import no_autocast
 from .._plumbing.scales import Scale, scales_in
 from ..measurements.observations import Observations
 from ..solvers.choice import EXACTNESS, QUICK, chosen_solver, direct_solver
 from ..solvers.costs import FLOP_SECONDS
-from ..solvers.dual import HOPELESS_CONDITION
 from .objective import NOISE_FLOOR, Objective, Unknowns
 from .optimise import UNBOUNDED, Bounds, assign, attempt, flattened, in_float64, minimise
 from .parameters import PriorParameters

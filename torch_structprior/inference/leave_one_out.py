@@ -37,7 +37,7 @@ def held_out_errors(solution: Solution, data: Observations, whole: bool) -> Tens
     kernel_possible = whole and solution.prior.proper and fits(8 * len(block.design) ** 2)
     if block.noise.singular and not kernel_possible:
         raise ValueError(
-            "with zero or singular noise, leave_one_out needs a finite slack and all the rows "
+            "with zero or singular noise, leave_one_out needs a proper prior and all the rows "
             "that the posterior was conditioned on, few enough for an N×N matrix"
         )
     if block.noise.singular or (kernel_possible and solution.has_kernel):
@@ -46,7 +46,7 @@ def held_out_errors(solution: Solution, data: Observations, whole: bool) -> Tens
     eps = max(solution.tolerance, *(b.design.eps for b in (block, *solution.data.blocks)))
     if kernel_possible and anywhere(share < _SAFE_SHARE * (eps / EPS) ** 0.5):
         return _from_kernel(solution, data)
-    # At slack inf, a row that alone determines a direction has no held-out prediction.
+    # A row that alone determines a flat direction has no held-out prediction.
     lost = (share < membership_bound(eps)) & (not solution.prior.proper)
     return torch.where(lost[:, None], torch.nan, misfit / share[:, None])
 

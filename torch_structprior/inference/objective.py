@@ -52,7 +52,7 @@ class Objective:
         self.prior, self.device, self.unknowns = prior, device, unknowns
         self.start = self.snapshot()
         gaussian = self.start.gaussian()
-        gaussian.require_proper("evidence")
+        gaussian.require_evidence()
         self.data = group_entries(gaussian.space, data)
         self.costs = Costs(gaussian, self.data)
         # Merging drops exact rows that repeat or are fixed, so their sizes are taken before it.

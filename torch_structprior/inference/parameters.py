@@ -21,16 +21,15 @@ from ..covariances.arguments import (
     as_base_covariance,
 )
 from ..covariances.given_structure import Moments, condition
-from ..covariances.improper import improper_error
 from ..covariances.sources import CovarianceSource
-from ..solvers.problem import Snapshot
+from ..solvers.problem import Snapshot, improper_error
 from ..structures import Structure
 from ..structures.bases import DenseBases
 from ..structures.checks import require_entries
 from .latent import as_latent_source, check_kernel, identity_on, of_values, renamed_state
 
 MISPLACED_COVARIANCE = (
-    "sp.Smooth and sp.Precision are covariances; pass one as "
+    "sp.Smooth, sp.RandomWalk and sp.Precision are covariances; pass one as "
     "sp.StructuredPrior(sp.unstructured(shape), base_covariance=...)"
 )
 
@@ -199,6 +198,14 @@ def source_of(prior: PriorParameters) -> nn.Module | None:
 def require_proper(prior: PriorParameters, what: str) -> None:
     if prior.fixed_slack == math.inf:
         raise improper_error(what)
+    if getattr(source_of(prior), "may_be_flat", False):
+        with torch.no_grad():
+            covariance_snapshot(prior, prior.device).gaussian().require_proper(what)
+
+
+def require_evidence(prior: PriorParameters) -> None:
+    if prior.fixed_slack == math.inf:
+        raise improper_error("evidence")
 
 
 def snapshot(

@@ -106,7 +106,7 @@ class Posterior(Sampler):
     @property
     @memory_errors()
     def variance(self) -> Tensor:
-        """Each entry's variance; at slack inf, infinite where the data leave it undetermined."""
+        """Each entry's variance; infinite where a flat prior and the data leave it undetermined."""
         variance = self._variances(self._dtype).view(self.structure.shape)
         return (
             variance.expand(self._solution.data.outputs, *variance.shape)
@@ -138,7 +138,8 @@ class Posterior(Sampler):
     @memory_errors()
     def log_evidence(self) -> Tensor:
         """log p(y), for all outputs and all data so far; on its support if that is singular."""
-        self._prior.require_proper("evidence")
+        self._prior.require_evidence()
+        self._require_determined("evidence")
         solution = self._solution
         if solution.estimated:  # a log-determinant needs a factorisation
             solution = solve(self._prior, solution.data, self._exact_solver())
@@ -286,7 +287,10 @@ class Posterior(Sampler):
 
     def _require_determined(self, what: str) -> None:
         if self._solution.undetermined is not None:
+            flat, cure = "with this prior", "fix its flat directions in the structure"
+            if self._prior.infinite_slack:
+                flat, cure = "at slack=inf", "use a finite slack"
             raise ValueError(
-                "at slack=inf these data leave part of W undetermined, so the posterior is "
-                f"improper and has no {what}; use a finite slack, or more measurements"
+                f"{flat} these data leave part of W undetermined, so the posterior is improper and "
+                f"has no {what}; {cure}, or add measurements"
             )

@@ -56,13 +56,17 @@ class Prediction(MultivariateNormal):
 
 def undetermined_entries(solution: Solution) -> Tensor | None:
     lost = solution.undetermined
-    return None if lost is None else lost.norm(dim=0) > _UNDETERMINED
+    if lost is None:
+        return None
+    reach = solution.space.expand_flat(lost).norm(dim=0)
+    return reach > _UNDETERMINED * reach.amax().clamp_max(1)
 
 
 def undetermined_rows(solution: Solution, rows: Tensor) -> Tensor:
     """Which of the dense `rows` have infinite variance, where some directions are undetermined."""
     assert solution.undetermined is not None
     threshold = _UNDETERMINED_BY_PROBES if solution.estimated else _UNDETERMINED
+    threshold *= float(solution.undetermined.norm(dim=0).amax().clamp_max(1))
     return (rows.double() @ solution.undetermined.mT).norm(dim=1) > threshold * rows.norm(dim=1)
 
 

@@ -34,7 +34,7 @@ from .._checks.labels import (
     matrix_labels,
 )
 from .._dense.linalg import on_columns
-from .._dense.rounding import EPS, precision
+from .._dense.rounding import precision
 from .._sparse.matrix import Sparse
 from ..covariances import Covariance
 from ..covariances.arguments import CovarianceLike, as_noise, is_table
@@ -123,7 +123,7 @@ def measured(
     if mean is not None:
         residual = residual - rows.times(mean)[:, None]
     eps = max(precision(design_dtype), precision(y_dtype), rows.eps)
-    row_eps = rows.precision(design_dtype) if covariance.singular else EPS
+    row_eps = rows.precision(design_dtype)
     block = Block(rows.in_space(space), residual, covariance)
     data = Observations(residual.shape[1], (block,), eps=eps, row_eps=row_eps)
     return CheckedData(data, dtype, targets.ndim == 2, covariance, len(rows), labels, rows)

@@ -70,7 +70,8 @@ def _readings(space: Labelled, blocks: list[Block]) -> Iterator[_Readings]:
         for part in chunks(len(design), 16 * residual.shape[1]):
             if isinstance(design, TiedEntries):  # whose weights need not be looked up
                 labels, signs = space.locate(design.rows.indices[part])
-                coefficient = residual.new_ones(()) if signs is None else signs.double()
+                one = torch.ones((), device=labels.device)  # which `vmap` does not vary
+                coefficient = (one if signs is None else signs).double()
             else:
                 labels, weight = design.select(part).reads()
                 coefficient = weight * space.counts(labels.device)[labels].sqrt()

@@ -90,7 +90,7 @@ class Observations:
     normal: NormalEquations | None = None
     constant: EvidenceTerms = EvidenceTerms()
     eps: float = EPS  # the precision of the data
-    row_eps: float = EPS  # and of the exact rows
+    row_eps: float = EPS  # and of the rows
 
     @property
     def rows(self) -> int:

@@ -10,7 +10,7 @@ from .._dense.conjugate_gradients import Stopping
 from .._dense.rounding import EPS
 from ..covariances import Covariance
 from ..measurements.design import Design
-from ..measurements.observations import Observations
+from ..measurements.observations import EvidenceTerms, Observations
 from .costs import Problem
 from .problem import Gaussian
 
@@ -22,17 +22,19 @@ class Solution(ABC):
 
     x is the deviation from the prior mean in the m coordinates of `prior.space`, and Φ is the
     design in those coordinates. A solver is a subclass that solves in `__init__`, sets `deviation`,
-    and gives the abstract methods. An exact one has `log_evidence` too.
+    and gives the abstract methods. An exact one sets `terms` too.
     """
 
     name: ClassVar[str]
     deviation: Tensor  # (outputs, m)
-    log_evidence: Tensor
+    terms: EvidenceTerms  # of the evidence, if the solver is exact
     data: Observations  # in the smallest form that this solver can go on from
     estimated = False  # whether the variances are estimates
     tolerance = EPS  # to which it solves
     has_kernel = False  # whether it holds the inverse of `Φ C Φᵀ + Σ`
-    undetermined: Tensor | None = None  # (u, m): at slack inf, directions that no data reach
+    undetermined: Tensor | None = (
+        None  # (u, m): the flat directions that no data reach, or some mixtures
+    )
     support_eps = EPS  # the precision to which exact measurements fix what they fix
     log_peak_ratio: Tensor | None = None  # log(det C / det P) / 2, if known
 
@@ -80,6 +82,10 @@ class Solution(ABC):
     @abstractmethod
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         """Draws `(count, m)` from N(0, P)."""
+
+    @property
+    def log_evidence(self) -> Tensor:
+        return self.data.log_evidence(self.terms)
 
     def condition_number(self) -> float:
         """The factor by which this solve may have magnified rounding error."""

@@ -22,6 +22,7 @@ import torch
 from linear_operator.utils.warnings import NumericalWarning
 
 from .._dense.conjugate_gradients import NotConvergedError, Stopping
+from .._dense.rounding import HOPELESS_CONDITION
 from .._plumbing.compat import no_autocast
 from .._plumbing.limits import TooLargeError, fits, memory_shortfall
 from ..measurements.grouping import group_entries
@@ -29,7 +30,7 @@ from ..measurements.observations import ContradictionError, Observations
 from .base import Solution
 from .cholesky import Cholesky
 from .costs import Problem
-from .dual import HOPELESS_CONDITION, Dual
+from .dual import Dual
 from .entries import IndependentEntries
 from .iterative import Iterative
 from .problem import Gaussian

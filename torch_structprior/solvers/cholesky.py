@@ -46,6 +46,8 @@ class Cholesky(WeightSpace):
         if self.shift is not None:  # |r - Φ shift|² = |r|² + shiftᵀ (G shift - 2 b)
             moved = gram @ self.shift
             square, cross = (self.shift * (moved - 2 * cross)).sum(), cross - moved
+        if self.prior_right is not None:
+            square = square + self.prior_right.square().sum()
         precision, right = self._normal_equations(gram, cross)
         lower = try_cholesky(precision)
         if lower is None:
@@ -59,7 +61,10 @@ class Cholesky(WeightSpace):
         self._finish(solve_upper(lower.mT, half), lower, square - explained, 0)
         if data.blocks and is_differentiated(gram):
             # Autograd holds the rows anyway, and a root of a singular G would lose derivatives.
-            self.data = with_copied_designs(prior, data)
+            summary, self.data = self.data.constant, with_copied_designs(prior, data)
+            self.terms = self.terms.plus(
+                *(a - b for a, b in zip(summary, data.constant, strict=True))
+            )
 
     def _normal_equations(self, gram: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:
         """The matrix and the right side for u."""

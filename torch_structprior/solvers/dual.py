@@ -17,7 +17,7 @@ from .._dense.linalg import (
     split_spectrum,
     try_cholesky,
 )
-from .._dense.rounding import EPS, dependence_bound, rank_bound
+from .._dense.rounding import EPS, HOPELESS_CONDITION, dependence_bound, rank_bound
 from .._plumbing.compat import anywhere, extremes
 from .._plumbing.lazy import lazy
 from .._plumbing.limits import chunks, require_memory
@@ -36,8 +36,6 @@ _SQUARED_EPS = 2 * EPS**0.5
 # A posterior variance is the prior's less what the data explain. Above this ratio of signal to
 # noise, that difference has fewer than nine digits left.
 _CANCELLING_RATIO = 1e7
-# Above this condition number the answer is mostly rounding error, which deserves a warning.
-HOPELESS_CONDITION = 1e12
 
 
 def with_copied_designs(prior: Gaussian, data: Observations) -> Observations:
@@ -67,7 +65,11 @@ class Dual(Solution):
 
     @classmethod
     def unmet_need(cls, problem: Problem) -> str | None:
-        return None if problem.prior.proper else "needs a kernel, and slack=inf has none"
+        return (
+            None
+            if problem.prior.proper
+            else "needs a kernel, and a prior with slack=inf or other flat directions has none"
+        )
 
     @classmethod
     def dense_order(cls, problem: Problem) -> int:
@@ -93,8 +95,7 @@ class Dual(Solution):
         self.lower, logdet = self._factor(marginal, residual)
         white = self._whiten(residual)
         self.weights = self._whiten_transpose(white)  # S⁻¹ r, (N, C)
-        terms = EvidenceTerms(white.square().sum(), len(white), logdet)
-        self.log_evidence = self.data.log_evidence(terms)
+        self.terms = EvidenceTerms(white.square().sum(), len(white), logdet)
         if not self.data.has_exact:
             self.log_peak_ratio = (logdet - sum(block.noise.logdet() for block in blocks)) / 2
         variances = noise.diagonal()

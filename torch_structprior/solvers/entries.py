@@ -50,7 +50,7 @@ class IndependentEntries(Solution):
             return None
         return (
             "needs sp.Entries with independent noise, a structure that ties entries, a finite "
-            "slack and independent coordinates"
+            "slack, and independent coordinates with no flat direction"
         )
 
     @classmethod
@@ -88,7 +88,7 @@ class IndependentEntries(Solution):
         misfit = seen - self._shared(self.inverse * seen)
         logdet = (marginal * weight.square()).log().sum()
         terms = terms.plus((self.inverse * misfit.square()).sum(), len(design), logdet)
-        self.deviation, self.log_evidence = self._update(seen), data.log_evidence(terms)
+        self.deviation, self.terms = self._update(seen), terms
         if not noise.singular:
             self.log_peak_ratio = (terms.logdet - noise.logdet()) / 2
 

@@ -21,10 +21,12 @@ from .._dense.conjugate_gradients import Goal, Iterate, Stopping, conjugate_grad
 from .._dense.rounding import EPS, precision, rank_bound
 from .._plumbing.compat import has_values
 from .._plumbing.implicit import correction
+from .._plumbing.lazy import unlocked_property
 from .._plumbing.limits import chunks, joined
 from .._plumbing.random import fixed_probes, seeded
-from ..covariances import Covariance, Improper
+from ..covariances import Covariance
 from ..covariances.base import DataPrecision, Preconditioner
+from ..covariances.flat import Flat
 from ..measurements.observations import Observations
 from .problem import Gaussian
 
@@ -35,7 +37,8 @@ PROBES = 8  # of G, from which a preconditioner is built
 _ERROR_PER_TOLERANCE, _REFINED_PER_TOLERANCE = 1e4, 1e2
 _ROUNDING_MARGIN = 16  # a product's error is at most about this many times its precision
 _SEEN_PER_TOLERANCE = 100  # a row does not see a direction whose cosine with it is below this
-_MOST_SCALES = 4  # of rows at slack inf, each a tolerance apart: more than float64 can hold
+# Of rows that see flat directions, each a tolerance apart: more than float64 can hold.
+_MOST_SCALES = 4
 _LOST_IN_PROJECTING = 1e3  # of the tolerance, where a right side is itself the result of a solve
 _WORTH_A_WARNING = precision(torch.float32) ** 0.5  # an error that takes half of float32's digits
 _TINY = torch.finfo(torch.float64).tiny
@@ -314,7 +317,7 @@ class CovarianceForm(PrecisionSystem):
             return found.x
         # With x and `v = C⁻¹ x` held fixed, `dx = H⁻¹ (d right - dG x) + H⁻¹ C⁻¹ dC v`.
         residual = self.data.total(self.data.less(right, found.x))
-        moved = self.covariance.multiply(self._multipliers(found, right))
+        moved = self.precondition(self._multipliers(found, right))
         return found.x + correction(torch.stack([residual, moved]), self._adjoints, NAME).sum(0)
 
     def _adjoints(self, gradients: Tensor) -> Tensor:
@@ -340,49 +343,61 @@ class CovarianceForm(PrecisionSystem):
         return self.covariance.draw(count, generator)
 
 
-class ImproperForm(CovarianceForm):
-    """At slack inf, where H may be singular.
+class FlatForm(CovarianceForm):
+    """For a prior with flat directions, where H may be singular.
 
-    M is the prior with a finite slack: no less than the variance along the structure, nor than
-    what the data leave off it. Then `M⁻¹ ≲ H` on the range of H, as for a proper prior.
+    M is the prior with a finite variance along them: no less than its others, nor than what the
+    data leave there. Then `M⁻¹ ≲ H` on the range of H, as for a proper prior.
     """
 
-    def __init__(self, covariance: Improper, data: DataTerm, stopping: Stopping) -> None:
+    def __init__(
+        self, covariance: Covariance, flat: Flat, data: DataTerm, stopping: Stopping
+    ) -> None:
         super().__init__(covariance, data, stopping)
-        self.structure, self.cosine = covariance.structure, _SEEN_PER_TOLERANCE * stopping.tolerance
+        self.flat, self.cosine = flat, _SEEN_PER_TOLERANCE * stopping.tolerance
         with torch.no_grad():
-            probes = fixed_probes(4, covariance.size, covariance.device)
+            self._probes = probes = fixed_probes(4, covariance.size, covariance.device)
             images = data.measure(probes)
             self.row_squares = [image.square().mean(0) for image in images]  # about |row|²
             pairs = zip(images, data.weights(images), strict=True)
             reach = torch.stack([dot(*pair) for pair in pairs]).sum() / probes.square().sum()
-            inside = covariance.split(probes)[0]
-            along = (inside * covariance.along.multiply(inside)).sum()
-            self.slack = along / inside.square().sum().clamp_min(_TINY)
-            self.slack = self.slack.maximum(1 / reach.where(reach > 0, math.inf))
-            self.slack = self.slack.where(self.slack > 0, 1.0)
+            self._left_by_data = 1 / reach.where(reach > 0, math.inf)
             if has_values(probes):
                 negligible = max(stopping.tolerance, _ROUNDING_MARGIN * data.eps) ** 0.5
                 missed, variance = self._unseen(probes, self.cosine, negligible)
                 lost = missed.abs().amax(0) > negligible
                 self.undetermined = missed * lost if lost.any() else None
-                self.slack = self.slack.clamp_min(variance)
-        self.covariance = covariance.with_slack(self.slack)
+                self._left_by_data = self._left_by_data.clamp_min(variance)
 
-    def _off(self, x: Tensor) -> Tensor:
-        return x - self.structure.project_flat(x)
+    @unlocked_property
+    @torch.no_grad()
+    def variance(self) -> Tensor:
+        """That of M along the flat directions."""
+        inside = self._finite(self._probes)
+        others = (
+            inside * self.covariance.multiply(inside)
+        ).sum() / inside.square().sum().clamp_min(_TINY)
+        variance = others.maximum(self._left_by_data)
+        return variance.where(variance > 0, 1.0)
+
+    def _finite(self, x: Tensor) -> Tensor:
+        return x - self.flat.project(x)
+
+    def precondition(self, x: Tensor) -> Tensor:
+        along = self.flat.project(x)
+        return self._finite(self.covariance.multiply(x - along)) + self.variance * along
 
     @torch.no_grad()
     def _unseen(self, x: Tensor, cosine: float, negligible: float = 0.0) -> tuple[Tensor, float]:
-        """The projection on the null space of H: off the structure, and at most this cosine
-        with each row.
+        """The projection on the null space of H: flat, and at most this cosine with each row.
 
-        Each round subtracts `F⁺ F x` for `F = (I - P) G (I - P)`. That may leave what only the
-        smaller rows see to the next. Also gives the largest variance `1 / F` of what was removed.
+        Each round subtracts `F⁺ F x`, where F is G restricted to the flat directions. What only
+        the smaller rows see may be left to the next round. Also gives the largest variance `1 / F`
+        of what was removed.
         """
         unit, variance = x.square().mean(1, keepdim=True).sqrt(), 0.0
         bound = max(cosine, _ROUNDING_MARGIN * self.data.eps)
-        x = self._off(x)
+        x = self.flat.project(x)
         for _ in range(_MOST_SCALES):
             if (x.abs() <= negligible).all():
                 break
@@ -391,25 +406,28 @@ class ImproperForm(CovarianceForm):
             if all((image.square() <= (bound * unit) ** 2 * row).all() for image, row in pairs):
                 break
             right = Right(self.data.weights(images))
-            total = self._off(self.data.total(right))
+            total = self.flat.project(self.data.total(right))
             step = conjugate_gradients(
-                lambda point: self._off(self.data.multiply(point.x)),
-                self._off,
+                lambda point: self.flat.project(self.data.multiply(point.x)),
+                self.flat.project,
                 total,
                 self.stopping,
-                goal=Goal(total.norm(dim=1, keepdim=True), self._floor(right) / self.slack.sqrt()),
+                goal=Goal(total.norm(dim=1, keepdim=True), self._rounding(right)),
             ).x
             variances = dot(step, step) / dot(step, total).abs().clamp_min(_TINY)
-            x, variance = self._off(x - step), max(variance, float(variances.max()))
+            x, variance = self.flat.project(x - step), max(variance, float(variances.max()))
         return x, variance
 
     def prior_term(self, point: Iterate) -> Tensor:
-        return self.structure.project_flat(point.dual)
+        return self._finite(point.dual)
 
     def _norm(self, point: Iterate) -> Tensor:
         return dot(*point).abs().sqrt()  # of the proper prior M
 
     def _floor(self, right: Right) -> Tensor:
+        return self._rounding(right) * self.variance.sqrt()
+
+    def _rounding(self, right: Right) -> Tensor:
         # Rounding in `Φᵀ u` points anywhere, and has the squared length `eps² Σ uᵢ² |rowᵢ|²`.
         square = super()._floor(right)
         if right.weights is not None:
@@ -420,7 +438,7 @@ class ImproperForm(CovarianceForm):
         if right.rest is not None and self.undetermined is not None:
             lost = max(_LOST_IN_PROJECTING * self.stopping.tolerance, rounding)
             floor = floor + lost * right.rest.norm(dim=1, keepdim=True)
-        return floor * self.slack.sqrt()
+        return floor
 
     def _without_drift(self, point: Iterate) -> Iterate:
         if self.undetermined is None:
@@ -428,7 +446,7 @@ class ImproperForm(CovarianceForm):
         return point._replace(x=point.x - self._unseen(point.x, 0.0)[0])
 
     def _prior_draw(self, count: int, generator: torch.Generator | None) -> Tensor:
-        return self.structure.project_flat(self.covariance.draw(count, generator))
+        return self._finite(self.covariance.draw(count, generator))
 
     def solve_any(self, right: Tensor) -> Tensor:
         return super().solve_any(right + (self._reached(right) - right).detach())
@@ -452,14 +470,14 @@ def precision_system(
 ) -> PrecisionSystem:
     """The form that suits the prior. `summary` is the data's, if it is known already."""
     covariance, term = prior.covariance, DataTerm(prior, data)
-    if isinstance(covariance, Improper):
-        return ImproperForm(covariance, term, stopping)
+    general: PrecisionSystem = CovarianceForm(covariance, term, stopping)
+    if covariance.flat is not None:
+        general = FlatForm(covariance, covariance.flat, term, stopping)
     # With fewer rows than unknowns, most eigenvalues of C H are exactly 1. Scaling a diagonal C
     # any other way would scatter them.
-    if covariance.as_diagonal() is not None and data.rows < covariance.size:
-        return CovarianceForm(covariance, term, stopping)
+    few_rows = covariance.as_diagonal() is not None and data.rows < covariance.size
+    if few_rows or prior.infinite_slack or general.undetermined is not None:
+        return general
     with torch.no_grad():
         inverse = covariance.preconditioner(summary or term.summary())
-    if inverse is None:
-        return CovarianceForm(covariance, term, stopping)
-    return PrecisionForm(covariance, term, stopping, inverse)
+    return general if inverse is None else PrecisionForm(covariance, term, stopping, inverse)

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from .._dense.rounding import EPS, membership_bound, precision
-from ..covariances import Covariance, Improper, WithSlack
-from ..covariances.improper import improper_error
-from ..covariances.on_structure import entry_variances
+from ..covariances import Covariance, WithSlack
+from ..covariances.slack import entry_variances
 from ..measurements.observations import Observations
 from ..structures import Structure, unstructured
 from ..structures.bases import DenseBases
@@ -18,6 +17,17 @@ from ..structures.labelled import only_ties
 
 # A tensor lies on a singular covariance's range within this many times the range's own error.
 _RANGE_MARGIN = 16
+
+
+def improper_error(what: str, infinite_slack: bool = True) -> ValueError:
+    if infinite_slack:
+        return ValueError(
+            f"a prior with slack=inf is improper and has no {what}; use a finite slack"
+        )
+    return ValueError(
+        f"this prior is flat in some directions, so it is improper and has no {what}; condition it "
+        "on data, or fix those directions in the structure, as with sp.known_sums"
+    )
 
 
 @dataclass(frozen=True)
@@ -44,15 +54,15 @@ class Snapshot:
         along = self.latent.scaled(self.outputscale)
         latent_space = self.structure if self.latent_space is None else self.latent_space
         space, covariance = unstructured(self.structure.shape), along
-        if isinstance(self.slack, Tensor):
-            covariance = WithSlack(self.bases, latent_space, along, self.slack)
-        elif self.slack == math.inf:
-            covariance = Improper(self.bases, latent_space, along)
+        if isinstance(self.slack, Tensor) or self.slack == math.inf:
+            slack = self.slack if isinstance(self.slack, Tensor) else None
+            covariance = WithSlack(self.bases, latent_space, along, slack)
         else:
             space = latent_space
         anchor = self.structure.offset_flat(along.device) if self.moving_mean else self.mean
+        infinite = not isinstance(self.slack, Tensor) and self.slack == math.inf
         rounding = self.given_mean, self.mean_eps
-        return Gaussian(self.structure, space, covariance, self.mean, anchor, *rounding)
+        return Gaussian(self.structure, space, covariance, self.mean, anchor, *rounding, infinite)
 
 
 @dataclass(frozen=True)
@@ -69,6 +79,7 @@ class Gaussian:
     anchor: Tensor | None  # the same, unless hyperparameters move it: then a fixed member
     given_mean: Tensor | None = None
     mean_eps: float = EPS
+    infinite_slack: bool = False
 
     @property
     def device(self) -> torch.device:
@@ -76,11 +87,16 @@ class Gaussian:
 
     @property
     def proper(self) -> bool:
-        return not isinstance(self.covariance, Improper)
+        return self.covariance.flat is None
 
     def require_proper(self, what: str) -> None:
         if not self.proper:
-            raise improper_error(what)
+            raise improper_error(what, self.infinite_slack)
+
+    def require_evidence(self) -> None:
+        """A singular precision has a constant that defines the evidence. Slack inf has none."""
+        if self.infinite_slack:
+            raise improper_error("evidence")
 
     def two_scales(self) -> tuple[Tensor, Tensor | None] | None:
         """a and b, if the entries' covariance is `a · P + b · (I - P)`. b is None for 0."""
@@ -114,13 +130,21 @@ class Gaussian:
     def sample(
         self, shape: tuple[int, ...], generator: torch.Generator | None, dtype: torch.dtype
     ) -> Tensor:
+        self.require_proper("samples")
         draws = self.covariance.draw(math.prod(shape), generator)
         return self.tensors(draws.reshape(*shape, draws.shape[-1]), dtype)
 
     def variance(self) -> Tensor:
         """Each entry's variance, `(n,)`."""
         require_entries(self.structure)
-        return entry_variances(self.space, self.covariance)
+        variances, flat = entry_variances(self.space, self.covariance), self.covariance.flat
+        if flat is None:
+            return variances
+        if only_ties(self.space):
+            reached = self.space.diagonal_variances(flat.reach().double()) > 0
+        else:
+            reached = self.space.entry_variances(flat.basis()) > membership_bound(EPS) ** 2
+        return variances.masked_fill(reached, math.inf)
 
     def deviation(self, w: Tensor, eps: float = EPS) -> tuple[Tensor, Tensor]:
         """x for the entries w `(..., n)`, and how far rounding may have moved it from a support.
@@ -145,11 +169,11 @@ class Gaussian:
 
     def log_density(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The density on the support at x, and the distance from the support."""
-        self.require_proper("density")
         distance = (x - self.covariance.project(x)).detach().norm(dim=-1)
         return self.covariance.log_density(x), distance
 
     def log_prob(self, w: Tensor) -> Tensor:
+        self.require_proper("density")
         x, allowance = self.deviation(w)
         result, distance = self.log_density(x)
         return torch.where(distance <= allowance, result, -math.inf).to(w.dtype)

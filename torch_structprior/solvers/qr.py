@@ -38,7 +38,7 @@ class QR(WeightSpace):
         rows, residual = noisy.design.dense(), noisy.residual
 
         def visibility(free: Tensor) -> Tensor:
-            error = rank_bound(max(rows.shape)) * rows.detach().norm()
+            error = max(rank_bound(max(rows.shape)), data.row_eps) * rows.detach().norm()
             return rows @ free / error.clamp_min(torch.finfo(rows.dtype).tiny)
 
         self._change_variables(next(iter(exact), None), visibility)

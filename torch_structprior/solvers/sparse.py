@@ -7,22 +7,27 @@ import torch
 from torch import Tensor
 
 from .._dense.conjugate_gradients import Stopping
+from .._dense.linalg import LOG_2PI
 from .._plumbing.compat import is_transformed
 from .._plumbing.lazy import lazy
+from .._plumbing.random import fixed_probes
 from .._sparse.fill import Forecast, forecast
 from .._sparse.matrix import Sparse
 from ..covariances import Covariance, Diagonal
 from ..covariances.base import SparseForm
 from ..covariances.conditioned import FEW_EQUATIONS, Conditioned
 from ..covariances.diagonal import as_independent
-from ..covariances.precision import SparsePrecision
+from ..covariances.intrinsic import Intrinsic, with_precision
+from ..covariances.sparse_precision import SparsePrecision
 from ..measurements.design import Design
-from ..measurements.observations import Block, EvidenceTerms, Observations
+from ..measurements.observations import EvidenceTerms, Observations
 from ..structures.labelled import only_ties
 from .base import Solution
 from .costs import Problem
+from .known_coordinates import KnownCoordinates
 from .problem import Gaussian
 
+_MIXTURES = 4  # of the undetermined directions, which miss a value that they move once in 10²⁰
 _READ_SECONDS = 3e-10  # in one solve, for each number that the forecast counts
 
 
@@ -69,9 +74,8 @@ def _in_sparse_form(given: Problem) -> SparseProblem | str:
             "a prior with a sparse precision (variances, sp.Smooth or sp.Precision), and slack 0 "
             "or few ties"
         )
-    exact = [block for block in data.blocks if block.noise.singular]
-    if exact and (form.equations is not None or not all(map(_reads_coordinates, exact))):
-        return "noise above 0, unless the design is sp.Entries and the structure has only ties"
+    if not all(block.design.reads_each_once for block in data.blocks if block.noise.singular):
+        return "noise above 0, unless the design is sp.Entries"
     noises = [_noise_precision(block.noise) for block in data.blocks]
     if any(noise is None for noise in noises):
         return "independent noise, or noise given as sp.Precision"
@@ -91,8 +95,13 @@ def _forecast(problem: Problem) -> Forecast:
     return _sparse_problem(problem).cost()
 
 
-def _reads_coordinates(block: Block) -> bool:
-    return block.design.reads_each_once
+def _weighted_gram(design: Sparse, weight: Sparse) -> Sparse:
+    """`Φᵀ Σ⁻¹ Φ`."""
+    if design.nnz == design.shape[0] and np.diff(design.starts).all() and weight.is_diagonal():
+        terms = design.values.square() * weight.diagonal()  # each row reads one coordinate
+        sums = terms.new_zeros(design.shape[1]).index_add(0, design.index(design.columns), terms)
+        return Sparse.diagonal_matrix(sums)
+    return design.T @ (weight @ design)
 
 
 def _noise_precision(noise: Covariance) -> Sparse | None:
@@ -107,7 +116,8 @@ class SparseCholesky(Solution):
 
         H = C⁻¹ + Φᵀ Σ⁻¹ Φ = F Fᵀ        x = H⁻¹ Φᵀ Σ⁻¹ r
 
-    Coordinates that were seen exactly leave H. Constraints `B x = 0` beyond ties are imposed
+    Coordinates that were seen exactly leave H, and flat directions that no row sees are pinned.
+    Constraints `B x = 0` beyond ties are imposed
     afterwards, by kriging:
 
         P = H⁻¹ - H⁻¹ Bᵀ (B H⁻¹ Bᵀ)⁻¹ B H⁻¹
@@ -139,67 +149,58 @@ class SparseCholesky(Solution):
 
     def __init__(self, prior: Gaussian, data: Observations, problem: SparseProblem) -> None:
         super().__init__(prior, data)
-        precision = problem.prior.precision
+        precision, equations, flat = problem.prior
         right = data.blocks[0].residual.new_zeros(data.outputs, self.space.rank)
         for block, design, weight in zip(
             data.blocks, problem.designs, problem.weights, strict=True
         ):
-            precision = precision + design.T @ (weight @ design)
+            precision = precision + _weighted_gram(design, weight)
             right = right + design.T.times(weight.times(block.residual.mT))
+        flat = flat and flat.unseen([design.host() for design in problem.designs], data.row_eps)
 
-        self.free, known = self._exact_values(right)
-        if self.free is not None:
-            right = right - precision.times(known)
-            precision = self.free @ precision @ self.free.T
-        self._precision: SparsePrecision | None = None
-        if precision.is_diagonal():
+        self.known = KnownCoordinates(data.blocks[0], equations) if data.has_exact else None
+        if self.known is not None:
+            free, equations = self.known.free, self.known.equations
+            right = free.times(right - precision.times(self.known.values))
+            precision, flat = free @ precision @ free.T, flat and flat.mapped(free.host())
+        self._precision: SparsePrecision | Intrinsic | None = None
+        if precision.is_diagonal() and flat is None:
             self.covariance: Covariance = Diagonal(1 / precision.diagonal(), precision.shape[0])
         else:
-            self.covariance = self._precision = SparsePrecision(precision, always_factorise=True)
-        if problem.prior.equations is not None:
-            self.covariance = Conditioned(self.covariance, problem.prior.equations)
-        self.deviation = known + self.multiply(right)
+            self.covariance = self._precision = with_precision(precision, flat, True)
+        x = self.covariance.multiply(right)
+        if equations is not None:
+            self.covariance = conditioned = Conditioned(self.covariance, equations)
+            if self.known is None:
+                x = conditioned.conditional(x)
+            else:
+                x = self.known.solution(x, conditioned.conditional)
+        if (lost := self.covariance.flat) is not None:  # which stay at the prior's mean
+            x = x - lost.project(x)
+            mixtures = lost.project(fixed_probes(_MIXTURES, x.shape[1], x.device))
+            self.undetermined = self._embedded(mixtures)
+        self.deviation = x if self.known is None else self.known.values + self._embedded(x)
 
-    def _exact_values(self, like: Tensor) -> tuple[Sparse | None, Tensor]:
-        """Rows of the identity for the coordinates not seen exactly, and the others' values."""
-        known = torch.zeros_like(like)
-        if not self.data.has_exact:
-            return None, known
-        design, residual, noise, _ = self.data.blocks[0]  # grouping puts all entries first
-        index, weight = design.reads()
-        exact = noise.diagonal() == 0
-        known = known.index_copy(1, index[exact], (residual.mT / weight)[:, exact])
-        free = np.setdiff1d(np.arange(self.space.rank), index[exact].cpu().numpy())
-        shape = len(free), self.space.rank
-        return Sparse(np.arange(len(free) + 1), free, like.new_ones(len(free)), shape), known
-
-    @torch.no_grad()
     def condition_number(self) -> float:
-        """That of H scaled to a unit diagonal, from one step of inverse iteration.
-
-        The step starts from a constant, since it is smooth vectors that a stiff prior leaves free.
-        """
-        if self._precision is None:
-            return 1.0
-        scale = self._precision.matrix.diagonal().sqrt()
-        return float((scale * self._precision.multiply(scale)).abs().max())
+        return 1.0 if self._precision is None else self._precision.condition_number()
 
     def _embedded(self, x: Tensor) -> Tensor:
-        return x if self.free is None else self.free.T.times(x)
+        return x if self.known is None else self.known.free.T.times(x)
 
     @lazy
-    def log_evidence(self) -> Tensor:
+    def terms(self) -> EvidenceTerms:
         x, prior = self.deviation, self.prior.covariance
         # The minimum as a sum of squares: the shorter `rᵀ Σ⁻¹ r - xᵀ H x` cancels.
-        terms = EvidenceTerms((x * prior.solve(x)).sum(), 0, self._logdet_ratio)
+        terms = EvidenceTerms((x * prior.solve(x)).sum(), -self._flat_count, self._logdet_ratio)
         for design, residual, noise, _ in self.data.blocks:
             misfit = residual.mT - design.forward(x)
-            terms = terms.plus((misfit * noise.solve(misfit)).sum(), len(design), noise.logdet())
-            if noise.singular:
-                terms = terms.plus(
-                    logdet=noise.null_part(design.reads().weight).square().log().sum()
-                )
-        return self.data.log_evidence(terms)
+            terms = terms.plus((misfit * noise.solve(misfit)).sum(), noise.rank, noise.logdet())
+        return terms if self.known is None else terms.plus(*self.known.terms())
+
+    @property
+    def _flat_count(self) -> int:
+        flat = self.prior.covariance.flat
+        return 0 if flat is None else flat.count
 
     @lazy
     def _logdet_ratio(self) -> Tensor:
@@ -207,12 +208,13 @@ class SparseCholesky(Solution):
 
     @lazy
     def log_peak_ratio(self) -> Tensor | None:
-        return None if self.data.has_exact else self._logdet_ratio / 2
+        return (
+            None if self.data.has_exact else (self._logdet_ratio - self._flat_count * LOG_2PI) / 2
+        )
 
     def multiply(self, x: Tensor) -> Tensor:
-        return self._embedded(
-            self.covariance.multiply(x if self.free is None else self.free.times(x))
-        )
+        inside = x if self.known is None else self.known.free.times(x)
+        return self._embedded(self.covariance.multiply(inside))
 
     @lazy
     def _diagonal(self) -> Tensor:
@@ -226,15 +228,15 @@ class SparseCholesky(Solution):
         return self._embedded(self.covariance.draw(count, generator))
 
     def as_covariance(self) -> Covariance | None:
-        return self.covariance if self.free is None else None
+        return self.covariance if self.known is None else None
 
     def row_variances(self, design: Design) -> Tensor:
         rows = design.sparse() if len(design) > _FEW_ROWS else None
         if rows is not None and np.diff(rows.starts).max() <= 1:
             return rows.with_values(rows.values.square()).times(self._diagonal)
-        if rows is not None and self.free is None and self.covariance is self._precision:
+        if rows is not None and self.known is None and self.covariance is self._precision:
             # The rows that were measured pair only coordinates that H pairs too.
-            found = rows.quadratic_diagonal(self._precision.factor.inverse_at)
+            found = rows.quadratic_diagonal(self._precision.inverse_at)
             if found is not None:
                 return found.clamp_min(0)
         return super().row_variances(design)

@@ -21,7 +21,7 @@ from .._dense.products import CHUNK_ROWS
 from .._dense.rounding import amplified, dependence_bound
 from .._plumbing.lazy import lazy
 from .._plumbing.random import standard_normal
-from ..covariances import Improper
+from ..covariances.flat import Flat
 from ..measurements.design import Design
 from ..measurements.observations import Block, EvidenceTerms
 from .base import Solution
@@ -58,19 +58,23 @@ class WeightSpace(Solution):
 
     def _change_variables(self, exact: Block | None, visibility: Visibility) -> None:
         covariance = self.prior.covariance
-        self.transform, self._exact_terms = covariance.dense_root(), EvidenceTerms()
-        if isinstance(covariance, Improper):
-            shrunk = self.transform.shape[1]
-            free = self._determined(covariance.bases.complement, exact, visibility)
+        self.transform, self._known_terms = covariance.dense_root(), EvidenceTerms()
+        if (flat := covariance.flat) is not None:
+            root, free = self.transform, self._determined(flat, exact, visibility)
+            if self.undetermined is not None:  # which stay at the prior's mean
+                root = root - self.undetermined.mT @ (self.undetermined @ root)
             # Flat directions have no scale, so they take one that suits the others.
             scale = typical_scale(self.prior)
-            self.transform = torch.cat([self.transform, free * scale], 1)
-            self.prior_rows = identity(self.transform.shape[1], self.prior.device)[:shrunk]
+            self.transform = torch.cat([root, free * scale], 1)
+            self.prior_rows = identity(self.transform.shape[1], self.prior.device)[: root.shape[1]]
+            logdet = flat.log_volume - 2 * flat.count * scale.log()
+            self._known_terms = EvidenceTerms(rows=-flat.count, logdet=logdet)
         if exact is not None:
             self._eliminate(exact)
 
-    def _determined(self, free: Tensor, exact: Block | None, visibility: Visibility) -> Tensor:
-        """The part of an improper prior's free directions that the data reach."""
+    def _determined(self, flat: Flat, exact: Block | None, visibility: Visibility) -> Tensor:
+        """The part of the flat directions that the data reach, as orthonormal columns."""
+        free = flat.basis().mT
         seen = visibility(free)
         if exact is not None and exact.sizes is not None:
             rows, lengths = exact.design.dense(), exact.sizes.lengths
@@ -88,10 +92,11 @@ class WeightSpace(Solution):
         in_white = functools.partial(times_root, root=self.transform)
         start, fixed, volume, gain = solve_exact_rows(self.prior, in_white, exact, self.data)
         self.support_eps = amplified(max(self.data.eps, tilt(self.prior, self.data)), gain)
-        self._exact_terms = EvidenceTerms(start.square().sum(), fixed.shape[1], volume)
-        free = complement(fixed)
-        if self.prior_rows is not None:
+        free, square = complement(fixed), start.square().sum()
+        if self.prior_rows is not None:  # which then hold the start's share of the prior
             self.prior_rows, self.prior_right = self.prior_rows @ free, -self.prior_rows @ start
+            square = square * 0
+        self._known_terms = self._known_terms.plus(square, fixed.shape[1], volume)
         self.shift, self.transform = self._apply(start), self._apply(free)
 
     def _apply(self, u: Tensor) -> Tensor:
@@ -103,8 +108,7 @@ class WeightSpace(Solution):
         self.lower = lower
         deviation = self._apply(u)
         self.deviation = (deviation if self.shift is None else deviation + self.shift).mT
-        terms = self._exact_terms.plus(square, rows, 2 * log_diagonal(lower))
-        self.log_evidence = self.data.log_evidence(terms)
+        self.terms = self._known_terms.plus(square, rows, 2 * log_diagonal(lower))
 
     @lazy
     def _root(self) -> Tensor:

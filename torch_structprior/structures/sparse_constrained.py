@@ -76,7 +76,9 @@ class SparseConstrained(Constrained):
         if fixed is None and not equations.right.any():
             return None
         try:
-            x = equations.solution(equations.right.new_zeros(ties.rank), equations.project, fixed)
+            x = equations.solution_beside(
+                equations.right.new_zeros(ties.rank), equations.project, fixed
+            )
         except ConflictError as error:
             raise conflict(
                 "a tensor that meets the other equations misses one", error.gap

@@ -42,28 +42,17 @@ class TiedEquations(SparseEquations):
         with as_constants():
             self._sizes = Sparse.from_scipy(sizes, device)
 
-    def solution(
+    def solution_beside(
         self,
         start: Tensor,
         nearest: Callable[[Tensor, Tensor], Tensor],
         known: Tensor | None,
         rounded: Tensor | None = None,
     ) -> Tensor:
-        """`nearest(start, c)`: an x that meets every equation to its own rounding error.
-
-        `rounded` bounds the errors of the `known` entries, if they are less precise than b. Raises
-        a `ConflictError` if the equations have no solution.
-        """
+        """`solution`, beside the `known` entries, which are `rounded` by at most so much."""
         wanted = self.right if known is None else self.right - self.on_entries.times(known)
-        x = nearest(start, self.restated(wanted))
-        if not len(self.redundant):
-            return x
-        gaps = (wanted - self.given.times(x)).detach()
-        allowed = self._allowances(start.detach().abs() + x.detach().abs(), known, rounded)
-        change = self.reconciliation(gaps, allowed)
-        return x if change is None else nearest(start, self.restated(wanted + change))
+        return self.solution(start, nearest, wanted, lambda x: self._allowances(x, known, rounded))
 
-    @torch.no_grad()
     def _allowances(self, x: Tensor, known: Tensor | None, rounded: Tensor | None) -> Tensor:
         on_entries = self.on_entries.abs()
         sizes = self.right.abs() + self._sizes.abs().times(x)

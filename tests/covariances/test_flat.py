@@ -1,0 +1,181 @@
+"""Beliefs with flat directions, against dense precisions on the structure's null space."""
+
+import itertools
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+import torch
+
+import torch_structprior as sp
+
+from ..oracle import close
+
+SOLVERS = "auto", "qr", "cholesky", "sparse", "iterative"
+
+
+def walk(shape, order, dims=None, periodic=False):
+    """`Σ_d D_dᵀ D_d`."""
+    size, total = int(np.prod(shape)), 0
+    for dim in range(len(shape)) if dims is None else dims:
+        steps = np.eye(size).reshape(*shape, size)
+        for _ in range(order):
+            steps = np.roll(steps, -1, dim) - steps if periodic else np.diff(steps, axis=dim)
+        total = total + steps.reshape(-1, size).T @ steps.reshape(-1, size)
+    return total
+
+
+def islands():
+    return scipy.linalg.block_diag(walk((2, 3), 1), 3 * walk((5,), 1), np.zeros((1, 1)))
+
+
+def slopes():
+    return np.stack([np.ones(12), 1000 + np.arange(12)], 1)
+
+
+BELIEFS = {
+    "level": ((12,), lambda: sp.RandomWalk(), walk((12,), 1)),
+    "slope": ((12,), lambda: sp.RandomWalk(2), walk((12,), 2)),
+    "third": ((12,), lambda: sp.RandomWalk(3), walk((12,), 3)),
+    "ring": ((12,), lambda: sp.RandomWalk(2, periodic=True), walk((12,), 2, periodic=True)),
+    "grid": ((3, 4), lambda: sp.RandomWalk(), walk((3, 4), 1)),
+    "plate": ((3, 4), lambda: sp.RandomWalk(2), walk((3, 4), 2)),
+    "rows": ((2, 6), lambda: sp.RandomWalk(2, dims=1), walk((2, 6), 2, [1])),
+    "islands": ((12,), lambda: sp.Precision(scipy.sparse.csr_array(islands())), islands()),
+    "found": ((12,), lambda: sp.Precision(walk((12,), 2)), walk((12,), 2)),
+    "given": ((12,), lambda: sp.Precision(walk((12,), 2), slopes()), walk((12,), 2)),
+}
+
+
+def log_pdet(matrix):
+    values = np.linalg.eigvalsh(matrix)
+    values = values[values > 1e-10]
+    return np.log(values).sum(), len(values)
+
+
+def exact(Q, A, b, X, y, noise):
+    """The mean, covariance and log evidence, at unit density along the flat directions."""
+    V = scipy.linalg.null_space(A) if len(A) else np.eye(len(Q))
+    start = np.linalg.pinv(A) @ b
+    start = start - V @ np.linalg.pinv(V.T @ Q @ V, 1e-10) @ V.T @ Q @ start
+    H = V.T @ (Q + X.T @ X / noise) @ V
+    x = V @ np.linalg.solve(H, V.T @ X.T @ (y - X @ start) / noise)
+    square = x @ Q @ x + np.square(y - X @ (start + x)).sum() / noise
+    logdet, rank = log_pdet(V.T @ Q @ V)
+    terms = square + len(y) * np.log(noise) + np.linalg.slogdet(H)[1] - logdet
+    evidence = -(terms + (len(y) + rank - len(H)) * np.log(2 * np.pi)) / 2
+    return start + x, V @ np.linalg.solve(H, V.T), evidence
+
+
+def prior_of(name, A=None, b=None, outputscale=1.0):
+    shape, belief, _ = BELIEFS[name]
+    structure = sp.unstructured(shape) if A is None or not len(A) else sp.constrained(shape, A, b)
+    return sp.StructuredPrior(structure, outputscale, base_covariance=belief()).double()
+
+
+@pytest.mark.parametrize("name, equations", itertools.product(BELIEFS, [0, 1, 5]))
+@pytest.mark.parametrize("solver", SOLVERS)
+@torch.no_grad()
+def test_a_posterior_that_the_data_make_proper(name, equations, solver):
+    random = np.random.default_rng(0)
+    A, b = random.normal(size=(equations, 12)), random.normal(size=equations)
+    X, y = random.normal(size=(7, 12)) * (random.random((7, 12)) < 0.5), random.normal(size=7)
+    posterior = prior_of(name, A, b, 2.5).condition(scipy.sparse.csr_array(X), y, 0.3, solver)
+    mean, P, evidence = exact(BELIEFS[name][2] / 2.5, A, b, X, y, 0.3)
+    close(posterior.mean.flatten(), mean, 1e-6)
+    close(posterior.covariance.to_dense(), P, 1e-6)
+    if solver != "iterative":
+        close(posterior.variance.flatten(), P.diagonal(), 1e-8)
+        close(posterior.log_evidence, evidence, 1e-8)
+    draws = posterior.sample(2000, generator=torch.Generator().manual_seed(0)).flatten(1).numpy()
+    assert np.abs(draws.var(0) / P.diagonal() - 1).max() < 0.2
+
+
+@pytest.mark.parametrize("name", BELIEFS)
+@torch.no_grad()
+def test_a_prior_that_the_structure_makes_proper(name):
+    random = np.random.default_rng(1)
+    A, b, Q = random.normal(size=(5, 12)), random.normal(size=5), BELIEFS[name][2] / 2.5
+    prior = prior_of(name, A, b, 2.5)
+    mean, C, _ = exact(Q, A, b, np.zeros((0, 12)), np.zeros(0), 1.0)
+    close(prior.mean.flatten(), mean, 1e-8)
+    close(prior.variance.flatten(), C.diagonal(), 1e-8)
+    close(prior.covariance.to_dense(), C, 1e-8)
+    draws = prior.sample(2000, generator=torch.Generator().manual_seed(0))
+    assert np.abs(draws.flatten(1).numpy().var(0) / C.diagonal() - 1).max() < 0.2
+    x, (logdet, rank) = draws[0].flatten().numpy() - mean, log_pdet(C)
+    close(prior.log_prob(draws[0]), -(x @ Q @ x + logdet + rank * np.log(2 * np.pi)) / 2, 1e-7)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@torch.no_grad()
+def test_an_island_without_data_stays_at_its_mean_with_infinite_variance(solver):
+    index, y = np.array([[0], [4]]), np.array([1.0, 3.0])
+    posterior = prior_of("islands").condition(sp.Entries(index), y, 0.3, solver)
+    mean, P, _ = exact(walk((2, 3), 1), np.zeros((0, 6)), np.zeros(0), np.eye(6)[[0, 4]], y, 0.3)
+    close(posterior.mean, np.r_[mean, np.zeros(6)], 1e-7)
+    assert posterior.variance[6:].isinf().all()
+    close(posterior.variance[:6], P.diagonal(), 0.5 if solver == "iterative" else 1e-8)
+
+
+@pytest.mark.parametrize("name", ["slope", "islands"])
+def test_an_improper_prior_refuses_draws_and_a_density(name):
+    prior = prior_of(name)
+    for ask in (lambda: prior.sample(1), lambda: prior.log_prob(torch.zeros(12))):
+        with pytest.raises(ValueError, match="flat"):
+            ask()
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("belief", [sp.RandomWalk(2), sp.Smooth(2.0)], ids=repr)
+@torch.no_grad()
+def test_as_a_kernel_it_is_over_the_values_of_a_tied_structure(belief, solver):
+    index, y = np.array([[0, 0], [1, 2], [2, 1], [3, 3], [3, 4]]), np.array([1.0, 2, 4, 3, 5])
+    tied = sp.StructuredPrior(sp.hankel((4, 5)), 2.0, kernel=belief).double()
+    series = sp.StructuredPrior(sp.unstructured((8,)), 2.0, base_covariance=belief).double()
+    found = tied.condition(sp.Entries(index), y, 0.2, solver)
+    expected = series.condition(sp.Entries(index.sum(1, keepdims=True)), y, 0.2, "qr")
+    values = np.add.outer(np.arange(4), np.arange(5))
+    close(found.mean, expected.mean[values], 1e-6)
+    if solver != "iterative":
+        close(found.variance, expected.variance[values], 1e-8)
+        close(found.log_evidence, expected.log_evidence, 1e-8)
+
+
+@pytest.mark.parametrize("name", ["level", "slope", "plate"])
+@pytest.mark.parametrize("solver", ["auto", "qr", "sparse"])
+@torch.no_grad()
+def test_exact_entries_beside_a_total(name, solver):
+    shape, _, Q = BELIEFS[name]
+    seen, y = np.array([0, 3, 7, 8, 11]), np.array([1.0, -2, 4, 3, 5])
+    index = np.stack(np.unravel_index(seen, shape), 1)
+    posterior = prior_of(name, np.ones((1, 12)), np.array([9.0])).condition(
+        sp.Entries(index), y, 0.0, solver
+    )
+    A = np.vstack([np.ones(12), np.eye(12)[seen]])
+    mean, P, _ = exact(Q, A, np.r_[9.0, y], np.zeros((0, 12)), np.zeros(0), 1.0)
+    close(posterior.mean.flatten(), mean, 1e-8)
+    close(posterior.variance.flatten(), P.diagonal(), 1e-8)
+
+
+@pytest.mark.parametrize("solver", ["qr", "cholesky", "sparse"])
+def test_the_evidence_has_the_right_slope_in_the_outputscale(solver):
+    X, y = np.eye(12)[::2], np.array([1.0, 2, 4, 3, 5, 9])
+    prior = prior_of("slope")
+    prior.condition(scipy.sparse.csr_array(X), y, 0.3, solver).log_evidence.backward()
+    ends = [
+        exact(walk((12,), 2) / np.exp(step), np.zeros((0, 12)), np.zeros(0), X, y, 0.3)[2]
+        for step in (1e-5, -1e-5)
+    ]
+    close(prior.raw_outputscale.grad, (ends[0] - ends[1]) / 2e-5, 1e-5)
+
+
+def test_a_wrong_null_space_is_refused():
+    Q = walk((12,), 2)
+    with pytest.raises(ValueError, match="not in the null space"):
+        sp.Precision(Q, np.arange(12.0) ** 2)
+    with pytest.raises(ValueError, match="give every column"):
+        sp.Precision(Q, np.ones(12))
+    with pytest.raises(ValueError, match="negative"):
+        sp.Precision(Q - 0.1 * np.eye(12))

@@ -1,0 +1,149 @@
+"""Flat directions: those of which a belief says nothing."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import torch
+from scipy.sparse import csr_array
+from torch import Tensor
+
+from .._dense.rounding import EPS, membership_bound, rank_bound
+from .._plumbing.compat import as_constants
+from .._plumbing.limits import chunks, require_memory
+from .._sparse.equations import SparseEquations
+from .._sparse.independence import row_norms, scaled
+from .._sparse.matrix import Sparse
+from ..structures.bases import DenseBases
+
+
+class Flat(ABC):
+    """A subspace with the orthonormal rows N, along which the density is `exp(-log_volume / 2)`."""
+
+    count: int
+    eps = EPS  # the precision of N
+    log_volume = 0.0
+
+    @abstractmethod
+    def project(self, x: Tensor) -> Tensor:
+        """`Nᵀ N x`."""
+
+    @abstractmethod
+    def basis(self) -> Tensor:
+        """N, `(count, size)`."""
+
+    @abstractmethod
+    def reach(self) -> Tensor:
+        """Which values `(size,)` it moves, and so gives an infinite variance."""
+
+
+class SparseFlat(Flat):
+    """With sparse rows, such as one for each island of a map.
+
+    `pins` are values that together fix every direction. There may be more than directions.
+    """
+
+    def __init__(
+        self, rows: csr_array, pins: np.ndarray, device: torch.device, eps: float = EPS
+    ) -> None:
+        with as_constants():
+            self.rows = Sparse.from_scipy(rows, device)
+        self.count, self.pins, self.eps = rows.shape[0], pins, eps
+
+    @classmethod
+    def spanned(
+        cls, rows: csr_array, pins: np.ndarray, device: torch.device, eps: float = EPS
+    ) -> "SparseFlat":
+        """By independent rows, which then have the unit density. Disjoint ones stay disjoint."""
+        count, lengths = rows.shape[0], row_norms(rows)
+        rows, log_volume = scaled(rows, 1 / lengths), 2 * np.log(lengths).sum()
+        for _ in range(2):  # a Gram matrix loses digits, which a second pass wins back
+            gram = rows @ rows.T
+            if abs(gram - scipy.sparse.eye_array(count)).max() <= rank_bound(0):
+                break
+            require_memory(4 * count**2, f"{count} flat directions", "split the problem")
+            lower = scipy.linalg.cholesky(gram.toarray(), lower=True)
+            rows = csr_array(scipy.linalg.solve_triangular(lower, np.eye(count), lower=True)) @ rows
+            log_volume += 2 * np.log(lower.diagonal()).sum()
+        flat = cls(rows, pins, device, eps)
+        flat.log_volume = float(log_volume)
+        return flat
+
+    def project(self, x: Tensor) -> Tensor:
+        return self.rows.T.times(self.rows.times(x))
+
+    def basis(self) -> Tensor:
+        count, size = self.rows.shape
+        require_memory(2 * count * size, f"{count} flat directions", "use solver='sparse'")
+        return self.rows.dense()
+
+    def reach(self) -> Tensor:
+        return self.rows.T.row_norms() > 0
+
+    def mapped(self, matrix: csr_array) -> "SparseFlat":
+        """Its image, and the density there, under a matrix that loses none of it."""
+        pins = np.unique(matrix.tocsc()[:, self.pins].indices)
+        flat = SparseFlat.spanned(
+            self.rows.host() @ matrix.T.tocsr(), pins, self.rows.device, self.eps
+        )
+        flat.log_volume += self.log_volume
+        return flat
+
+    def unseen(self, matrices: Sequence[csr_array], eps: float = EPS) -> "SparseFlat | None":
+        """The part, if any, that no row of these matrices of precision `eps` sees."""
+        own, eps = self.rows.host(), max(eps, self.eps)
+        seen = scipy.sparse.hstack([own @ matrix.T for matrix in matrices], "csr")
+        sizes = scipy.sparse.hstack([abs(own) @ abs(matrix).T for matrix in matrices], "csr")
+        if _clearly_independent(seen, sizes):
+            return None
+        dependence = SparseEquations(seen, torch.device("cpu"), eps, sizes)
+        lost = dependence.redundant
+        if not len(lost):
+            return None
+        parts, error = chunks(len(lost), max(seen.shape)), rank_bound(self.count, eps)
+        weights = (dependence.dependencies(lost[part]).numpy() for part in parts)
+        mixing = scipy.sparse.vstack([csr_array(w * (np.abs(w) > error)) for w in weights], "csr")
+        rows, terms = mixing @ own, abs(mixing) @ abs(own)
+        rows = rows.multiply(abs(rows) > error * terms).tocsr()
+        flat = SparseFlat.spanned(rows, self.pins, self.rows.device, eps)
+        flat.log_volume = 0.0
+        return flat
+
+    def fewest_pins(self) -> tuple[np.ndarray, float]:
+        """One pin for each direction, far apart, and `log det(N[:, pins])²`."""
+        block = self.rows.host()[:, self.pins]
+        if block.nnz == self.count == len(self.pins):  # each has its own
+            return self.pins, 2 * np.log(np.abs(block.data)).sum()
+        upper, order = scipy.linalg.qr(block.toarray(), mode="r", pivoting=True)
+        return self.pins[order[: self.count]], 2 * np.log(np.abs(upper.diagonal())).sum()
+
+
+def _clearly_independent(rows: csr_array, sizes: csr_array) -> bool:
+    """By Gershgorin's discs, which settle the usual case in one sparse product."""
+    lengths = row_norms(sizes)
+    unit = scaled(rows, 1 / np.where(lengths > 0, lengths, 1.0))
+    gram = abs(unit @ unit.T)
+    return bool((2 * gram.diagonal() - gram.sum(1) > EPS**0.25).all())
+
+
+class OffStructure(Flat):
+    """All that is orthogonal to a structure, and perhaps some directions `within` it."""
+
+    def __init__(self, bases: DenseBases, within: Flat | None) -> None:
+        self.bases, self.structure, self.within = bases, bases.structure, within
+        self.count = self.structure.size - self.structure.rank + (within.count if within else 0)
+
+    def project(self, x: Tensor) -> Tensor:
+        off = x - self.structure.project_flat(x)
+        return off if self.within is None else off + self.within.project(x)
+
+    def basis(self) -> Tensor:
+        off = self.bases.complement.mT
+        return off if self.within is None else torch.cat([off, self.within.basis()])
+
+    def reach(self) -> Tensor:
+        like = torch.ones((), dtype=torch.float64, device=self.bases.device)
+        off = self.structure.leverage(like) < 1 - membership_bound(EPS)
+        return off if self.within is None else off | self.within.reach()

@@ -1,0 +1,96 @@
+"""Finding or checking the null space of a precision, as sparse rows."""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse.csgraph
+import torch
+from scipy.sparse import csr_array
+
+from .._checks.arrays import Array, as_tensor, float_dtype, is_sparse
+from .._dense.rounding import EPS, agreement_bound, precision, rank_bound
+from .._sparse.equations import SparseEquations
+from .._sparse.independence import column_units, echelon, row_norms
+from .._sparse.matrix import Sparse
+from .flat import SparseFlat
+
+_LARGEST_EIGENPROBLEM = 1000  # rows, which take a fraction of a second
+_CLEAR_GAP = 100  # between the bound on the rank and the least eigenvalue that counts
+
+
+def flat_of(rows: csr_array, device: torch.device) -> SparseFlat:
+    """With unit density along orthonormal directions, whatever basis was given."""
+    count = rows.shape[0]
+    if np.bincount(rows.indices).max() == 1:  # disjoint, so each has its largest entry as a pin
+        flat = SparseFlat.spanned(rows, abs(rows).argmax(1), device)
+    else:
+        # The echelon form is well conditioned in any units.
+        units = column_units(rows)
+        units = np.ones(rows.shape[1]) if units is None else units
+        dense = rows.toarray() * units
+        dense, _ = echelon(dense, np.zeros(count), rank_bound(0), units)
+        pins = scipy.linalg.qr(dense, mode="r", pivoting=True)[1][:count]
+        flat = SparseFlat.spanned(csr_array(dense / units), pins, device)
+    flat.log_volume = 0.0
+    return flat
+
+
+def checked_null_space(given: Array, matrix: Sparse, eps: float) -> csr_array | None:
+    """The rows of `null_space`, if it has any columns."""
+    basis = given if is_sparse(given) else as_tensor(given, "null_space").detach()
+    basis = basis[:, None] if basis.ndim == 1 else basis
+    if basis.ndim != 2 or basis.shape[0] != matrix.shape[0]:
+        raise ValueError(
+            f"null_space has shape {tuple(basis.shape)}, but needs a row for each of the "
+            f"{matrix.shape[0]} rows of Q"
+        )
+    if not basis.shape[1]:
+        return None
+    sparse = basis if is_sparse(basis) else basis.double().to_sparse()
+    columns = Sparse.from_user(sparse, "null_space", torch.device("cpu")).host()
+    host, rows = matrix.host(), columns.T.tocsr()
+    rows.eliminate_zeros()
+    eps = max(eps, precision(float_dtype(given)))
+    gaps, sizes = row_norms(rows @ host), row_norms(abs(rows) @ abs(host))
+    if (gaps > agreement_bound(eps, 4) * sizes).any():
+        worst = int(np.argmax(gaps / np.where(sizes > 0, sizes, 1.0)))
+        raise ValueError(
+            f"column {worst} of null_space is not in the null space of Q; check Q @ null_space"
+        )
+    if len(SparseEquations(rows, torch.device("cpu"), eps).redundant):
+        raise ValueError("the columns of null_space are not independent; drop the redundant ones")
+    return rows
+
+
+def laplacian_islands(matrix: csr_array, eps: float) -> csr_array | None:
+    """The indicators of the connected parts on which Q is a graph Laplacian, if there are any."""
+    diagonal, sums = matrix.diagonal(), matrix.sum(1)
+    laplacian_rows = np.abs(sums) <= rank_bound(0, eps) * diagonal
+    if not laplacian_rows.any():
+        return None
+    laplacian_rows &= (matrix > 0).sum(1) == (diagonal > 0)
+    _, parts = scipy.sparse.csgraph.connected_components(matrix != 0, directed=False)
+    # Rounding errors have both signs, where a small multiple of the identity adds up.
+    rounding = np.maximum(
+        np.bincount(parts, diagonal) / 2, 2 * np.bincount(parts, diagonal**2) ** 0.5
+    )
+    flat = (np.bincount(parts, ~laplacian_rows) == 0) & (
+        np.abs(np.bincount(parts, sums)) <= eps * rounding
+    )
+    indicators = csr_array((np.ones(len(parts)), (parts, np.arange(len(parts)))))
+    return indicators[np.flatnonzero(flat)] if flat.any() else None
+
+
+def small_null_space(matrix: Sparse, eps: float) -> csr_array | None:
+    """From the eigenvalues, if Q is small and none of them is near the bound on its rank."""
+    if matrix.shape[0] > _LARGEST_EIGENPROBLEM:
+        return None
+    dense = matrix.host().toarray()
+    scales = np.sqrt(np.where(dense.diagonal() > 0, dense.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(dense / np.outer(scales, scales))
+    bound = rank_bound(len(values), eps) * max(values[-1], 1.0)
+    null = np.abs(values) <= bound
+    if not null.any() or (values[~null] < _CLEAR_GAP * bound).any():
+        return None
+    error = EPS * values[-1] / values[~null].min(initial=1.0)
+    rows, _ = echelon(vectors[:, null].T, np.zeros(null.sum()), rank_bound(0, error), scales)
+    return csr_array(rows / scales)
