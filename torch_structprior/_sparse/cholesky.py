@@ -1,7 +1,7 @@
 """The Cholesky factor of a sparse positive definite matrix H, with gradients.
 
 SciPy's SuperLU factorises; docs/architecture.md compares it with the other candidates. A matrix
-that is nearly full goes to LAPACK instead.
+that is banded or nearly full goes to LAPACK instead.
 """
 
 from abc import ABC, abstractmethod
@@ -15,6 +15,7 @@ from .._dense.linalg import log_diagonal, on_columns, solve_factored, try_choles
 from .._plumbing.compat import is_differentiated, refuse_transforms
 from .._plumbing.implicit import correction, first_order_only
 from .._plumbing.lazy import unlocked_property
+from .banded import Banded, is_banded
 from .matrix import Sparse
 from .superlu import SuperLU, not_positive_definite
 
@@ -117,8 +118,8 @@ class SparseFactor(Factor):
         return {"matrix": self.matrix, "size": self.size}
 
     @unlocked_property
-    def _lu(self) -> SuperLU:
-        return SuperLU(self.matrix.host())
+    def _lu(self) -> Banded | SuperLU:
+        return Banded(self.matrix) if is_banded(self.matrix) else SuperLU(self.matrix.host())
 
     def _solve(self, right: Tensor) -> Tensor:
         rows = right.detach().reshape(right.shape[:-1].numel(), right.shape[-1])
@@ -133,7 +134,7 @@ class SparseFactor(Factor):
         return x + correction(right - self.matrix.times(x), self._solve, _NAME)
 
     def pivots(self) -> np.ndarray:
-        return self._lu.pivots[self._lu.position]
+        return self._lu.row_pivots
 
     def logdet(self) -> Tensor:
         return _LogDeterminant.apply(self.matrix.values, self)

@@ -18,6 +18,32 @@ _SHORT_ROW, _FEW_PAIRS = 32, 1 << 22  # up to which all pairs of a row's entries
 _ONE_THREAD = 1 << 18  # non-zeros up to which a product is done before a second thread wakes
 
 
+class Pattern:
+    """What follows from where a matrix has entries. Matrices that differ in values share it."""
+
+    def __init__(self, starts: np.ndarray, columns: np.ndarray) -> None:
+        self.starts, self.columns = starts, columns
+
+    @functools.cached_property
+    def rows(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
+
+    @functools.cached_property
+    def on_diagonal(self) -> np.ndarray:
+        return np.flatnonzero(self.rows == self.columns)
+
+    @functools.cached_property
+    def bandwidth(self) -> int:
+        """How far below the diagonal an entry lies, at most."""
+        return int((self.rows - self.columns).max(initial=0))
+
+    @functools.cached_property
+    def in_band(self) -> np.ndarray:
+        """Where each entry of a symmetric matrix lies in its lower band, stored by columns."""
+        column, row = np.minimum(self.rows, self.columns), np.maximum(self.rows, self.columns)
+        return column * self.bandwidth + row
+
+
 class Sparse:
     """A float64 matrix in CSR form with no repeated entry. Gradients reach `values`.
 
@@ -57,7 +83,9 @@ class Sparse:
         return {name: value for name, value in vars(self).items() if name not in cached}
 
     def with_values(self, values: Tensor) -> "Sparse":
-        return Sparse(self.starts, self.columns, values, self.shape)
+        result = Sparse(self.starts, self.columns, values, self.shape)
+        result.pattern = self.pattern
+        return result
 
     def abs(self) -> "Sparse":
         """The magnitudes of the entries, with no gradient."""
@@ -73,9 +101,13 @@ class Sparse:
         return len(self.columns)
 
     @functools.cached_property
+    def pattern(self) -> Pattern:
+        return Pattern(self.starts, self.columns)
+
+    @property
     def rows(self) -> np.ndarray:
         """The row of each stored entry."""
-        return np.repeat(np.arange(self.shape[0]), np.diff(self.starts))
+        return self.pattern.rows
 
     def index(self, positions: np.ndarray) -> Tensor:
         return torch.as_tensor(positions, device=self.device).long()
@@ -125,8 +157,7 @@ class Sparse:
         return (squares.row_sums() if weights is None else squares.times(weights.square())).sqrt()
 
     def diagonal(self) -> Tensor:
-        (stored,) = np.nonzero(self.rows == self.columns)
-        zeros = self.values.new_zeros(self.shape[0])
+        stored, zeros = self.pattern.on_diagonal, self.values.new_zeros(self.shape[0])
         return zeros.index_add(0, self.index(self.rows[stored]), self.values[self.index(stored)])
 
     def is_diagonal(self) -> bool:
@@ -139,6 +170,11 @@ class Sparse:
         )
 
     def __add__(self, other: "Sparse") -> "Sparse":
+        if (
+            other.is_diagonal() and len(self.pattern.on_diagonal) == self.shape[0]
+        ):  # the same pattern
+            places = self.index(self.pattern.on_diagonal[other.columns])
+            return self.with_values(self.values.index_add(0, places, other.values))
         total = (self._ones() + other._ones()).tocsr()
         result = Sparse(total.indptr, total.indices, self.values.new_zeros(total.nnz), self.shape)
         for term in (self, other):

@@ -120,11 +120,15 @@ class SuperLU:
             raise not_positive_definite()
         return pivots
 
+    @property
+    def row_pivots(self) -> np.ndarray:
+        """D, in the order of H."""
+        return self.pivots[self.position]
+
     def root(self) -> scipy.sparse.csr_array:
         """`L √D`, with its rows in the order of H."""
-        return (self._lu.lower @ scipy.sparse.diags_array(np.sqrt(self.pivots))).tocsr()[
-            self.position
-        ]
+        root = self._lu.lower @ scipy.sparse.diags_array(np.sqrt(self.pivots))
+        return root.tocsr()[self.position]
 
     def inverse_values(self) -> np.ndarray:
         """The entries of H⁻¹ wherever H stores one, in the same order."""
