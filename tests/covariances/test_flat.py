@@ -5,8 +5,10 @@ import itertools
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.optimize
 import scipy.sparse
 import torch
+from linear_operator.utils.warnings import NumericalWarning
 
 import torch_structprior as sp
 
@@ -179,3 +181,53 @@ def test_a_wrong_null_space_is_refused():
         sp.Precision(Q, np.ones(12))
     with pytest.raises(ValueError, match="negative"):
         sp.Precision(Q - 0.1 * np.eye(12))
+
+
+def noisy_walk(size=60):
+    random = np.random.default_rng(2)
+    y = np.sin(np.arange(size) / 6) + 0.2 * random.normal(size=size)
+    return np.flatnonzero(random.random(size) < 0.8), y
+
+
+@pytest.mark.parametrize("solver, trend", [("auto", 1e7), ("cholesky", 1e2), ("sparse", 1e7)])
+@pytest.mark.parametrize("noise", [None, 0.05])
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_learning_finds_the_best_scales_under_any_trend(solver, trend, noise, unit):
+    (seen, y), Q = noisy_walk(), walk((60,), 2)
+
+    def depth(logs):
+        none = np.zeros((0, 60)), np.zeros(0)
+        variance = noise or np.exp(logs[1])
+        return -exact(Q / np.exp(logs[0]), *none, np.eye(60)[seen], y[seen], variance)[2]
+
+    best = scipy.optimize.minimize(depth, [-6.0, -3.0], method="Nelder-Mead").x
+    prior = sp.StructuredPrior(sp.unstructured((60,)), base_covariance=sp.RandomWalk(2)).double()
+    given = unit * (y + trend * (1 + np.arange(60) / 60))[seen]
+    posterior = sp.maximize_evidence(
+        prior, sp.Entries(seen[:, None]), given, noise and noise * unit**2, solver
+    )
+    found = np.log([prior.outputscale.item(), posterior.noise.item()]) - 2 * np.log(unit)
+    assert depth(found) < depth(best) + 1e-3
+
+
+@pytest.mark.parametrize("solver", ["qr", "sparse"])
+def test_an_island_without_data_changes_nothing_that_is_learned(solver):
+    (seen, y), learned = noisy_walk(), []
+    for Q in walk((60,), 1), scipy.linalg.block_diag(walk((60,), 1), walk((4,), 1)):
+        prior = sp.StructuredPrior(sp.unstructured((len(Q),)), base_covariance=sp.Precision(Q))
+        posterior = sp.maximize_evidence(prior, sp.Entries(seen[:, None]), y[seen], solver=solver)
+        learned.append(np.log([prior.outputscale.item(), posterior.noise.item()]))
+    close(learned[0], learned[1], 1e-2)
+
+
+def test_learning_says_when_rounding_stops_it():
+    y = np.arange(20_000) + np.random.default_rng(0).normal(size=20_000)
+    prior = sp.StructuredPrior(sp.unstructured(y.shape), base_covariance=sp.RandomWalk(2))
+    with pytest.warns(NumericalWarning, match="smaller outputscale"):
+        posterior = sp.complete(y, prior, learn=True)
+    assert (posterior.mean - torch.arange(20_000)).abs().max() < 0.3
+
+
+def test_probes_refuse_to_learn_it():
+    with pytest.raises(ValueError, match="flat directions"):
+        sp.complete(np.arange(12.0), prior_of("slope"), learn=True, solver="iterative")

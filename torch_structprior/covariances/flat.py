@@ -18,6 +18,8 @@ from .._sparse.independence import row_norms, scaled
 from .._sparse.matrix import Sparse
 from ..structures.bases import DenseBases
 
+_SAMPLE = 100  # rows for each direction, which mostly show already that all are seen
+
 
 class Flat(ABC):
     """A subspace with the orthonormal rows N, along which the density is `exp(-log_volume / 2)`."""
@@ -93,11 +95,13 @@ class SparseFlat(Flat):
 
     def unseen(self, matrices: Sequence[csr_array], eps: float = EPS) -> "SparseFlat | None":
         """The part, if any, that no row of these matrices of precision `eps` sees."""
-        own, eps = self.rows.host(), max(eps, self.eps)
-        seen = scipy.sparse.hstack([own @ matrix.T for matrix in matrices], "csr")
-        sizes = scipy.sparse.hstack([abs(own) @ abs(matrix).T for matrix in matrices], "csr")
+        stride = max(sum(matrix.shape[0] for matrix in matrices) // (_SAMPLE * self.count), 1)
+        if stride > 1 and _clearly_independent(*self._images([m[::stride] for m in matrices])):
+            return None
+        seen, sizes = self._images(matrices)
         if _clearly_independent(seen, sizes):
             return None
+        own, eps = self.rows.host(), max(eps, self.eps)
         dependence = SparseEquations(seen, torch.device("cpu"), eps, sizes)
         lost = dependence.redundant
         if not len(lost):
@@ -110,6 +114,14 @@ class SparseFlat(Flat):
         flat = SparseFlat.spanned(rows, self.pins, self.rows.device, eps)
         flat.log_volume = 0.0
         return flat
+
+    def _images(self, matrices: Sequence[csr_array]) -> tuple[csr_array, csr_array]:
+        """`N Mᵀ` for the stacked matrices M, and the size of the terms in each of its entries."""
+        stacked = scipy.sparse.vstack(matrices, "csr")
+        used, places = np.unique(stacked.indices, return_inverse=True)
+        stacked = csr_array((stacked.data, places, stacked.indptr), (stacked.shape[0], len(used)))
+        columns = self.rows.T.scipy_csr[used]
+        return (stacked @ columns).T.tocsr(), (abs(stacked) @ abs(columns)).T.tocsr()
 
     def fewest_pins(self) -> tuple[np.ndarray, float]:
         """One pin for each direction, far apart, and `log det(N[:, pins])²`."""

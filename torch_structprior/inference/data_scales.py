@@ -50,13 +50,22 @@ def data_scales(prior: Snapshot, data: Observations) -> DataScales:
         if has_closed_kernel(unit, design):
             signal += float((kernel_diagonal(unit, design) / noise.diagonal()).sum())
         else:
-            measured = design.forward(unit.covariance.draw(_DRAWS, seeded()))
+            measured = design.forward(_draws(unit.covariance))
             signal += float((measured * noise.solve(measured)).sum(1).mean())
     if data.normal is not None:
-        draws = unit.covariance.draw(_DRAWS, seeded())
+        draws = _draws(unit.covariance)
         signal += float((draws @ data.normal.gram * draws).sum(1).mean())
     square, signal = square / max(rows * data.outputs, 1), signal / max(rows, 1)
     return DataScales(round(rows), square, signal, float(outputscale))
+
+
+def _draws(covariance: Covariance) -> Tensor:
+    """Or, with flat directions, white noise of the variance that a value has given the rest."""
+    if covariance.flat is None:
+        return covariance.draw(_DRAWS, seeded())
+    white = fixed_probes(_DRAWS, covariance.size, covariance.device)
+    precision = (white * covariance.solve(white)).mean()
+    return white / precision.where(precision > 0, 1.0).sqrt()
 
 
 def _mean_variance(prior: Snapshot) -> float:
@@ -64,7 +73,7 @@ def _mean_variance(prior: Snapshot) -> float:
     variance = scalar_variance(prior.latent)
     if variance is not None:
         return float(variance)
-    trace = prior.latent.draw(_DRAWS, seeded()).square().sum() / _DRAWS
+    trace = _draws(prior.latent).square().sum() / _DRAWS
     return float(trace) / max(prior.structure.rank, 1)
 
 
@@ -85,6 +94,8 @@ def is_blind(prior: PriorParameters, device: torch.device, design: TensorDesign)
     if structure.rank == structure.size or structure.size > LISTABLE:
         return False
     current = covariance_snapshot(prior, device)
+    if current.latent.flat is not None or getattr(source, "may_be_flat", False):
+        return not current.latent.rank
     along = replace(current, outputscale=torch.ones_like(current.outputscale), slack=0.0).gaussian()
     if source is None:
         free: Covariance = isotropic(_mean_variance(current), structure.size, device)

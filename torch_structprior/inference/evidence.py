@@ -7,16 +7,25 @@ from torch import Tensor
 
 from ..measurements.observations import Observations
 from ..measurements.summaries import as_blocks, square_root_statistics, sufficient_statistics
+from ..solvers.base import Solution
 from ..solvers.choice import Costs
 from ..solvers.dual import with_copied_designs
 from ..solvers.problem import Snapshot
 from .spectrum import Spectrum
 
-Evidence = Callable[[Snapshot, Tensor], Tensor]  # of a prior and a factor on the noise
+# Both are functions of a prior and a factor on the noise.
+Evidence = Callable[[Snapshot, Tensor], Tensor]
+Solving = Callable[[Snapshot, Tensor], Solution]
 
 
 def evidence_function(start: Snapshot, data: Observations, name: str) -> Evidence:
-    """The log evidence of `data`, by the direct solver of this name.
+    """The log evidence of `data`, by the direct solver of this name."""
+    solved = solving(start, data, name)
+    return lambda current, factor: solved(current, factor).log_evidence
+
+
+def solving(start: Snapshot, data: Observations, name: str) -> Solving:
+    """Solve for `data` by the direct solver of this name.
 
     `data` are prepared for it and lie about the prior's anchor. The dense solvers summarise them
     now, so that no call reads the N rows again.
@@ -29,11 +38,11 @@ def evidence_function(start: Snapshot, data: Observations, name: str) -> Evidenc
     elif name == "cholesky":
         data = sufficient_statistics(data)
 
-    def evidence(current: Snapshot, factor: Tensor) -> Tensor:
+    def solved(current: Snapshot, factor: Tensor) -> Solution:
         prior = replace(current, bases=start.bases).gaussian()
-        return Costs(prior, prior.centred(data).scaled(factor)).run(name).log_evidence
+        return Costs(prior, prior.centred(data).scaled(factor)).run(name)
 
-    return evidence
+    return solved
 
 
 def spectral_evidence(start: Snapshot, spectrum: Spectrum) -> Evidence:

@@ -2,9 +2,11 @@
 
 import contextlib
 import math
+import warnings
 
 import gpytorch
 import torch
+from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 from torch.distributions.constraints import interval
 
@@ -19,6 +21,7 @@ from .objective import NOISE_FLOOR, Objective, Unknowns
 from .optimise import UNBOUNDED, Bounds, assign, attempt, flattened, in_float64, minimise
 from .parameters import PriorParameters
 from .probe_learning import MOST_PARAMETERS, maximize_by_probes
+from .profile import STEP
 from .spectrum import TIE, is_diagonal_problem
 from .starts import SHARE, Start, compared_start, searched_starts
 
@@ -82,16 +85,34 @@ def _learn(objective: Objective, bounds: dict[Tensor, Bounds], solver: str) -> N
         objective.use_solver(solver)
     starts = starts or [compared_start(objective, bounds)]
     assign(list(bounds), starts[0].point)
+    if objective.flat and solver == "sparse":
+        _warn_if_stiff(starts[0])
+        if objective.one_factor and not objective.has_hyperpriors:
+            return  # the search has found the maximum
     if len(starts) > 1 or solver == "sparse":
         _climb_roughly(objective, bounds, starts)
     if solver != "sparse":  # whose steps are too dear for the last digits
         minimise(objective.loss, bounds, objective.unknowns.steps)
 
 
+def _warn_if_stiff(start: Start) -> None:
+    if start.condition > HOPELESS_CONDITION / math.exp(STEP):
+        warnings.warn(
+            "the data ask for so little variation that float64 can hardly factorise this prior, so "
+            "a smaller outputscale may fit them better; use a lower order, or a coarser grid",
+            NumericalWarning,
+            stacklevel=2,
+        )
+
+
 def _spectrum_pays(objective: Objective, solver: str) -> bool:
     """Whether a spectrum is quick, or costs less than the part of the climb that it saves."""
     costs, seconds = objective.costs, objective.spectrum_seconds
-    if solver in ("cholesky", "qr") or is_diagonal_problem(costs.prior, costs.data):
+    if (
+        objective.flat
+        or solver in ("cholesky", "qr")
+        or is_diagonal_problem(costs.prior, costs.data)
+    ):
         return math.isfinite(seconds)
     if solver == "dual" and seconds < _EXACT_SOLVES / 2 * costs.seconds(solver):
         return True
@@ -130,6 +151,8 @@ def _learning_solver(objective: Objective, parameters: int) -> str:
     costs, asked = objective.costs, objective.unknowns.solver
     if costs.data.normal is not None:
         return "cholesky"
+    if objective.flat:
+        return objective.flat_solver()
     name = chosen_solver(costs, asked)
     if asked == "auto" and name == "sparse" and not costs.obstacle("iterative"):
         allowed = max(_PATIENCE, EXACTNESS * _ITERATIVE_SOLVES * costs.seconds("iterative"))

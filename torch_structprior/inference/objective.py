@@ -15,12 +15,13 @@ from ..covariances.base import scalar_variance
 from ..measurements.grouping import group_entries
 from ..measurements.observations import Observations
 from ..measurements.summaries import sufficient_statistics
-from ..solvers.choice import INSTANT, Costs
+from ..solvers.choice import INSTANT, Costs, chosen_solver, direct_solver
 from ..solvers.costs import FLOP_SECONDS, VECTOR_SECONDS
 from ..solvers.problem import Gaussian, Snapshot
 from .data_scales import DataScales, data_scales
-from .evidence import Evidence, evidence_function, spectral_evidence
+from .evidence import Evidence, Solving, evidence_function, solving, spectral_evidence
 from .parameters import PriorParameters, snapshot
+from .profile import SOLVES, Profile
 from .spectrum import Spectrum, is_diagonal_problem, spectrum_of, summarised
 
 NOISE_FLOOR = 1e-10  # times the data's mean square: on exact data the evidence has no maximum
@@ -57,7 +58,8 @@ class Objective:
         self.costs = Costs(gaussian, self.data)
         # Merging drops exact rows that repeat or are fixed, so their sizes are taken before it.
         sizes = data_scales(self.start, gaussian.centred(data if data.has_exact else self.data))
-        self.sizes = self._usable(sizes)
+        self.flat = not gaussian.proper
+        self.sizes = self._usable(self._beyond_flat(sizes) if self.flat else sizes)
         self.log_noise = torch.zeros((), dtype=torch.float64, device=device)
         self.log_noise.requires_grad_(unknowns.noise)
         self.values = self.sizes.rows * self.data.outputs  # how many were measured
@@ -71,6 +73,31 @@ class Objective:
         self._evidence: Evidence | None = None
         self._summary: Observations | None = None
         self._spectrum: Spectrum | None = None
+        self._solved: Solving | None = None
+
+    def flat_solver(self) -> str:
+        """The solver for a prior with flat directions, which cannot simulate data for probes."""
+        if self.unknowns.solver == "iterative":
+            raise ValueError(
+                "solver='iterative' cannot learn a prior with flat directions; use solver='sparse' "
+                "or 'auto', or sp.Smooth"
+            )
+        asked = self.unknowns.solver
+        return chosen_solver(self.costs, direct_solver(self.costs) if asked == "auto" else asked)
+
+    def _beyond_flat(self, sizes: DataScales) -> DataScales:
+        """What is left of the data after a fit whose signal is as large as the noise.
+
+        A level or a trend that the prior leaves free says nothing of any scale.
+        """
+        if not sizes.rows:
+            return sizes
+        signal, like = 1 / (sizes.signal or 1.0), self.start.outputscale
+        slack = like.new_tensor(signal) if torch.is_tensor(self.start.slack) else self.start.slack
+        pilot = replace(self.start, outputscale=like.new_tensor(signal * sizes.unit), slack=slack)
+        solution = solving(self.start, self.data, self.flat_solver())(pilot, torch.ones_like(like))
+        square, rows, _ = map(float, solution.data.constant.plus(*solution.terms))
+        return sizes._replace(rows=round(rows), residual=square / max(rows * self.data.outputs, 1))
 
     def _usable(self, sizes: DataScales) -> DataScales:
         if self.unknowns.noise or self.data.has_exact:
@@ -81,6 +108,8 @@ class Objective:
     def _spectrum_seconds(self, prior: Gaussian) -> float:
         """About what `spectrum` takes, in the terms of `Costs`."""
         rows, unknowns = self.costs.rows, self.costs.unknowns
+        if self.flat:
+            return SOLVES * (_OVERHEAD + self.costs.seconds(self.flat_solver()))
         if is_diagonal_problem(prior, self.data):
             return _OVERHEAD + VECTOR_SECONDS * unknowns
         order = min(rows, unknowns)
@@ -91,6 +120,9 @@ class Objective:
 
     def summarise(self, solver: str) -> None:
         """Read the rows, before `spectrum` is called. `solver` is the one that learning takes."""
+        if self.flat:
+            self._solved = solving(self.start, self.data, solver)
+            return
         prior = self.start.gaussian()
         # Normal equations are quicker to gather than a QR factor, but keep half as many digits.
         if solver == "cholesky" and self.costs.seconds("qr") > INSTANT:
@@ -100,14 +132,18 @@ class Objective:
             self._spectrum = spectrum_of(prior, prior.centred(self._summary))
             self._evidence = spectral_evidence(self.start, self._spectrum)
 
-    def spectrum(self) -> Spectrum:
+    def spectrum(self) -> Spectrum | Profile:
         """At the prior's current numbers."""
-        assert self._summary is not None
         current = self.snapshot()
+        if self._solved is not None:
+            return Profile(current, self._solved)
         if self._spectrum is not None:
-            return self._spectrum.scaled(current.outputscale / self.start.outputscale)
-        prior = replace(current, bases=self.start.bases).gaussian()
-        return spectrum_of(prior, prior.centred(self._summary))
+            spectrum = self._spectrum.scaled(current.outputscale / self.start.outputscale)
+        else:
+            assert self._summary is not None
+            prior = replace(current, bases=self.start.bases).gaussian()
+            spectrum = spectrum_of(prior, prior.centred(self._summary))
+        return spectrum._replace(order=min(self.costs.rows, self.costs.unknowns))
 
     def use_solver(self, name: str) -> None:
         """Summarise the data for this direct solver, before `loss` is called."""

@@ -27,6 +27,7 @@ class Peak(NamedTuple):
     log_evidence: float
     log_signal: float  # of the factor on the prior's covariance
     log_noise: float  # and on the noise
+    condition: float = 1.0  # of the matrix that a solver factorises there
 
 
 class Spectrum(NamedTuple):
@@ -42,6 +43,7 @@ class Spectrum(NamedTuple):
     noise: EvidenceTerms  # of all noisy rows; its square is what no eigenvector holds
     exact: EvidenceTerms  # of the rows with no noise
     outputs: int
+    order: int = 0  # of the normal equations or the kernel matrix, whichever is the smaller
 
     def log_evidence(self, signal: Tensor, noise: Tensor) -> Tensor:
         """At the factors t and f."""
@@ -91,13 +93,14 @@ class Spectrum(NamedTuple):
         logdets += rows * log_f + exact_rows * log_t
         total = squares(log_ratio) * np.exp(-log_f) + self.outputs * logdets + count * LOG_2PI
         best = np.argmin(total / 2 + TIE * np.abs(log_ratio - usual_ratio))
-        return Peak(-total[best] / 2, log_t[best], log_f[best])
+        condition = self._condition_number(math.exp(log_ratio[best]))
+        return Peak(-total[best] / 2, log_t[best], log_f[best], condition)
 
-    def condition_number(self, ratio: float, order: int) -> float:
-        """That of `I + ρ Φ C Φᵀ` or of `I + ρ Tᵀ Φᵀ Φ T`, whichever has this order."""
+    def _condition_number(self, ratio: float) -> float:
+        """That of `I + ρ Φ C Φᵀ` or of `I + ρ Tᵀ Φᵀ Φ T`, whichever has the `order`."""
         if not len(self.values):
             return 1.0
-        least = float(self.values.min()) if len(self.values) >= order else 0.0
+        least = float(self.values.min()) if len(self.values) >= self.order else 0.0
         return (1 + ratio * float(self.values.max())) / (1 + ratio * least)
 
     def _binned(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,8 +1,8 @@
 """Where learning starts: near the highest maxima of the evidence, which often has several.
 
 The prior's covariance is a factor times a shape, and the shape is set by slack / outputscale and
-the lengthscales. For one shape, a `Spectrum` gives the best of all factors and noises. So only the
-shapes are searched, at as many evenly spread points as the problem's size allows.
+the lengthscales. For one shape, a `Spectrum` or a `Profile` gives the best of all factors and
+noises. So only the shapes are searched, at as many evenly spread points as the size allows.
 """
 
 import functools
@@ -38,7 +38,7 @@ _LENGTH_MARGIN = 4.0
 class Start(NamedTuple):
     point: np.ndarray  # the learned tensors, flattened
     height: float  # the log of the evidence and the hyperpriors
-    condition: float = 1.0  # of the normal equations or the kernel matrix, if a spectrum shows it
+    condition: float = 1.0  # of the matrix that a solver factorises, if the search showed it
 
 
 class _Lengthscale(NamedTuple):
@@ -151,9 +151,7 @@ def _best_factors(
     if log_noise in bounds:
         log_noise.add_(peak.log_noise - usual_noise).clamp_(*bounds[log_noise])
     height = peak.log_evidence + float(objective.log_hyperpriors() + objective.correction())
-    order = min(objective.costs.rows, objective.costs.unknowns)
-    condition = spectrum.condition_number(math.exp(peak.log_signal - peak.log_noise), order)
-    return torch.tensor([height, condition], dtype=torch.float64, device="cpu")
+    return torch.tensor([height, peak.condition], dtype=torch.float64, device="cpu")
 
 
 def _range(raw: Tensor, bounds: dict[Tensor, Bounds]) -> Bounds:

@@ -117,8 +117,7 @@ class SparseCholesky(Solution):
         H = C⁻¹ + Φᵀ Σ⁻¹ Φ = F Fᵀ        x = H⁻¹ Φᵀ Σ⁻¹ r
 
     Coordinates that were seen exactly leave H, and flat directions that no row sees are pinned.
-    Constraints `B x = 0` beyond ties are imposed
-    afterwards, by kriging:
+    Constraints `B x = 0` beyond ties are imposed afterwards, by kriging:
 
         P = H⁻¹ - H⁻¹ Bᵀ (B H⁻¹ Bᵀ)⁻¹ B H⁻¹
 
@@ -169,6 +168,9 @@ class SparseCholesky(Solution):
         else:
             self.covariance = self._precision = with_precision(precision, flat, True)
         x = self.covariance.multiply(right)
+        if not prior.proper:
+            # Rounding gives H a false pull towards zero, which a large level or trend magnifies.
+            x = x + self.covariance.multiply(self._gradient(x))
         if equations is not None:
             self.covariance = conditioned = Conditioned(self.covariance, equations)
             if self.known is None:
@@ -179,7 +181,18 @@ class SparseCholesky(Solution):
             x = x - lost.project(x)
             mixtures = lost.project(fixed_probes(_MIXTURES, x.shape[1], x.device))
             self.undetermined = self._embedded(mixtures)
-        self.deviation = x if self.known is None else self.known.values + self._embedded(x)
+        self.deviation = self._whole(x)
+
+    def _whole(self, x: Tensor) -> Tensor:
+        return x if self.known is None else self.known.values + self._embedded(x)
+
+    def _gradient(self, x: Tensor) -> Tensor:
+        """`Φᵀ Σ⁻¹ (r - Φ x) - C⁻¹ x` in the free coordinates, without H."""
+        x = self._whole(x)
+        total = -self.prior.covariance.solve(x)
+        for design, residual, noise, _ in self.data.blocks:
+            total = total + design.adjoint(noise.solve(residual.mT - design.forward(x)))
+        return total if self.known is None else self.known.free.times(total)
 
     def condition_number(self) -> float:
         return 1.0 if self._precision is None else self._precision.condition_number()
@@ -191,7 +204,10 @@ class SparseCholesky(Solution):
     def terms(self) -> EvidenceTerms:
         x, prior = self.deviation, self.prior.covariance
         # The minimum as a sum of squares: the shorter `rᵀ Σ⁻¹ r - xᵀ H x` cancels.
-        terms = EvidenceTerms((x * prior.solve(x)).sum(), -self._flat_count, self._logdet_ratio)
+        rough = x if prior.flat is None else x - prior.flat.project(x)
+        terms = EvidenceTerms(
+            (rough * prior.solve(rough)).sum(), -self._flat_count, self._logdet_ratio
+        )
         for design, residual, noise, _ in self.data.blocks:
             misfit = residual.mT - design.forward(x)
             terms = terms.plus((misfit * noise.solve(misfit)).sum(), noise.rank, noise.logdet())
@@ -199,8 +215,9 @@ class SparseCholesky(Solution):
 
     @property
     def _flat_count(self) -> int:
-        flat = self.prior.covariance.flat
-        return 0 if flat is None else flat.count
+        """How many flat directions the data determine."""
+        flat, lost = self.prior.covariance.flat, self.covariance.flat
+        return (flat.count if flat else 0) - (lost.count if lost else 0)
 
     @lazy
     def _logdet_ratio(self) -> Tensor:

@@ -67,8 +67,8 @@ class WeightSpace(Solution):
             scale = typical_scale(self.prior)
             self.transform = torch.cat([root, free * scale], 1)
             self.prior_rows = identity(self.transform.shape[1], self.prior.device)[: root.shape[1]]
-            logdet = flat.log_volume - 2 * flat.count * scale.log()
-            self._known_terms = EvidenceTerms(rows=-flat.count, logdet=logdet)
+            logdet = flat.log_volume - 2 * free.shape[1] * scale.log()
+            self._known_terms = EvidenceTerms(rows=-free.shape[1], logdet=logdet)
         if exact is not None:
             self._eliminate(exact)
 
