@@ -4,6 +4,7 @@ import functools
 import math
 import os
 import resource
+import statistics
 import sys
 import time
 from collections.abc import Callable
@@ -47,22 +48,26 @@ def benchmark(**variants: Any) -> Callable[[Callable[..., Rows]], None]:
     return register
 
 
-def race(*contenders: Callable[[], Any], rounds: int = 5) -> list[tuple[float, Any]]:
-    """Each one's best time and its answer. They take turns, so a slow spell hits them all."""
-    best: list[tuple[float, Any]] = [(math.inf, None)] * len(contenders)
+def race(
+    *contenders: Callable[[], Any], rounds: int = 5, median: bool = False
+) -> list[tuple[float, Any]]:
+    """Each one's best or median time, and its answer. They take turns, so slow spells hit all."""
+    times: list[list[float]] = [[] for _ in contenders]
+    answers: list[Any] = [None] * len(contenders)
     for _ in range(rounds):
         for number, contender in enumerate(contenders):
             time.sleep(0.25)  # the other library's idle threads spin for a while
             turn = time.perf_counter()
             while True:  # short work repeats, because waking the threads costs as much as it does
                 start = time.perf_counter()
-                answer = contender()
+                answers[number] = contender()
                 if chosen_device().type == "cuda":
                     torch.cuda.synchronize(chosen_device())
-                best[number] = min(best[number][0], time.perf_counter() - start), answer
+                times[number].append(time.perf_counter() - start)
                 if time.perf_counter() - turn > 0.2:
                     break
-    return best
+    summary = statistics.median if median else min
+    return [(summary(own), answer) for own, answer in zip(times, answers, strict=True)]
 
 
 @functools.cache
