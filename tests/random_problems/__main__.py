@@ -3,6 +3,7 @@
 import argparse
 import collections
 import contextlib
+import gc
 import multiprocessing
 import os
 import sys
@@ -17,6 +18,8 @@ import numpy as np  # noqa: E402
 
 from tests.random_problems.problem import draw  # noqa: E402
 from tests.random_problems.questions import examine  # noqa: E402
+
+gc.freeze()  # so that collections pass over all that was imported
 
 OUTCOMES = ("passed", "failed", "refused", "skipped")
 
@@ -34,6 +37,7 @@ def show(seed, size, forced):
             "outputscale, slack": (prior.outputscale, prior.slack),
             "mean": prior.mean,
             "covariance": prior.belief.root @ prior.belief.root.T,
+            "flat directions": prior.belief.flat,
         }
         for k, batch in enumerate(problem.batches, 1):
             values[f"design {k}"], values[f"y {k}"] = batch.design.rows, batch.y

@@ -20,7 +20,7 @@ class Option(NamedTuple):
 
 
 class Choices:
-    """`forced` maps a feature to the option that it takes wherever that fits."""
+    """`forced` maps a feature to the option that it takes wherever that fits, or to "a,b,c"."""
 
     def __init__(self, seed, forced=()):
         self.seed, self.forced, self.made = seed, dict(forced), {}
@@ -40,7 +40,8 @@ class Choices:
 
     def among(self, feature, weights):
         """A key of `weights`, by a race of exponentials: a new key changes only seeds it wins."""
-        forced = [key for key in weights if str(key) == self.forced.get(feature)]
+        wanted = self.forced.get(feature, "").split(",")
+        forced = [key for key in weights if str(key) in wanted]
         self.made[feature] = min(
             forced or weights, key=lambda key: -math.log(self._uniform(feature, key)) / weights[key]
         )

@@ -7,25 +7,39 @@ from functools import partial, reduce
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse.csgraph
 from linear_operator import operators
 
 import torch_structprior as sp
 from tests.random_problems.choices import Option, quarters, sparse_rows
+from tests.random_problems.gaussian import Split, cleaned
+
+# The null space of a Q of up to this size is found, whatever its form and its units.
+SMALL = 36
 
 
 @dataclass
 class Form:
-    """The covariance `root · rootᵀ`. `build(units, d)` states it with each row in the unit d."""
+    """The covariance `root · rootᵀ`, and flat along the orthonormal columns of `flat`.
+
+    `build(units, d)` states it with each row in the unit d.
+    """
 
     root: np.ndarray
     build: Callable
     diagonal: bool = False
     sparse_precision: bool = False
     takes_units: bool = True  # otherwise the outputscale must carry them
+    flat: np.ndarray | None = None
+    condition: float = 1.0  # by how much the root magnifies an error in what is stated
+
+    def __post_init__(self):
+        if self.flat is None:
+            self.flat = self.root[:, :0]
 
     @property
     def regular(self):
-        return self.root.shape[0] == self.root.shape[1]
+        return len(self.root) == self.root.shape[1] + self.flat.shape[1]
 
 
 def _variances(random, size):
@@ -163,6 +177,88 @@ def smooth(random, shape):
     )
 
 
+def _of_innovations(rows, build, power, takes_units=True):
+    """`rows · w` is standard normal, so Q = rowsᵀ rows. Errors grow by `cond(rows) ** power`."""
+    split = Split(np.linalg.qr(rows, "r") if len(rows) > rows.shape[1] else rows)
+    return Form(
+        split.right / split.values,
+        build,
+        sparse_precision=True,
+        takes_units=takes_units,
+        flat=cleaned(split.null),
+        condition=split.condition**power,
+    )
+
+
+def _differences(length, order, periodic):
+    eye = np.eye(length)
+    if length <= order:
+        return eye[:0]
+    if periodic:
+        return np.linalg.matrix_power(np.roll(eye, 1, 0) - eye, order)
+    return np.diff(eye, order, axis=0)
+
+
+def walk(random, shape):
+    some = [d for d in range(len(shape)) if random.random() < 0.6]
+    dims = some if some and random.random() < 0.5 else None
+    # The differences' condition number grows like length ** order, and their rank must be plain.
+    order = int(random.choice([k for k in (1, 1, 2, 2, 3) if max(shape) ** k < 30_000]))
+    periodic = bool(random.random() < 0.25)
+    blocks = []
+    for d in dims or range(len(shape)):
+        D = _differences(shape[d], order, periodic)
+        blocks.append(reduce(np.kron, (D if k == d else np.eye(J) for k, J in enumerate(shape))))
+    return _of_innovations(
+        np.vstack(blocks), lambda units, d: sp.RandomWalk(order, dims, periodic), 1, False
+    )
+
+
+def _singular_precision(random, rows, null, laplacian=False):
+    """The null space is given in some basis, or else left out where the manual allows that."""
+    Q, (size, k) = rows.T @ rows, null.shape
+    if random.random() < 0.5:
+        null = null @ (np.diag(quarters(random, k)) + np.eye(k, k=1) / 4)
+    left_out, sparse = random.random(2) < 0.5
+
+    def build(units, d):
+        stated = units.sparse(Q / np.outer(d, d))
+        if left_out and (size <= SMALL or (laplacian and not np.ptp(d))):
+            return sp.Precision(stated)
+        return sp.Precision(stated, (units.sparse if sparse else units.array)(d[:, None] * null))
+
+    return _of_innovations(rows, build, 2)
+
+
+def graph(random, shape):
+    """The Laplacian of a weighted graph, which may have islands and isolated nodes."""
+    size = math.prod(shape)
+    ends = random.integers(size, size=(2, math.ceil(size * random.choice([0.5, 1, 3]))))
+    if random.random() < 0.5:  # a few islands, each of them connected
+        island = random.integers(random.integers(1, 4), size=size)
+        path = np.argsort(island, kind="stable")
+        ends = np.hstack([ends, [path[:-1], path[1:]]])
+        ends = ends[:, island[ends[0]] == island[ends[1]]]
+    eye = np.eye(size)
+    rows = (eye[ends[0]] - eye[ends[1]]) * quarters(random, ends.shape[1], 1)
+    count, island = scipy.sparse.csgraph.connected_components(rows.T @ rows != 0)
+    return _singular_precision(random, rows, np.eye(count)[island], laplacian=True)
+
+
+def intrinsic(random, shape):
+    """A singular Q that is no Laplacian. `[I, -F]` has the null space `[F; I]`."""
+    size = math.prod(shape)
+    k = int(random.integers(1, min(size, 4) + 1))
+    rank, order = size - k, random.permutation(size)
+    F = np.zeros((rank, k))
+    some = random.permutation(rank)[: random.integers(SMALL)]
+    F[some] = sparse_rows(random, len(some), k, terms=2)
+    rows = np.hstack([np.eye(rank), -F])
+    if rank:
+        rows = np.vstack([rows, sparse_rows(random, rank, rank, terms=2) @ rows])
+    return _singular_precision(random, rows[:, order], np.vstack([F, np.eye(k)])[order])
+
+
 def _serves(*roles, own_units=True):
     """Whether a form fits a role, given whether its rows have units of their own."""
     roles = roles or ("base", "latent", "noise")
@@ -181,8 +277,11 @@ FORMS = {
     "low_rank": Option(1, low_rank, _serves()),
     "kronecker": Option(1, kronecker, _serves(own_units=False)),
     "toeplitz": Option(1, toeplitz, _serves(own_units=False)),
-    "precision": Option(1.5, precision, _serves()),
-    "smooth": Option(4, smooth, _serves("base", own_units=False)),
+    "precision": Option(1.5, precision, _serves("base", "latent", "values", "noise")),
+    "smooth": Option(4, smooth, _serves("base", "values", own_units=False)),
+    "walk": Option(2, walk, _serves("base", "latent", "values", own_units=False)),
+    "graph": Option(1, graph, _serves("base", "latent", "values")),
+    "intrinsic": Option(0.7, intrinsic, _serves("base", "latent", "values")),
 }
 
 

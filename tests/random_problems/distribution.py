@@ -179,13 +179,20 @@ def bounds_in_conflict(pair, random):
     )
 
 
+def improper(pair, random):
+    found = pair.found
+    must_raise(found.sample, "has samples")
+    must_raise(lambda: found.log_prob(found.mean), "has a density")
+    must_raise(lambda: found.covariance, "has a covariance")
+    must_raise(lambda: found.bounded(found.mean - pair.units.max()).mode, "has a bounded mode")
+
+
 def is_posterior(pair):
     return pair.expected.innovation is not None
 
 
 def proper(pair):
-    """A prior at slack inf counts as improper even if the structure leaves no direction for it."""
-    return pair.expected.proper and (is_posterior(pair) or pair.problem.prior.slack < np.inf)
+    return pair.expected.proper if is_posterior(pair) else pair.problem.prior.proper
 
 
 def singular(pair):
@@ -195,7 +202,8 @@ def singular(pair):
 # Each question, the share of seeds that ask it, and when it can be asked.
 QUESTIONS = [
     (mean, 1, lambda pair: True),
-    (variance, 1, lambda pair: proper(pair) or is_posterior(pair)),
+    (variance, 1, lambda pair: is_posterior(pair) or pair.problem.prior.slack < np.inf),
+    (improper, 0.4, lambda pair: not proper(pair)),
     (covariance, 0.4, proper),
     (samples, 0.4, proper),
     (log_prob, 0.4, proper),

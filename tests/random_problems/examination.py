@@ -114,9 +114,9 @@ def require(condition, complaint):
         raise Wrong(complaint)
 
 
-def must_raise(call, complaint):
+def must_raise(call, complaint, naming=""):
     try:
         call()
-    except ValueError:
-        return
+    except ValueError as error:
+        return require(naming in str(error), f"is refused with no word of {naming}: {error}")
     raise Wrong(complaint)

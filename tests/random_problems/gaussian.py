@@ -54,15 +54,12 @@ class Split:
         return -(white**2).sum(-1) / 2 - constant
 
 
-def log_volume(basis, units):
-    """½ log det(Uᵀ D² U): how much the units D stretch the span of an orthonormal basis U.
+def _echelon(basis, units):
+    """An orthonormal basis rotated to echelon form, largest unit first, and its pivots' units.
 
-    U is first rotated to echelon form, largest unit first. Its zeros are then exact, and no large
-    unit magnifies a rounding error.
+    Its zeros are then exact, and no large unit magnifies a rounding error.
     """
     size, rank = basis.shape
-    if rank in (0, size) or np.ptp(units) == 0:
-        return np.log(units[:rank]).sum()
     order = np.argsort(-units)
     echelon, axes, pivots = np.zeros((size, rank)), np.zeros((0, rank)), []
     for i in order:
@@ -73,8 +70,26 @@ def log_volume(basis, units):
             echelon[i, len(axes)] = length
             axes = np.vstack([axes, rest / length])
             pivots.append(i)
-    triangle = np.linalg.qr(units[:, None] * echelon / units[pivots], "r")
-    return np.log(np.abs(np.diag(triangle)) * units[pivots]).sum()
+    return echelon, units[pivots]
+
+
+def log_volume(basis, units):
+    """½ log det(Uᵀ D² U): how much the units D stretch the span of an orthonormal basis U."""
+    size, rank = basis.shape
+    if rank in (0, size) or np.ptp(units) == 0:
+        return np.log(units[:rank]).sum()
+    echelon, leading = _echelon(basis, units)
+    triangle = np.linalg.qr(units[:, None] * echelon / leading, "r")
+    return np.log(np.abs(np.diag(triangle)) * leading).sum()
+
+
+def projected(columns, basis, units):
+    """Onto the span of an orthonormal basis U, orthogonally in the units D: `U (D U)⁺ D x`."""
+    if not basis.size or np.ptp(units) == 0:
+        return basis @ (basis.T @ columns)
+    echelon, leading = _echelon(basis, units)
+    weighted = echelon.T * (units / leading[:, None]) ** 2
+    return echelon @ np.linalg.solve(weighted @ echelon, weighted @ columns)
 
 
 @dataclass
@@ -85,8 +100,11 @@ class Gaussian:
     root: np.ndarray
     flat: np.ndarray  # orthonormal
     condition: float = 1.0  # by how much the steps so far may magnify an error
-    innovation: Split | None = None  # of the root of the data's covariance
-    residual: np.ndarray | None = None  # the data less their prior mean, a row for each output
+    units: np.ndarray | float = 1.0  # of the entries; they say what is orthogonal to `flat`
+    log_flat_density: float = 0.0  # of t, with the entries in those units
+    reach: Split | None = None  # of the flat directions, as the data see them
+    innovation: Split | None = None  # of the root of the covariance of the data beyond that reach
+    residual: np.ndarray | None = None  # those data less their prior mean, a row for each output
     impossible: np.ndarray | None = None  # directions in which the data cannot move
 
     @property
@@ -110,7 +128,8 @@ class Gaussian:
         """Given `y = design · w + noise_root · e`, for y `(outputs, N)`.
 
         With u = (z, e), that is `residual = B u + G t`. It fixes t as far as G reaches, the rest of
-        t stays 0, and the part of the residual that G cannot reach is an exact equation on u.
+        t stays flat, and the part of the residual that G cannot reach is an exact equation on u.
+        The mean moves orthogonally to what stays flat.
         """
         residual = y - self.mean @ design.T
         B, G = np.hstack([design @ self.root, noise_root]), Split(design @ self.flat)
@@ -120,18 +139,28 @@ class Gaussian:
             raise Contradiction
         root = np.pad(self.root, ((0, 0), (0, noise_root.shape[1]))) - self.flat @ G.solve(B)
         shift = self.flat @ G.solve(residual.T) + root @ exact.solve(G.left_null.T @ residual.T)
+        flat = self.flat @ G.null
         return Gaussian(
-            self.mean + shift.T,
+            self.mean + (shift - projected(shift, flat, self.units)).T,
             root @ exact.null,
-            self.flat @ G.null,
+            flat,
             self.condition + G.condition + exact.condition,
+            self.units,
+            self.log_flat_density,
+            G,
             exact,
             residual @ G.left_null,
             impossible,
         )
 
     def log_evidence(self, units):
-        return self.innovation.log_density(self.residual, units).sum()
+        """Of data in these units. Integrating over t leaves its density over `pdet(G)`."""
+        G, rest = self.reach, self.innovation
+        if not G.rank:
+            return rest.log_density(self.residual, units).sum()
+        support = np.hstack([G.left, G.left_null @ rest.left])
+        constant = self.log_flat_density - np.log(G.values).sum() - log_volume(support, units)
+        return (rest.log_density(self.residual, np.ones(len(rest.left))) + constant).sum()
 
     def mode_within(self, output, lower, upper):
         """The least |z| within the bounds, by Lawson and Hanson's reduction to NNLS.

@@ -26,7 +26,7 @@ class Path:
         self.with_variance = pair.expected.proper and not (
             pair.iterative and self.problem.size == "mid"
         )
-        self.with_evidence = slack < math.inf
+        self.with_evidence = slack < math.inf and pair.expected.proper
         # Exact data cannot move, and a rank that a step would change has no derivative.
         inexact = all(batch.noise.regular for batch in batches)
         turnable = pair.expected.proper and all(b.design.differentiable for b in batches)

@@ -9,9 +9,9 @@ import torch
 import torch_structprior as sp
 from tests.random_problems import covariances
 from tests.random_problems.designs import draw_design
-from tests.random_problems.examination import agree, numbers, require, tolerance
-from tests.random_problems.gaussian import Undecided, cleaned
-from tests.random_problems.measurements import Batch, stacked
+from tests.random_problems.examination import agree, must_raise, numbers, require, tolerance
+from tests.random_problems.gaussian import Split, Undecided, cleaned
+from tests.random_problems.measurements import Batch, serves, stacked
 
 # How far below the best evidence learning may stop. A likelihood ratio of 1.1 decides nothing.
 NATS = 0.1
@@ -22,21 +22,27 @@ LEAST_NOISE = 1e-9
 
 
 class Evidence:
-    """Of `y ~ N(Φ mean, a · A + s · B + v · Σ)`, after whitening by Σ, less a constant."""
+    """Of `y ~ N(Φ mean, a · A + s · B + v · Σ)`, after whitening by Σ, less a constant.
+
+    Only the part of y that no flat direction reaches depends on the scales.
+    """
 
     def __init__(self, prior, batch):
         rows, y, noise_root = stacked([batch])
-        along = prior.oracle(1.0, 0.0)
-        white = scipy.linalg.solve(noise_root, np.eye(len(rows)))
+        along, white = prior.along, np.diag(1 / np.diag(noise_root))
+        self.least_noise = LEAST_NOISE * np.mean((white @ y.T) ** 2)
+        if not along.proper:
+            white = (
+                scipy.linalg.qr(white @ rows @ along.flat)[0][:, along.flat.shape[1] :].T @ white
+            )
         self.A, self.B = (
             white @ cleaned(rows @ r) for r in (along.root, prior.structure.split.right)
         )
         self.residual = white @ (y - along.mean @ rows.T).T
-        self.least_noise = LEAST_NOISE * np.mean((white @ y.T) ** 2)
 
     def _spectrum(self, a, s):
         """Of `a · A + s · B`, and the residual's energy along each axis and outside them all."""
-        root = np.hstack([math.sqrt(a) * self.A, math.sqrt(s) * self.B])
+        root = np.hstack([math.sqrt(a) * self.A, math.sqrt(s) * self.B[:, : None if s else 0]])
         U, values, _ = np.linalg.svd(root, full_matrices=False)
         along = U.T @ self.residual
         return values**2, (along**2).sum(1), ((self.residual - U @ along) ** 2).sum()
@@ -60,8 +66,9 @@ class Evidence:
 def _data(problem, random):
     """More rows than entries, so that the noise can be told from the slack."""
     structure, choices, truth = problem.structure, problem.choices, problem.truth
-    design = draw_design(choices, "_learning", structure, 2 * structure.size + 8)
-    if design.any_rows and choices.among("columns_learning", {None: 1, "unequal": 1}):
+    small = problem.size == "small"  # only then does the manual promise to find the best maximum
+    design = draw_design(choices, "_learning", structure, (1 + small) * structure.size + 8)
+    if small and design.any_rows and choices.among("columns_learning", {None: 1, "unequal": 1}):
         # Columns in units that the prior does not know of give the evidence several maxima.
         columns = 10 ** random.uniform(-2, 2, structure.size)
         design.rows, truth = design.rows * columns, truth / columns
@@ -81,13 +88,23 @@ def learning(pair, random):
             parameter.requires_grad_(False)
     if random.random() < 0.5:  # as a user leaves it who does not know the scale
         prior.outputscale = 1.0
-    solver = problem.choices.among(
-        "solver_learning", {"auto": 4, "cholesky": 1, "qr": 1, "dual": 1}
-    )
+    solvers = {"auto": 4, "cholesky": 1, "qr": 1, "dual": 1}
+    if serves("sparse", drawn, [batch]):
+        solvers["sparse"] = 4
+    if not drawn.proper:
+        solvers |= {"dual": 0.3, "iterative": 0.3}
+    solver = problem.choices.among("solver_learning", solvers)
     design, y, noise = batch.arguments()
-    with torch.enable_grad():
-        found = sp.maximize_evidence(prior, design, y, None if unknown else noise, solver)
 
+    @torch.enable_grad()
+    def learn():
+        return sp.maximize_evidence(prior, design, y, None if unknown else noise, solver)
+
+    if not drawn.proper and solver in ("dual", "iterative"):
+        return must_raise(learn, f"{solver} takes flat directions")
+    if Split(batch.design.rows @ drawn.along.flat).null.size:
+        return must_raise(learn, "succeeds, though the data leave a direction flat")
+    found = learn()
     outputscale = prior.outputscale.item() / drawn.scale_unit
     slack = prior.slack.item() / pair.units[0] ** 2
     v = found.noise.item() / noise if unknown else 1.0
@@ -104,14 +121,18 @@ def learning(pair, random):
     except (
         Undecided
     ):  # a scale has gone to nearly nothing; the maximum has been judged all the same
-        return
+        return None
     agree(pair.entries(found.mean), expected.mean, allowed)
     value = expected.log_evidence(batch.design.row_units)
-    agree(numbers(found.log_evidence), value, allowed, y.size + abs(value) / 8)
+    return agree(numbers(found.log_evidence), value, allowed, y.size + abs(value) / 8)
 
 
 def learnable(pair):
-    return pair.problem.size == "small" and pair.problem.prior.slack < math.inf
+    """At mid size the scan is dear, so it is kept for flat beliefs, and leaves out the slack."""
+    prior = pair.problem.prior
+    if pair.problem.size == "small":
+        return prior.slack < math.inf
+    return prior.slack == 0 and prior.belief.flat.size > 0
 
 
 QUESTIONS = [(learning, 0.06, learnable)]

@@ -1,7 +1,5 @@
 """One call's worth of data, and the solvers that the manual promises for it."""
 
-import math
-
 import numpy as np
 import scipy.linalg
 
@@ -70,10 +68,7 @@ def _sparse_serves(prior, batches):
         and prior.varies
         and (prior.structure.ties or prior.belief.conditioned)
         and all(batch.design.sparse and batch.noise.sparse_precision for batch in batches)
-        and all(
-            batch.noise.regular or (batch.design.entries and prior.structure.ties)
-            for batch in batches
-        )
+        and all(batch.noise.regular or batch.design.entries for batch in batches)
     )
 
 
@@ -82,7 +77,7 @@ SOLVERS = {
     "auto": (4, lambda prior, batches: True),
     "cholesky": (2, lambda prior, batches: True),
     "qr": (2, lambda prior, batches: True),
-    "dual": (2, lambda prior, batches: prior.slack < math.inf),
+    "dual": (2, lambda prior, batches: prior.proper),
     "iterative": (3, lambda prior, batches: all(batch.noise.regular for batch in batches)),
     "sparse": (10, _sparse_serves),
     "entries": (20, _entries_serves),

@@ -14,9 +14,11 @@ from tests.random_problems.gaussian import Gaussian, Undecided, is_signal
 from tests.random_problems.measurements import Batch, draw_solver, serves, stacked, stacked_units
 
 
-def is_refusal(error, solver, prior, batches):
+def is_refusal(error, solver, prior, batches, earlier):
     """A solver that cannot take a problem names those that can."""
-    return not serves(solver, prior, batches) and "solver" in str(error) and "qr" in str(error)
+    summarised = solver == "sparse" and {"qr", "cholesky"} & set(earlier)
+    may_refuse = summarised or not serves(solver, prior, batches)
+    return may_refuse and "solver" in str(error) and "qr" in str(error)
 
 
 def conditioned(problem, prior, arguments):
@@ -30,7 +32,7 @@ def conditioned(problem, prior, arguments):
             found = found.condition(*given, solver=solver)
             require(solver in ("auto", found.solver), f"{found.solver} ran, not {solver}")
         except ValueError as error:
-            if not is_refusal(error, solver, problem.prior, problem.batches[: k + 1]):
+            if not is_refusal(error, solver, problem.prior, problem.batches[: k + 1], ran):
                 raise
             found = found.condition(*given)
             ran.append(None)
@@ -48,8 +50,8 @@ def latent_mean(pair, random):
 
 
 def log_evidence(pair, random):
-    if pair.problem.prior.slack == math.inf:
-        return must_raise(lambda: pair.found.log_evidence, "an improper prior has an evidence")
+    if pair.problem.prior.slack == math.inf or not pair.expected.proper:
+        return must_raise(lambda: pair.found.log_evidence, "exists, though it is undefined")
     expected = pair.expected.log_evidence(stacked_units(pair.problem.batches))
     scale = pair.expected.residual.size + abs(expected) / 8
     return agree(numbers(pair.found.log_evidence), expected, pair.allowed(), scale)

@@ -1,11 +1,10 @@
 """The questions that only a prior and its structure answer."""
 
-import math
-
 import numpy as np
 import torch
 
 import torch_structprior as sp
+from tests.random_problems import covariances
 from tests.random_problems.examination import agree, must_raise, numbers, require
 
 
@@ -41,13 +40,16 @@ def conflicting_equation(pair, random):
     )
 
 
-def improper(pair, random):
-    must_raise(pair.found.sample, "has samples")
-    must_raise(lambda: pair.found.log_prob(pair.found.mean), "has a density")
+def flat_noise(pair, random):
+    batch = pair.problem.batches[0]
+    form = (covariances.walk, covariances.graph)[random.integers(2)](random, batch.y.shape[1:])
+    design, y, _ = batch.arguments()
+    noise = form.build(pair.problem.units, batch.design.row_units)
+    must_raise(lambda: pair.found.condition(design, y, noise), "is accepted", naming="noise")
 
 
 QUESTIONS = [
     (structure, 0.4, lambda pair: True),
     (conflicting_equation, 0.2, lambda pair: len(pair.problem.structure.A) > 0),
-    (improper, 0.4, lambda pair: pair.problem.prior.slack == math.inf),
+    (flat_noise, 0.04, lambda pair: pair.problem.size == "small"),
 ]

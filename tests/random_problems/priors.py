@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import gpytorch
 import numpy as np
@@ -13,7 +14,7 @@ import torch
 import torch_structprior as sp
 from tests.random_problems.choices import Option, quarters
 from tests.random_problems.covariances import draw_form
-from tests.random_problems.gaussian import Gaussian, cleaned
+from tests.random_problems.gaussian import Gaussian, cleaned, log_volume
 
 
 @dataclass
@@ -26,11 +27,38 @@ class Belief:
     conditioned: bool = False  # it knows nothing of the structure until it is conditioned on it
     independent: bool = False
     sparse_precision: bool = False
+    flat: np.ndarray | None = None  # orthonormal
+    log_flat_density: float = 0.0
+    condition: float = 1.0
+
+    def __post_init__(self):
+        if self.flat is None:
+            self.flat = self.root[:, :0]
 
 
-def _basis(structure):
+def _of_form(form, name, structure, V=None):
+    """The argument `name` states the form: for the entries, or else for x in `w = V x`."""
+    root, flat, log_flat_density = form.root, form.flat, 0.0
+    if V is not None:
+        root, (flat, triangle) = V @ root, np.linalg.qr(V @ flat)
+        # Directions that are orthonormal in x have unit density.
+        log_flat_density = -np.log(np.abs(np.diag(triangle))).sum()
+    return Belief(
+        root,
+        lambda d: {name: form.build(structure.units, d[: len(form.root)])},
+        takes_units=form.takes_units,
+        conditioned=V is None,
+        independent=form.diagonal and form.regular,
+        sparse_precision=form.sparse_precision and form.regular,
+        flat=flat,
+        log_flat_density=log_flat_density,
+        condition=form.condition,
+    )
+
+
+def _basis(structure, built):
     """K is defined in the library's own basis, which may be arbitrary. A question checks it."""
-    V = structure.build().basis(torch.float64).to_dense().numpy()
+    V = built.basis(torch.float64).to_dense().numpy()
     if V.shape != structure.split.null.shape:
         raise AssertionError(f"the basis is {V.shape}, not {structure.split.null.shape}")
     # The nearest basis of the oracle's own subspace: float32 equations tilt it a little.
@@ -46,23 +74,38 @@ def learned(choices, structure):
 
 
 def latent(choices, structure):
-    V = _basis(structure)
-    rank = V.shape[1]
-    form = draw_form(choices, "K", "latent", (rank,), np.ones(1))
-    return Belief(
-        V @ form.root,
-        lambda d: {"latent_covariance": form.build(structure.units, d[:rank])},
-        takes_units=True,
-        independent=form.diagonal and form.regular,
-        sparse_precision=form.sparse_precision and form.regular,
-    )
+    V = _basis(structure, structure.build())
+    form = draw_form(choices, "K", "latent", V.shape[1:], np.ones(1))
+    return _of_form(form, "latent_covariance", structure, V)
+
+
+def _distinct_values(structure):
+    """The sign with which each entry holds each value, and the values' coordinates."""
+    built = structure.build()
+    signs = np.sign(_basis(structure, built).round(6))
+    return signs, built.coordinates.double().numpy().reshape(signs.shape[1], -1)
+
+
+def _grid(points):
+    """The shape of the grid that the points fill in row-major order, or else that of a series."""
+    axes = [np.unique(column) for column in points.T]
+    shape = tuple(len(axis) for axis in axes if len(axis) > 1)
+    full = math.prod(shape) == len(points) > 1
+    return shape if full and np.array_equal(points, list(product(*axes))) else (len(points),)
+
+
+def values(choices, structure):
+    """A precision as the kernel: the distinct values have the covariance outputscale · C."""
+    signs, points = _distinct_values(structure)
+    plain = choices.made["parts"] == 1 and choices.made["structure"] == "unstructured"
+    form = draw_form(choices, "K", "values", structure.shape if plain else _grid(points), [1])
+    return _of_form(form, "kernel", structure, signs)
 
 
 def kernel(choices, structure):
     """Matérn 3/2 between the distinct values: each entry has the variance outputscale · k(c, c)."""
     length = float(choices.stream("kernel").choice([0.5, 1.0, 2.0]))
-    signs = np.sign(_basis(structure).round(6))
-    points = structure.build().coordinates.double().numpy().reshape(signs.shape[1], -1)
+    signs, points = _distinct_values(structure)
     r = math.sqrt(3) * scipy.spatial.distance.cdist(points, points) / length
 
     def arguments(d):
@@ -75,14 +118,7 @@ def kernel(choices, structure):
 
 def base(choices, structure):
     form = draw_form(choices, "C", "base", structure.shape, structure.entry_units)
-    return Belief(
-        form.root,
-        lambda d: {"base_covariance": form.build(structure.units, d)},
-        takes_units=form.takes_units,
-        conditioned=True,
-        independent=form.diagonal and form.regular,
-        sparse_precision=form.sparse_precision and form.regular,
-    )
+    return _of_form(form, "base_covariance", structure)
 
 
 def one_unit(structure):
@@ -93,11 +129,16 @@ def has_coordinates(structure):
     return one_unit(structure) and structure.split.rank < structure.size
 
 
+def has_values(structure):
+    return has_coordinates(structure) and structure.ties
+
+
 BELIEFS = {
     "none": Option(5, identity, one_unit),
     "learn": Option(0.3, learned, has_coordinates),
     "latent": Option(2.5, latent, has_coordinates),
-    "kernel": Option(2, kernel, lambda structure: has_coordinates(structure) and structure.ties),
+    "kernel": Option(2, kernel, has_values),
+    "values": Option(2.5, values, has_values),
     "base": Option(8, base),
 }
 SLACKS = {
@@ -123,7 +164,7 @@ class Prior:
 
     def _draw_mean(self, choices):
         structure, random = self.structure, choices.stream("mean")
-        root, V = self.belief.root, structure.split.null
+        root, V = np.hstack([self.belief.root, self.belief.flat]), structure.split.null
         anywhere = self.belief.conditioned or self.slack > 0
         kinds = {"none": 3, "member": 2} | ({"anywhere": 4, "number": 0.5} if anywhere else {})
         match choices.among("mean", kinds):
@@ -137,23 +178,37 @@ class Prior:
                 return np.full(structure.size, 0.75)
         return None
 
+    @cached_property
+    def along(self):
+        """At outputscale 1 and slack 0."""
+        structure, belief, across = self.structure, self.belief, self.structure.split.right
+        default = np.zeros(structure.size) if belief.conditioned else structure.offset
+        mean = default if self.mean is None else self.mean
+        condition = structure.split.condition + belief.condition - 1
+        w = Gaussian(mean[None], belief.root, belief.flat, condition, structure.entry_units)
+        if belief.conditioned and structure.split.rank:
+            w = w.given(across.T, structure.member[None] @ across, across.T[:, :0])
+        density = belief.log_flat_density + log_volume(w.flat, w.units)
+        return Gaussian(w.mean, w.root, w.flat, w.condition, w.units, density)
+
     def oracle(self, outputscale=None, slack=None):
-        structure, across = self.structure, self.structure.split.right
+        w, across = self.along, self.structure.split.right
         outputscale = self.outputscale if outputscale is None else outputscale
         slack = self.slack if slack is None else slack
-        default = np.zeros(structure.size) if self.belief.conditioned else structure.offset
-        mean = default if self.mean is None else self.mean
-        w = Gaussian(mean[None], self.belief.root, across[:, :0], structure.split.condition)
-        if self.belief.conditioned and structure.split.rank:
-            w = w.given(across.T, structure.member[None] @ across, across.T[:, :0])
         root = math.sqrt(outputscale) * w.root
         if 0 < slack < math.inf:
             root = np.hstack([root, math.sqrt(slack) * across])
-        return Gaussian(w.mean, root, across if slack == math.inf else w.flat, w.condition)
+        flat = np.hstack([w.flat, across]) if slack == math.inf else w.flat
+        return replace(w, root=root, flat=flat)
+
+    @property
+    def proper(self):
+        """A prior at slack inf counts as improper even if the structure leaves it no direction."""
+        return self.slack < math.inf and self.along.proper
 
     @cached_property
     def varies(self):
-        return cleaned(self.oracle().root).any()
+        return cleaned(self.oracle().root).any() or not self.along.proper
 
     def build(self):
         structure, d = self.structure, self.structure.entry_units

@@ -13,6 +13,13 @@ from tests.random_problems.units import Units
 # The most measurements in a batch, as multiples of the number of entries.
 ROWS = {"small": [0.4, 1, 2], "mid": [0.1, 0.4, 0.4, 1.1]}
 
+FLAT = "covariance=base,latent,values C=walk,graph,intrinsic K=walk,graph,intrinsic"
+SPARSE = "slack=none design=entries,scipy_sparse noise=scalar,variances,some_zero solver=sparse"
+EXACT_ENTRIES = (
+    "structure=sums,sparse_rows,dense_rows covariance=base C=variances,smooth,precision,walk,graph "
+    f"{SPARSE} design=entries noise=zero,some_zero"
+)
+
 # Combinations that have routes of their own, and that independent choices would seldom reach.
 # Each has a weight among the small seeds, one among the mid-size ones, and the choices it forces.
 THEMES = {
@@ -23,6 +30,16 @@ THEMES = {
     "sparse_factor": (0.5, 2, "covariance=base slack=none design=scipy_sparse solver=sparse"),
     "matrix_free": (1, 2, "design=function noise=scalar solver=iterative"),
     "in_pieces": (1, 0.5, "batches=2 design=dense design2=dense noise=scalar ask=gradient"),
+    "flat": (1, 1, FLAT),
+    "flat_sparse": (1, 2, f"{FLAT} {SPARSE}"),
+    "flat_learning": (0.3, 0.7, f"{FLAT} slack=none ask=learning"),
+    "flat_sparse_learning": (
+        0.2,
+        0.7,
+        f"{FLAT} {SPARSE} ask=learning design_learning=entries,scipy_sparse solver_learning=sparse",
+    ),
+    "exact_entries": (0.8, 1.5, EXACT_ENTRIES),
+    "skew_entries": (0.4, 0.7, f"structure=skew,invariant parts=1 {SPARSE} design=entries"),
 }
 
 

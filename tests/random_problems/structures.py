@@ -250,6 +250,8 @@ class Structure:
 
     def _entry_units(self):
         """Entries that are tied or summed share a unit."""
+        if "entries" not in self.units.separate:
+            return self.units.of("entries", self.size)
         linked = scipy.sparse.csr_array(self._rows(p for p in self.parts if not p.any_units) != 0)
         count, group = scipy.sparse.csgraph.connected_components(linked.T @ linked)
         return self.units.of("entries", count)[group]

@@ -41,6 +41,24 @@ def test_flat_directions_equal_the_stacked_solve():
     oracle.close(found.variance, np.where(undetermined, np.inf, np.diag(covariance)))
 
 
+def test_a_flat_belief_equals_the_formulas_in_its_precision_in_any_units():
+    random = np.random.default_rng(0)
+    d, e = 2.0 ** random.integers(-2, 3, (2, 5))
+    rows, design, y = np.diff(np.eye(5), 2, axis=0), random.normal(size=(5, 5)), np.arange(5.0)
+    split = Split(rows)
+    root, density = split.right / split.values, log_volume(split.null, d)
+    prior = Gaussian(np.zeros((1, 5)), root, split.null, units=d, log_flat_density=density)
+    Q, X = rows.T @ rows / np.outer(d, d), design / d
+    for count in (1, 5):  # one row leaves a direction flat
+        found = prior.given(design[:count], y[None, :count] + 1, np.eye(count))
+        H, h = Q + X[:count].T @ X[:count], X[:count].T @ (y[:count] + 1)
+        oracle.close(found.mean[0] * d, np.linalg.pinv(H, 1e-12) @ h, 1e-8)
+    volumes = np.log(np.linalg.eigvalsh(Q)[2:]).sum() - np.linalg.slogdet(H)[1]
+    squares = (y + 1) @ (y + 1) - h @ np.linalg.solve(H, h)
+    expected = (volumes - squares - 3 * math.log(2 * math.pi)) / 2 - np.log(e).sum()
+    oracle.close(found.log_evidence(e), expected, 1e-8)
+
+
 def test_volume_keeps_its_digits_over_twelve_decades():
     """By Cauchy and Binet, det(XᵀX) is the sum of the squared minors; here in fractions."""
     X = np.array([[1, 2], [2, 4], [0, 0], [1, -1], [3, 1]])
