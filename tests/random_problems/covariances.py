@@ -192,8 +192,6 @@ def _of_innovations(rows, build, power, takes_units=True):
 
 def _differences(length, order, periodic):
     eye = np.eye(length)
-    if length <= order:
-        return eye[:0]
     if periodic:
         return np.linalg.matrix_power(np.roll(eye, 1, 0) - eye, order)
     return np.diff(eye, order, axis=0)
