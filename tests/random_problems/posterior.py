@@ -102,7 +102,7 @@ def leave_one_out(pair, random):
         found = numbers(pair.found.leave_one_out(batch.stated_design(), batch.stated_y()))
     except ValueError as error:
         exact = not all(each.noise.regular for each in problem.batches)
-        beyond = problem.prior.slack == math.inf or len(problem.batches) > 1
+        beyond = not problem.prior.proper or len(problem.batches) > 1
         if exact and beyond and "leave_one_out needs" in str(error):
             raise Refused from error
         raise
