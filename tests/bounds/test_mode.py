@@ -123,6 +123,7 @@ def table(side, spread_of_totals, seed=0):
 
 def test_the_methods_agree_on_a_table(monkeypatch):
     prior = table(24, 1.5)
+    monkeypatch.setattr(mode, "_FEWEST_PRODUCTS", math.inf)
     dense = prior.bounded(0).mode
     assert ((dense == 0) & (prior.mean != 0)).sum() > 50
     monkeypatch.setattr(tied_covariance, "LARGEST_ROOT", -1)
@@ -131,7 +132,7 @@ def test_the_methods_agree_on_a_table(monkeypatch):
     assert prior.structure.contains(large) and prior.structure.contains(dense)
 
 
-def test_the_mode_of_an_image_needs_no_exact_mean():
+def test_the_mode_of_an_image_needs_no_exact_mean(method):
     prior = sp.StructuredPrior(sp.unstructured((24, 24)), base_covariance=sp.Smooth(3.0))
     design, y = randn(200, 576), 30 * randn(200, 2)
     rough = prior.condition(design, y, 9.0, "iterative", tolerance=1e-2)
@@ -154,12 +155,70 @@ def test_iteration_with_equations_nests_no_solves(covariance, monkeypatch):
 
 def test_iteration_falls_back_on_the_dense_method(monkeypatch):
     prior, _, mean, C = prior_with("smooth", "fixed", 0.0)
-    monkeypatch.setattr(mode, "SMALL", 0)
-    monkeypatch.setattr(projected_newton, "MOST_PRODUCTS", 0)
+    monkeypatch.setattr(mode, "_FEWEST_PRODUCTS", 0)
+    monkeypatch.setattr(mode, "MOST_PRODUCTS", 0)
     check(prior, mean, C, *bounds_near(mean, C, np.random.default_rng(0)))
     monkeypatch.setattr(tied_covariance, "LARGEST_ROOT", -1)
     with pytest.raises(torch.linalg.LinAlgError, match="too hard.*widen"):
         check(prior, mean, C, *bounds_near(mean, C, np.random.default_rng(0)))
+
+
+@pytest.fixture
+def products(monkeypatch):
+    """A list that gains an item at each product of an iteration."""
+    taken, times = [], projected_newton.BoxProblem._times
+    monkeypatch.setattr(
+        projected_newton.BoxProblem, "_times", lambda self, x: taken.append(1) or times(self, x)
+    )
+    return taken
+
+
+def days_from_months(totals):
+    sums = np.kron(np.eye(len(totals)), np.ones((1, 30)))
+    structure = sp.constrained((sums.shape[1],), sums, totals)
+    return sp.StructuredPrior(structure, base_covariance=sp.Smooth(30.0, 2)), sums
+
+
+def test_a_slow_iteration_gives_way_to_the_dense_method(products):
+    totals = 30 * np.random.default_rng(0).lognormal(0, 1.5, 14) * (np.arange(14) % 5 > 0)
+    prior, sums = days_from_months(totals)
+    steps = np.diff(np.eye(420), axis=0)
+    stack = np.vstack([1e5 * sums, np.eye(420) / 900 + steps.T @ steps])
+    expected, _ = scipy.optimize.nnls(stack, np.append(1e5 * totals, np.zeros(420)), maxiter=10**5)
+    close(prior.bounded(0).mode, expected, 1e-4)
+    assert 0 < len(products) < 100  # the iteration alone takes thousands
+
+    totals[3] = -3
+    with pytest.raises(ValueError, match="by 0.1 or more"):
+        _ = days_from_months(totals)[0].bounded(0).mode
+    assert len(products) < 400
+
+
+def test_a_quick_iteration_needs_no_root(products):
+    prior = sp.StructuredPrior(sp.unstructured((24, 24)), base_covariance=sp.Smooth())
+    bounded = sp.complete(randn(24, 24), prior, noise=0.01).bounded(0)
+    assert bounded.mode.min() == 0 and products and "root" not in vars(bounded._covariance)
+
+
+@pytest.mark.parametrize("solver", ["qr", "sparse", "iterative"])
+@pytest.mark.parametrize(("order", "size"), [(1, 20), (2, 20), (2, 3)])
+def test_a_random_walk_agrees_with_lsq_linear(order, size, solver, method):
+    prior = sp.StructuredPrior(sp.unstructured((size,)), base_covariance=sp.RandomWalk(order))
+    seen = np.arange(0, size, 2)
+    y = np.cos(seen) - 0.1
+    stack = np.vstack([np.eye(size)[seen], np.diff(np.eye(size), order, axis=0)])
+    expected = scipy.optimize.lsq_linear(
+        stack, np.append(y, np.zeros(size - order)), (0, 0.4), "bvls"
+    )
+    posterior = prior.condition(sp.Entries(seen[:, None]), y, 1.0, solver)
+    close(posterior.bounded(0, 0.4).mode, expected.x, 1e-7)
+
+
+def test_undetermined_flat_directions_are_refused():
+    prior = sp.StructuredPrior(sp.unstructured((5,)), base_covariance=sp.RandomWalk(2))
+    for improper in (prior, prior.condition(np.eye(1, 5), np.ones(1))):
+        with pytest.raises(ValueError, match="improper.*within bounds"):
+            improper.bounded(0)
 
 
 @pytest.mark.parametrize("covariance", ["variances", "zeros", "smooth", "dense"])

@@ -26,7 +26,7 @@ _INNER_REDUCTION = 0.01  # of the residual, at which a round ends
 _FLAT = 1e-3  # of the first slope, up to which a whole step has not overshot
 
 
-def balanced_mode(form: Independent, box: Box) -> np.ndarray:
+def balanced_mode(form: Independent, box: Box, most_steps: int) -> np.ndarray:
     """For variances D and equations B, the mode is `x = clip(D Bᵀ λ)` where λ solves `B x = 0`.
 
     That is the gradient of a convex function of λ, which a semismooth Newton method minimises.
@@ -45,8 +45,8 @@ def balanced_mode(form: Independent, box: Box) -> np.ndarray:
     columns, diagonal = rows.T.tocsr(), rows.power(2) @ variances
     tolerance = _ROUNDING * box.scale * (abs(rows) @ box.unit)
     weights, change = _FIRST_WEIGHT * diagonal, np.zeros(len(diagonal))  # of λ, in this round
-    near_steps = 0
-    for _ in range(MOST_STEPS):
+    near_steps, most_steps = 0, min(most_steps, MOST_STEPS)
+    for _ in range(most_steps):
         x = box.clip(target)
         residual = rows @ x
         error = np.abs(residual / tolerance).max(initial=0)
@@ -66,7 +66,7 @@ def balanced_mode(form: Independent, box: Box) -> np.ndarray:
         line = _Line(box, target, x, normal, variances * normal, step @ gradient, weights @ step**2)
         length = line.minimum()
         target, change = target + length * line.move, change + length * step
-    raise NotConvergedError(f"the equations are not met after {MOST_STEPS} Newton steps")
+    raise NotConvergedError(f"the equations are not met after {most_steps} Newton steps")
 
 
 def _solve(matrix: scipy.sparse.csr_array, right: np.ndarray) -> np.ndarray:

@@ -24,13 +24,13 @@ _MOST_GROWTH = 1e8  # of the penalty, which magnifies rounding error as much
 MOST_ROUNDS = 60
 
 
-def primal_mode(covariance: TiedCovariance, box: Box, output: int) -> np.ndarray:
+def primal_mode(covariance: TiedCovariance, box: Box, output: int, products: int) -> np.ndarray:
     """`min xᵀ K⁻¹ x / 2 + bᵀ x` over the box, for a regular K. b makes up for a rough mean."""
     lower, upper = (torch.as_tensor(side, device=covariance.device)[None] for side in box[:2])
     start = torch.zeros_like(lower).clamp(lower, upper)
     pull, linear = covariance.solve(start), covariance.gradient_at_mean(output)
     distance = float((start * pull + linear * covariance.approximate(linear)).sum()) ** 0.5
-    problem = BoxProblem(covariance.solve, covariance.approximate, lower, upper)
+    problem = BoxProblem(covariance.solve, covariance.approximate, lower, upper, products)
     x = problem.minimise(start, pull + linear, _PRIMAL_TOLERANCE * distance)
     blocks = covariance.solution.data.blocks if covariance.solution else ()
     if any(block.design.eps > EPS for block in blocks):
@@ -39,7 +39,7 @@ def primal_mode(covariance: TiedCovariance, box: Box, output: int) -> np.ndarray
     return x[0].cpu().numpy()
 
 
-def augmented_mode(covariance: TiedCovariance, box: Box, output: int) -> np.ndarray:
+def augmented_mode(covariance: TiedCovariance, box: Box, output: int, products: int) -> np.ndarray:
     """The same for a singular K, by the method of multipliers. With Q the projector off its range,
     each round minimises over the box
 
@@ -62,7 +62,7 @@ def augmented_mode(covariance: TiedCovariance, box: Box, output: int) -> np.ndar
     penalty = float((probe * covariance.solve(probe)).sum() / probe.square().sum())
     linear = covariance.project(linear)
     distance = float((x * multiply(x) + linear * precondition(linear)).sum()) ** 0.5
-    problem = BoxProblem(multiply, precondition, lower, upper)
+    problem = BoxProblem(multiply, precondition, lower, upper, products)
     tolerance, previous, most = _INNER_REDUCTION * distance, math.inf, _MOST_GROWTH * penalty
     for _ in range(MOST_ROUNDS):
         x = problem.minimise(x, multiply(x) + linear, tolerance)
@@ -80,7 +80,7 @@ def augmented_mode(covariance: TiedCovariance, box: Box, output: int) -> np.ndar
     raise NotConvergedError(f"the structure is not met after {MOST_ROUNDS} rounds")
 
 
-def dual_mode(covariance: TiedCovariance, box: Box) -> np.ndarray:
+def dual_mode(covariance: TiedCovariance, box: Box, products: int) -> np.ndarray:
     """For any K. With the finite bounds as `G x ≥ h`, the mode is `x = K Gᵀ y`, where y solves
 
         min yᵀ G K Gᵀ y / 2 - hᵀ y        y ≥ 0
@@ -110,7 +110,7 @@ def dual_mode(covariance: TiedCovariance, box: Box) -> np.ndarray:
         raise ConflictError(float(box.violations(0.0).max()))
     weight, tolerance = _FIRST_WEIGHT * variance, _SUPPORT_TOLERANCE * box.scale
     y, x = torch.zeros_like(offsets)[None], torch.zeros_like(probes[:1])
-    problem = BoxProblem(multiply, torch.clone, y, torch.full_like(y, math.inf))
+    problem = BoxProblem(multiply, torch.clone, y, torch.full_like(y, math.inf), products)
     error = math.inf
     for _ in range(MOST_ROUNDS):
         room = x[:, index] * signs - offsets

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from .._dense.conjugate_gradients import NotConvergedError, Product
 
-MOST_PRODUCTS = 50_000
 # A Newton step is solved for until its residual has fallen by this factor. More would be wasted
 # while the bounds that hold still change; once they stay, so would a restart.
 _ROUGH, _FINE = 0.3, 0.01
@@ -23,6 +22,7 @@ class BoxProblem:
     precondition: Product  # by some positive definite M ≈ H⁻¹
     lower: Tensor
     upper: Tensor
+    most_products: int
     products: int = 0
 
     def minimise(self, x: Tensor, gradient: Tensor, tolerance: float) -> Tensor:
@@ -44,8 +44,8 @@ class BoxProblem:
 
     def _times(self, x: Tensor) -> Tensor:
         self.products += 1
-        if self.products > MOST_PRODUCTS:
-            raise NotConvergedError(f"the mode is not found after {MOST_PRODUCTS} iterations")
+        if self.products > self.most_products:
+            raise NotConvergedError(f"the mode is not found after {self.most_products} iterations")
         return self.multiply(x)
 
     def _newton_step(

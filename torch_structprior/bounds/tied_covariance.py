@@ -60,8 +60,9 @@ class TiedCovariance:
 
     @property
     def free_values(self) -> int:
-        """The rank of the prior's covariance."""
-        return self.prior.covariance.rank
+        """The directions in which the prior has a variance, finite or not."""
+        covariance = self.prior.covariance
+        return covariance.rank + (covariance.flat.count if covariance.flat else 0)
 
     def multiply(self, x: Tensor) -> Tensor:
         """`K x`."""
