@@ -3,15 +3,19 @@
 import contextlib
 import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
-from .compat import is_differentiated
+from .compat import is_differentiated, is_transformed
 from .memory import tightest_budget
 
 CHUNK = 1 << 21  # numbers in one piece of work: large for the BLAS, small for the cache
+# Float64s above which glibc maps an array by itself. Smaller ones come from the heap, where the
+# small nodes of an autograd graph keep their space from being used again.
+_OFF_THE_HEAP = 1 << 22
 _UNCHECKED = 1 << 25  # bytes below which looking up the limits would cost as much as the work
 _RESERVE = 1 << 26  # bytes kept back for a few pieces of work, which no request counts
 _FAILED_ALLOCATION = re.compile("DefaultCPUAllocator|bad_alloc|bad allocation")  # torch's words
@@ -89,3 +93,18 @@ def joined(pieces: Iterable[Tensor], count: int) -> Tensor:
         result[start : start + len(piece)] = piece
         start += len(piece)
     return result
+
+
+def in_bounded_memory(work: Callable[[slice], Tensor], count: int, width: int) -> Tensor:
+    """`work` on slices of `count` rows with `width` numbers each, joined.
+
+    Autograd would keep the temporaries of every piece. Here the backward pass computes them again.
+    """
+    part, *others = chunks(count, width)
+    first = work(part)  # which fills every cache, so that the others repeat exactly
+    if not others or not first.requires_grad or is_transformed(first):
+        return joined(itertools.chain([first], map(work, others)), count)
+    step = _OFF_THE_HEAP // width + 1
+    others = [slice(start, min(start + step, count)) for start in range(part.stop, count, step)]
+    rest = (checkpoint(work, p, use_reentrant=False, preserve_rng_state=False) for p in others)
+    return torch.cat([first, *rest])

@@ -233,16 +233,34 @@ class Sparse:
         vectors = x.reshape(-1, x.shape[-1])
         return _Times.apply(self.values, vectors, self).reshape(*x.shape[:-1], self.shape[0])
 
+    def take(self, rows: np.ndarray) -> "Sparse":
+        """These rows."""
+        return self.rearranged(self.numbered()[rows])
+
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where both entries are stored, for every pair of entries within a row."""
+        lengths = np.diff(self.starts)[self.rows]
+        left = np.repeat(np.arange(self.nnz), lengths)
+        right = np.arange(len(left)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+        return left, right + self.starts[self.rows[left]]
+
+    def rows_within(self, square: "Sparse") -> np.ndarray:
+        """The rows that suit `quadratic_diagonal` for an M that is known at `square`'s pattern."""
+        lengths = np.diff(self.starts).astype(np.int64)
+        few_long = np.square(lengths[lengths > _SHORT_ROW]).sum() <= _FEW_PAIRS
+        listed = np.flatnonzero((lengths <= _SHORT_ROW) | few_long)
+        short = self.take(listed)
+        left, right = short._pairs()
+        absent = square.positions(short.columns[left], short.columns[right]) < 0
+        return np.delete(listed, short.rows[left[absent]])
+
     def quadratic_diagonal(
         self, middle: Callable[[np.ndarray, np.ndarray], Tensor | None]
     ) -> Tensor | None:
         """The diagonal of `A M Aᵀ`, if A's rows are short and `middle` has those entries of M."""
-        lengths = np.diff(self.starts)[self.rows]
-        if lengths.sum() > max(_SHORT_ROW * self.nnz, _FEW_PAIRS):
+        if np.diff(self.starts)[self.rows].sum() > _SHORT_ROW * self.nnz + _FEW_PAIRS:
             return None
-        left = np.repeat(np.arange(self.nnz), lengths)  # all pairs of entries within each row
-        right = np.arange(len(left)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
-        right += self.starts[self.rows[left]]
+        left, right = self._pairs()
         between = middle(self.columns[left], self.columns[right])
         if between is None:
             return None

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._dense.conjugate_gradients import Stopping
 from .._dense.rounding import EPS
+from .._plumbing.limits import in_bounded_memory
 from ..covariances import Covariance
 from ..measurements.design import Design
 from ..measurements.observations import EvidenceTerms, Observations
@@ -117,8 +118,12 @@ class Solution(ABC):
 
     def row_variances(self, design: Design) -> Tensor:
         """The diagonal of `Φ P Φᵀ`."""
-        pieces = (rows for _, rows in design.dense_runs())
-        return torch.cat([(self.multiply(rows) * rows).sum(1) for rows in pieces]).clamp_min(0)
+
+        def variances(part: slice) -> Tensor:
+            rows = design.select(part).dense()
+            return (self.multiply(rows) * rows).sum(1)
+
+        return in_bounded_memory(variances, len(design), design.unknowns).clamp_min(0)
 
     def row_multiply(self, design: Design, v: Tensor) -> Tensor:
         """`Φ P Φᵀ v`, for v `(..., N)`."""

@@ -21,6 +21,7 @@ from ..covariances.intrinsic import Intrinsic, with_precision
 from ..covariances.sparse_precision import SparsePrecision
 from ..measurements.design import Design
 from ..measurements.observations import EvidenceTerms, Observations
+from ..measurements.reduced import ReducedSparseDesign
 from ..structures.labelled import only_ties
 from .base import Solution
 from .costs import Problem
@@ -249,14 +250,30 @@ class SparseCholesky(Solution):
 
     def row_variances(self, design: Design) -> Tensor:
         rows = design.sparse() if len(design) > _FEW_ROWS else None
-        if rows is not None and np.diff(rows.starts).max() <= 1:
-            return rows.with_values(rows.values.square()).times(self._diagonal)
-        if rows is not None and self.known is None and self.covariance is self._precision:
-            # The rows that were measured pair only coordinates that H pairs too.
-            found = rows.quadratic_diagonal(self._precision.inverse_at)
-            if found is not None:
-                return found.clamp_min(0)
-        return super().row_variances(design)
+        if rows is None:
+            return super().row_variances(design)
+        quick, variances = self._variances_at_hand(rows)
+        if len(quick) == len(design):
+            return variances
+        slow = np.delete(np.arange(len(design)), quick)
+        solved = super().row_variances(ReducedSparseDesign(rows.take(slow)))
+        return torch.cat([variances, solved])[rows.index(np.argsort(np.append(quick, slow)))]
+
+    def _variances_at_hand(self, rows: Sparse) -> tuple[np.ndarray, Tensor]:
+        """The rows that the selected inverse answers with no solve, and their variances."""
+        quick = np.flatnonzero(np.diff(rows.starts) <= 1)
+        if len(quick) < rows.shape[0] and self.covariance is self._precision:
+            # It has the pairs of coordinates that H has, as those of the measured rows are.
+            free = rows if self.known is None else rows @ self.known.free.T
+            near = free.rows_within(self._precision.matrix)
+            if len(near) > _FEW_ROWS:
+                variances = free.take(near).quadratic_diagonal(self._precision.inverse_at)
+                assert variances is not None
+                return near, variances.clamp_min(0)
+        if len(quick) <= _FEW_ROWS:
+            return quick[:0], rows.values[:0]
+        single = rows.take(quick)
+        return quick, single.with_values(single.values.square()).times(self._diagonal)
 
 
 _FEW_ROWS = 16  # up to which a solve for each is quicker than the selected inverse
