@@ -20,11 +20,13 @@ from .._checks.arrays import (
 )
 from .._dense.linalg import is_diagonal, require_symmetric
 from .._dense.rounding import precision
-from .._plumbing.compat import anywhere, is_differentiated
+from .._plumbing.compat import anywhere, is_differentiated, readable
 from .._plumbing.limits import require_memory
 from .._sparse.matrix import Sparse
+from ..structures.checks import fits_entries, for_each_entry
 from .base import Covariance
 from .diagonal import Diagonal, as_independent
+from .low_rank import stays_low_rank
 from .sources import CovarianceSource, GivenCovariance, Stored
 
 CovarianceLike: TypeAlias = Array | LinearOperator | CovarianceSource | Covariance
@@ -41,7 +43,10 @@ def is_table(noise: CovarianceLike, shape: Shape, count: int) -> bool:
 def as_noise(
     noise: CovarianceLike, count: int, device: torch.device, cells: Tensor | Shape | None = None
 ) -> Covariance:
-    """The covariance of `count` measurements: all `cells` of that shape, or those of that mask."""
+    """The covariance of `count` measurements: all `cells` of that shape, or those of that mask.
+
+    Variances that were given as numbers may be infinite.
+    """
     if noise is None:
         raise TypeError("noise must be a variance here; sp.maximize_evidence learns it")
     if isinstance(noise, (list, tuple)) or is_arrow(noise):  # which may lack a shape
@@ -52,9 +57,12 @@ def as_noise(
     if not _is_matrix(noise):
         shape = tuple(getattr(noise, "shape", ()))
         if math.prod(shape) == 1 and shape != (count, count):
-            return Diagonal(as_scale(noise, "noise", zero=True).to(device), count)
+            return Diagonal(as_scale(noise, "noise", zero=True, infinite=True).to(device), count)
         if shape == (count,):
-            return Diagonal(_checked_variances(noise, "noise", device), count)
+            variances = as_tensor(noise, "noise").to(device)
+            infinite = variances == math.inf
+            finite = _checked_variances(variances.masked_fill(infinite, 0), "noise", device)
+            return Diagonal(finite.masked_fill(infinite, math.inf), count)
     needs = f"{count} measurements need a number, ({count},) or ({count}, {count})"
     source = as_source(noise, count, "noise", needs, device)
     covariance = checked_covariance(source, (count,), "noise", needs, device)
@@ -64,6 +72,24 @@ def as_noise(
             "it a positive definite precision"
         )
     return as_independent(covariance) or covariance
+
+
+def weighted_rows(noise: Covariance) -> Tensor | None:
+    """The indices of the measurements whose noise is finite, or None if that is all of them."""
+    variances = noise.as_diagonal()
+    if variances is None or not anywhere(variances == math.inf):
+        return None
+    if not readable(variances):
+        raise ValueError(
+            "noise holds inf, which vmap and tracing cannot take; leave those rows out"
+        )
+    return (noise.diagonal() < math.inf).nonzero()[:, 0]
+
+
+def holds_variances(given: object, shape: Shape) -> bool:
+    """Whether a `base_covariance` is shaped as the entries' variances, and not as their matrix."""
+    own = getattr(given, "shape", None)
+    return own is not None and fits_entries(tuple(own), shape) and own != (math.prod(shape),) * 2
 
 
 def as_base_covariance(

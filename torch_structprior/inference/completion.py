@@ -12,7 +12,7 @@ from .._dense.rounding import membership_bound
 from .._plumbing.compat import is_transformed, readable
 from .._plumbing.limits import memory_errors
 from .._plumbing.module import trainable
-from ..covariances.arguments import CovarianceLike, is_table
+from ..covariances.arguments import CovarianceLike, as_noise, is_table, weighted_rows
 from ..measurements.entries import Entries
 from ..solvers.choice import require_known
 from ..solvers.observing import observe
@@ -73,9 +73,11 @@ def complete(
     y = values[design.indices.unbind(1)]
     require_finite(y, "observed (other than NaN)")
 
-    level = _observed_level(prior, y, seen.flatten()) if trains else None
+    counted = _with_weight(seen, noise)
+    told = y if counted is seen else values[counted]
+    level = _observed_level(prior, told, counted.flatten()) if trains else None
     if not trains:
-        _warn_if_far_from_zero(prior, y)
+        _warn_if_far_from_zero(prior, told)
     start, given_noise = snapshot(prior, device, level).gaussian(), 1.0 if noise is None else noise
     measurements = observe(start, design, y, given_noise, prior.dtype, labels, True, seen)
     measurements = measurements._replace(dtype=float_dtype(observed) or prior.dtype)
@@ -90,6 +92,20 @@ def complete(
             prior.requires_grad_(False)
         final = snapshot(prior, device, level).gaussian() if trains else start
         return estimation.posterior_of(final, measurements, unknowns)
+
+
+def _with_weight(seen: Tensor, noise: CovarianceLike | None) -> Tensor:
+    """The seen entries whose noise is finite."""
+    if not isinstance(noise, (list, tuple)) and not getattr(noise, "shape", ()):
+        return seen
+    count = int(seen.sum())
+    if getattr(noise, "shape", None) == (count, count):
+        return seen
+    rows = weighted_rows(as_noise(noise, count, seen.device, seen))
+    if rows is None:
+        return seen
+    kept = seen.new_zeros(count).index_fill(0, rows, True)
+    return seen.masked_scatter(seen, kept)
 
 
 def _labels(

@@ -217,7 +217,10 @@ class Posterior(Sampler):
         errors = held_out_errors(
             self._solution, measurements.data, measurements.rows == self._count
         )
-        targets = as_float(y, "y", errors).to(errors)
+        targets, weighted = as_float(y, "y", errors).to(errors), measurements.weighted
+        if weighted is not None:  # the others have no weight, so they are held out already
+            means = self.predict(design).mean.to(errors).reshape(errors.shape[1], -1).mT
+            errors = (targets.reshape(means.shape) - means).index_copy(0, weighted, errors)
         return (targets - errors.view(targets.shape)).to(measurements.dtype)
 
     @memory_errors()

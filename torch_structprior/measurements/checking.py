@@ -36,8 +36,8 @@ from .._checks.labels import (
 from .._dense.linalg import on_columns
 from .._dense.rounding import precision
 from .._sparse.matrix import Sparse
-from ..covariances import Covariance
-from ..covariances.arguments import CovarianceLike, as_noise, is_table
+from ..covariances import Covariance, Diagonal
+from ..covariances.arguments import CovarianceLike, as_noise, is_table, weighted_rows
 from ..structures import Structure
 from ..structures.checks import require_entries
 from .dense import DenseDesign
@@ -67,7 +67,10 @@ class Padded:
 
 
 class CheckedData(NamedTuple):
-    """The data of one call, and what its results must follow of their form."""
+    """The data of one call, and what its results must follow of their form.
+
+    Rows with infinite noise are left out of all but `noise` and `labels`.
+    """
 
     data: Observations
     dtype: torch.dtype
@@ -76,6 +79,7 @@ class CheckedData(NamedTuple):
     rows: int
     labels: Labels = ()  # of these data, and of all that came before them
     design: TensorDesign | None = None  # as it was given, unless the data are a summary
+    weighted: Tensor | None = None  # the indices of the rows that are left, unless that is all
 
 
 def measured(
@@ -120,13 +124,19 @@ def measured(
     targets = as_targets(y, len(rows), like.device)
     covariance = as_noise(noise, len(rows), like.device, cells)
     residual = targets if targets.ndim == 2 else targets[:, None]
+    weighted, finite = weighted_rows(covariance), covariance
+    if weighted is not None:
+        rows, residual = rows.take(weighted), residual[weighted]
+        finite = Diagonal(covariance.diagonal()[weighted], len(weighted))
     if mean is not None:
         residual = residual - rows.times(mean)[:, None]
     eps = max(precision(design_dtype), precision(y_dtype), rows.eps)
     row_eps = rows.precision(design_dtype)
-    block = Block(rows.in_space(space), residual, covariance)
+    block = Block(rows.in_space(space), residual, finite)
     data = Observations(residual.shape[1], (block,), eps=eps, row_eps=row_eps)
-    return CheckedData(data, dtype, targets.ndim == 2, covariance, len(rows), labels, rows)
+    return CheckedData(
+        data, dtype, targets.ndim == 2, covariance, len(rows), labels, rows, weighted
+    )
 
 
 def design_labels(design: DesignLike, structure: Structure) -> Labels:

@@ -21,6 +21,9 @@ class DenseDesign(TensorDesign):
     def select(self, part: slice) -> TensorDesign:
         return DenseDesign(self.matrix[part])
 
+    def take(self, index: Tensor) -> TensorDesign:
+        return DenseDesign(self.matrix[index])
+
     def dense(self) -> Tensor:
         return self.matrix.to(torch.float64)
 

@@ -75,6 +75,9 @@ class EntryDesign(TensorDesign):
     def select(self, part: slice) -> "EntryDesign":
         return EntryDesign(self.indices[part], self.shape)
 
+    def take(self, index: Tensor) -> TensorDesign:
+        return EntryDesign(self.indices[index], self.shape)
+
     def dense(self) -> Tensor:
         return outer_product(self.factors())
 

@@ -1,5 +1,6 @@
 """A design that can only be multiplied by."""
 
+import functools
 from collections.abc import Callable, Iterator
 
 import torch
@@ -48,6 +49,11 @@ class OperatorDesign(TensorDesign):
         products = self.product, self.transposed_product
         return OperatorDesign(*products, self.shape, self.device, self.rows[part], eps=self.eps)
 
+    def take(self, index: Tensor) -> TensorDesign:
+        products = (functools.partial(f, self, index) for f in (_some_rows, _some_rows_transposed))
+        shape = len(index), self.size
+        return OperatorDesign(next(products), next(products), shape, self.device, eps=self.eps)
+
     def dense(self) -> Tensor:
         return self.transposed_times(identity(len(self), self.device))
 
@@ -60,6 +66,14 @@ class OperatorDesign(TensorDesign):
 
     def in_space(self, space: Structure) -> Design:
         return _OperatorInSpace(self, space, _OPERATOR_SECONDS * max(self.shape))
+
+
+def _some_rows(design: OperatorDesign, index: Tensor, w: Tensor) -> Tensor:
+    return design.times(w)[..., index]
+
+
+def _some_rows_transposed(design: OperatorDesign, index: Tensor, v: Tensor) -> Tensor:
+    return design.transposed_times(v.new_zeros(*v.shape[:-1], len(design)).index_add(-1, index, v))
 
 
 class _OperatorInSpace(Composed[OperatorDesign]):

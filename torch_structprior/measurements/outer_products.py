@@ -77,6 +77,9 @@ class OuterProductDesign(TensorDesign):
     def select(self, part: slice) -> TensorDesign:
         return OuterProductDesign(mapped(lambda factor: factor[part], self._factors))
 
+    def take(self, index: Tensor) -> TensorDesign:
+        return OuterProductDesign(mapped(lambda factor: factor[index], self._factors))
+
     def dense(self) -> Tensor:
         return outer_product(self._factors)
 

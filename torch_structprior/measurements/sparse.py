@@ -23,6 +23,9 @@ class SparseDesign(TensorDesign):
     def select(self, part: slice) -> TensorDesign:
         return SparseDesign(self.matrix.select(part))
 
+    def take(self, index: Tensor) -> TensorDesign:
+        return SparseDesign(self.matrix.rearranged(self.matrix.numbered()[index.cpu().numpy()]))
+
     def dense(self) -> Tensor:
         return self.matrix.dense()
 

@@ -35,6 +35,10 @@ class TensorDesign(ABC):
         """A run of the rows."""
 
     @abstractmethod
+    def take(self, index: Tensor) -> "TensorDesign":
+        """The rows at these distinct indices."""
+
+    @abstractmethod
     def dense(self) -> Tensor:
         """Φ as an `(N, n)` matrix."""
 

@@ -40,9 +40,9 @@ def observe(
 
 @torch.no_grad()
 def _row_sizes(prior: Gaussian, checked: CheckedData) -> RowSizes:
-    data, noise, design = checked.data, checked.noise, checked.design
+    data, design = checked.data, checked.design
     assert design is not None
-    residual = data.blocks[0].residual
+    _, residual, noise, _ = data.blocks[0]
     units = _entry_units(prior)
     lengths = in_any_unit = design.row_norms(units)
     if units is not None:
