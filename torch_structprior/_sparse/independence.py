@@ -88,7 +88,7 @@ def independent_rows(
 ) -> Independent:
     """For rows of precision `eps`. `sizes` are their entries before any cancellation."""
     lengths = row_norms(sizes)
-    if _has_own_columns(matrix, lengths):
+    if has_own_columns(matrix, lengths):
         return _as_given(matrix, np.arange(len(lengths)))
     units = column_units(sizes)
     if units is not None:
@@ -119,7 +119,7 @@ def _as_given(matrix: csr_array, kept: np.ndarray) -> Independent:
     return Independent(kept, scaled(rows, factors), mixing)
 
 
-def _has_own_columns(matrix: csr_array, lengths: np.ndarray) -> bool:
+def has_own_columns(matrix: csr_array, lengths: np.ndarray) -> bool:
     """Whether each row has a fair share in a column of its own, as a total has in a hierarchy.
 
     That share bounds the least singular value, so no row is redundant.

@@ -24,7 +24,7 @@ from .._checks.arrays import (
 from .._checks.labels import ROWS, Labels, agreeing, entries, labels_of, matrix_labels, without
 from .._dense.rounding import EPS, given_precision, precision
 from .._plumbing.limits import CHUNK, chunks, require_memory
-from .._sparse.independence import column_units
+from .._sparse.independence import column_units, has_own_columns, row_norms
 from .._sparse.matrix import FULL_SHARE, Sparse
 from .base import Structure
 from .checks import ConstraintConflictError, require_entries, result_dtype
@@ -33,6 +33,8 @@ from .numerical import BLOCK_ROWS, Constrained
 from .sparse_constrained import WORTH_SPARSE, SparseConstrained, resolves
 from .ties import Unstructured
 
+# As `WORTH_SPARSE`, for rows that are plainly independent and so need no search for redundant ones.
+_WORTH_PLAIN = 1e6
 _IF_REDUNDANT = (
     "use the named structures or a sparse A; or if most rows are redundant, pass A and b as "
     "iterables of smaller blocks"
@@ -60,12 +62,13 @@ def constrained(shape: ShapeLike, A: Array, b: Array = None) -> Structure:
             return _by_elimination(parent, itertools.chain(blocks, stream))
     if not blocks:
         return _by_elimination(parent, blocks)
-    rows = torch.cat([block.rows.to(blocks[0].rows.device) for block in blocks]).coalesce()
+    rows = blocks[0].rows
+    if blocks[1:]:
+        rows = torch.cat([block.rows.to(rows.device) for block in blocks]).coalesce()
     right = torch.cat([block.right.to(rows.device) for block in blocks])
     kept = {"indices": rows.indices(), "values": rows.values(), "right": right}
 
-    is_quick = parent.size * min(rows.shape) ** 2 <= WORTH_SPARSE
-    if is_quick or not is_sparse(A) or len(rows.values()) > FULL_SHARE * rows.shape.numel():
+    if not _stays_sparse(rows, is_sparse(A)):
         try:
             if resolves(found := _by_elimination(parent, blocks, **kept)):
                 return found
@@ -78,6 +81,19 @@ def constrained(shape: ShapeLike, A: Array, b: Array = None) -> Structure:
     structure.name = f"constrained({parent.shape}, rank={structure.rank})"
     structure.axis_labels = summary.labels
     return structure
+
+
+def _stays_sparse(rows: Tensor, given_sparse: bool) -> bool:
+    """Whether a factor of `A Aᵀ` serves better than a dense null space."""
+    work = rows.shape[1] * min(rows.shape) ** 2
+    if len(rows.values()) > FULL_SHARE * rows.shape.numel():
+        return False
+    if given_sparse and work > WORTH_SPARSE:
+        return True
+    if work <= _WORTH_PLAIN:
+        return False
+    matrix = Sparse.from_user(rows, "A", rows.device).host()
+    return has_own_columns(matrix, row_norms(matrix))
 
 
 class _Summary(NamedTuple):

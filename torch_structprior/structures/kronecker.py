@@ -9,9 +9,10 @@ from torch import Tensor
 
 from .._checks.arrays import device_of
 from .._checks.labels import held_labels
-from .base import Equations, Rounding, Structure, precision_of
+from .base import Equations, Rounding, Structure, needs_no_basis, precision_of
 from .labelled import Labelled, Labelling
 from .outer import Dot, Factors, outer_product
+from .sparse_constrained import WORTH_SPARSE
 
 _DENSE_UP_TO = 1 << 16  # entries of the left basis, below which one product beats indexing
 
@@ -50,16 +51,27 @@ class Kron(Structure):
         x = self.right.expand_flat(z.unflatten(-1, (self.left.rank, self.right.rank)))
         return self.left.expand_flat(x.mT).mT.flatten(-2)
 
+    def project_flat(self, w: Tensor) -> Tensor:
+        if not (needs_no_basis(self.left) or needs_no_basis(self.right)):
+            return super().project_flat(w)
+        x = self.right.project_flat(w.unflatten(-1, (self.left.size, self.right.size)))
+        return self.left.project_flat(x.mT).mT.flatten(-2)
+
+    def _needs_no_basis(self) -> bool:
+        return any(_has_costly_basis(part) for part in (self.left, self.right))
+
     def leverage(self, like: Tensor) -> Tensor:
         return outer_product([self.left.leverage(like), self.right.leverage(like)])
 
     def sparse_equations(self) -> Equations:
-        kron, eye = scipy.sparse.kron, scipy.sparse.eye_array
+        left, right = self.left, self.right
+        entries = np.arange(self.size).reshape(left.size, right.size)
         blocks = [
-            kron(self.left.sparse_equations()[0], eye(self.right.size), "csr"),
-            kron(eye(self.left.size), self.right.sparse_equations()[0], "csr"),
-        ]
-        matrix = scipy.sparse.vstack(blocks, format="csr")
+            _for_each_slice(part.sparse_equations()[0], slices)
+            for part, slices in ((left, entries.T), (right, entries))
+            if part.rank < part.size
+        ] or [scipy.sparse.csr_array((0, self.size))]
+        matrix = scipy.sparse.vstack(blocks, format="csr") if blocks[1:] else blocks[0]
         return matrix, np.zeros(matrix.shape[0])
 
     def reduce_outer(self, factors: Factors) -> Tensor:
@@ -74,6 +86,18 @@ class Kron(Structure):
 
     def __repr__(self) -> str:
         return f"kron({self.left}, {self.right})"
+
+
+def _has_costly_basis(part: Structure) -> bool:
+    return needs_no_basis(part) and part.size * (part.size - part.rank) ** 2 > WORTH_SPARSE
+
+
+def _for_each_slice(rows: scipy.sparse.csr_array, slices: np.ndarray) -> scipy.sparse.csr_array:
+    """These equations on the entries that each row of `slices` lists."""
+    count = len(slices)
+    starts = np.append(0, np.cumsum(np.tile(np.diff(rows.indptr), count)))
+    entries = np.tile(rows.data, count), slices[:, rows.indices].ravel(), starts
+    return scipy.sparse.csr_array(entries, (count * rows.shape[0], slices.size))
 
 
 class LabelledKron(Kron, Labelled):
