@@ -210,10 +210,14 @@ def _structured_sum(terms: list[LinearOperator], name: str, device: torch.device
         return None
     variances = _checked(functools.reduce(torch.add, (d.double() for d in diagonals)), name, device)
     size, roots = len(variances), [_root_of(term) for term in others]
-    if all(root is not None for root in roots) and not anywhere(variances <= 0):
+    if all(root is not None for root in roots) and not anywhere(variances < 0):
         diagonal = Stored("diagonal", size, variances)
-        factors = [_checked(root, name, device) for root in roots]
-        return Stored("low_rank", size, torch.cat(factors, 1), [diagonal]) if others else diagonal
+        if not others:
+            return diagonal
+        factors = torch.cat([_checked(root, name, device) for root in roots], 1)
+        if not stays_low_rank(variances, factors):
+            return None
+        return Stored("low_rank", size, factors, [diagonal])
     stationary = len(others) == 1 and isinstance(others[0], operators.ToeplitzLinearOperator)
     if stationary and not anywhere(variances != variances[0]):
         column = _checked(others[0].column, name, device)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._dense.exact import Dependence, solve_white
-from .._dense.linalg import complement, identity, on_columns, solve_factored, solve_lower
+from .._dense.linalg import complement, on_columns, solve_factored, solve_lower
 from .._dense.rounding import (
     ConflictError,
     agreement_bound,
@@ -33,8 +33,8 @@ from .base import Covariance, Scaled
 from .conditioned import FEW_EQUATIONS, Conditioned
 from .dense import Dense
 from .diagonal import Diagonal
-from .low_rank import LowRankUpdate
-from .restricted import Restricted, coordinate_scales
+from .low_rank import LowRankUpdate, capacitance_factor
+from .restricted import SMALL, Restricted, coordinate_scales
 
 _MOST_PRODUCTS = 2 * 10**8  # numbers in the products that form a Gram matrix: a few seconds
 
@@ -52,7 +52,8 @@ def condition(
 
     If `linear`, only the covariance is wanted.
     """
-    if structure.identity_basis:
+    holds_entries = base.as_diagonal() is not None and base.singular
+    if structure.identity_basis and not holds_entries:
         return Moments(structure, base, mean)
     route = _route(base, structure)
     if linear or (mean is None and structure.offset_flat(base.device) is None):
@@ -91,16 +92,21 @@ def _route(base: Covariance, structure: Structure) -> _Route:
     variances = base.as_diagonal()
     if variances is not None:
         return _Kriging(Diagonal(variances, base.size), structure)
-    if isinstance(base, Dense) or base.singular:
+    if isinstance(base, Dense) or (base.singular and not _holds_entries_only(base)):
         return _ByRoot(base, structure)
     return _Kriging(base, structure)
+
+
+def _holds_entries_only(base: Covariance) -> bool:
+    """Whether it is too large for a quick dense root, and regular where it has any variance."""
+    return base.size > SMALL and base.rank == int(base.diagonal().count_nonzero())
 
 
 class _Kriging(_Route):
     """In the space, `K = (Vᵀ C⁻¹ V)⁻¹` and the mean is `K Vᵀ C⁻¹ w`. Kriging does the rest.
 
-    Independent entries with no variance are *held*: they stay at w, with all that is tied to them,
-    and leave the space.
+    Entries with no variance are *held*: they stay at w, with all that is tied to them, and leave
+    the space.
     """
 
     def __init__(self, base: Covariance, structure: Structure) -> None:
@@ -126,6 +132,7 @@ class _Kriging(_Route):
         if isinstance(self.base, Diagonal):
             return self.tied.multiply(self.space.reduce_flat(self.base.solve(w)))
         # Only the part off the space goes through the solve, which may lose digits.
+        w = w if self.held is None else w * ~self.held
         inside = self.space.reduce_flat(w)
         pull = self.space.reduce_flat(self.base.solve(w - self.space.expand_flat(inside)))
         return inside + self.tied.multiply(pull)
@@ -136,12 +143,12 @@ class _Kriging(_Route):
 
     def mean(self, w: Tensor, eps: float) -> Tensor:
         known, rounded = self.whole.offset_flat(w.device), None
-        x = self._coordinates(w if known is None else w - known)
         if self.held is not None:
             assert only_ties(self.whole)
             values = _held_entries(self.whole, w, self.held, eps)
             known = values if known is None else known + values
             rounded = agreement_bound(eps) * values.detach().abs()
+        x = self._coordinates(w if known is None else w - known)
         if self.kriged is not None:
             equations, conditioned = self.kriged
             x = equations.solution_beside(x, conditioned.conditional, known, rounded)
@@ -152,7 +159,9 @@ class _Kriging(_Route):
 
 def _suits_kriging(base: Covariance, equations: int, rank: int) -> bool:
     """Whether the equations' Gram matrix is quicker than iterating in the structure's basis."""
-    if equations <= FEW_EQUATIONS or isinstance(base, Diagonal) or base.flat is not None:
+    if equations <= FEW_EQUATIONS or isinstance(base, Diagonal):
+        return True
+    if base.singular or base.flat is not None:  # which the basis cannot serve
         return True
     is_small = equations <= min(rank, LARGEST_DENSE) and equations * base.size <= _MOST_PRODUCTS
     return is_small and base.sparse_form() is None
@@ -193,8 +202,7 @@ class _LowRank(_Route):
         self.inner, self.whiten = _route(base.base, structure), base.base.whiten
         self.space, self.kept = self.inner.space, self.inner.moved(base.factors.mT)
         self.removed = self.whiten(base.factors.mT - self.kept)
-        unit = identity(len(self.kept), base.device)
-        self.lower = torch.linalg.cholesky(unit + self.removed @ self.removed.mT)
+        self.lower = capacitance_factor(self.removed, self.removed)
         factors = solve_lower(self.lower, self.space.reduce_flat(self.kept)).mT
         before = solve_lower(self.lower, base.factors.mT).detach().norm(dim=0)
         scales = coordinate_scales(self.space, before)

@@ -3,9 +3,26 @@
 import torch
 from torch import Tensor
 
-from .._dense.linalg import identity, log_diagonal, on_columns, solve_factored
+from .._dense.linalg import (
+    identity,
+    log_diagonal,
+    on_columns,
+    solve_factored,
+    solve_lower,
+    solve_upper,
+)
+from .._dense.rounding import count_above
+from .._plumbing.compat import anywhere, is_differentiated, readable
 from .._plumbing.lazy import lazy
 from .base import Covariance
+
+# The least singular value of unit rows whose Gram matrix still leaves ten digits.
+_CLEARLY_INDEPENDENT = 1e-3
+
+
+def capacitance_factor(left: Tensor, right: Tensor) -> Tensor:
+    """The Cholesky factor of `I + left rightᵀ`, for two `(r, n)` with a semi-definite product."""
+    return torch.linalg.cholesky(identity(len(left), left.device) + left @ right.mT)
 
 
 class LowRankUpdate(Covariance):
@@ -30,8 +47,7 @@ class LowRankUpdate(Covariance):
     @lazy
     def _lower(self) -> Tensor:
         """The Cholesky factor of M."""
-        unit = identity(self.factors.shape[1], self.device)
-        return torch.linalg.cholesky(unit + self._solved @ self.factors)
+        return capacitance_factor(self._solved, self.factors.mT)
 
     def multiply(self, x: Tensor) -> Tensor:
         return self.base.multiply(x) + x @ self.factors @ self.factors.mT
@@ -73,3 +89,81 @@ class LowRankUpdate(Covariance):
 
     def project_dual(self, r: Tensor) -> Tensor:
         return self.base.project_dual(r)
+
+    def null_part(self, x: Tensor) -> Tensor:
+        return self.base.null_part(x)
+
+
+class ExactFactors(Covariance):
+    """`D + U Uᵀ`, where the diagonal D is 0 at entries Z whose rows of U are independent.
+
+    Those entries show some factors exactly. With `U_Zᵀ = Q R`, they give the white `a = R⁻ᵀ x_Z`,
+    and the rest `x - U Q a` has the covariance `D + U (I - Q Qᵀ) Uᵀ`, which is 0 on Z.
+    """
+
+    def __init__(self, whole: LowRankUpdate, exact: Tensor) -> None:
+        """`whole` serves for products only, and `exact` is the mask of Z."""
+        self.whole, self.exact, self.index = whole, exact, exact.nonzero()[:, 0]
+        self.size, self.device = whole.size, whole.device
+        basis, self.upper = torch.linalg.qr(whole.factors[self.index].mT)
+        self.shown = whole.factors @ basis
+        hidden = (whole.factors - self.shown @ basis.mT) * ~exact[:, None]
+        self.rest = LowRankUpdate(whole.base, hidden)
+
+    def multiply(self, x: Tensor) -> Tensor:
+        return self.whole.multiply(x)
+
+    def root_multiply(self, u: Tensor) -> Tensor:
+        return self.whole.root_multiply(u)
+
+    def root_transpose(self, x: Tensor) -> Tensor:
+        return self.whole.root_transpose(x)
+
+    @property
+    def root_size(self) -> int:
+        return self.whole.root_size
+
+    def solve(self, x: Tensor) -> Tensor:
+        white = on_columns(solve_lower, self.upper.mT, x[..., self.index])
+        others = self.rest.solve(x - white @ self.shown.mT)
+        own = on_columns(solve_upper, self.upper, white - others @ self.shown)
+        return others.index_add(-1, self.index, own)
+
+    def logdet(self) -> Tensor:
+        return self.rest.logdet() + self.upper.diagonal().square().log().sum()
+
+    def diagonal(self) -> Tensor:
+        return self.whole.diagonal()
+
+    @property
+    def rank(self) -> int:
+        return self.rest.rank + len(self.index)
+
+    def project(self, x: Tensor) -> Tensor:
+        return x.where(self.exact, self.rest.project(x))
+
+
+def _only_shared(variances: Tensor, factors: Tensor) -> Tensor:
+    """Which entries vary with the factors, and have no variance of their own."""
+    return (variances == 0) & (factors != 0).any(1)
+
+
+def stays_low_rank(variances: Tensor, factors: Tensor) -> bool:
+    """Whether `with_factors` can hold `diag(variances) + U Uᵀ`, and its derivatives."""
+    if not anywhere(variances == 0):
+        return True
+    if not (readable(variances) and readable(factors)):
+        return False
+    rows = factors.detach()[_only_shared(variances, factors)]
+    if is_differentiated(factors) and len(rows) < (variances == 0).sum():
+        return False  # a change in a row of zeros would turn the range
+    unit = rows / rows.norm(dim=1, keepdim=True)
+    return count_above(torch.linalg.svdvals(unit), _CLEARLY_INDEPENDENT) == len(rows)
+
+
+def with_factors(base: Covariance, factors: Tensor) -> Covariance:
+    """`base + U Uᵀ`, for a diagonal base and factors that `stays_low_rank`."""
+    whole = LowRankUpdate(base, factors)
+    if base.singular and anywhere(exact := _only_shared(base.diagonal(), factors)):
+        return ExactFactors(whole, exact)
+    return whole

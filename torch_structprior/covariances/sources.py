@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,7 @@ from .base import Covariance
 from .dense import Dense
 from .diagonal import Diagonal
 from .kronecker import Kronecker
-from .low_rank import LowRankUpdate
+from .low_rank import with_factors
 from .toeplitz import toeplitz
 
 
@@ -76,6 +76,15 @@ class Stored(CovarianceSource):
         settings = {name: getattr(self, name) for name in ("form", "size", "values", "name", "eps")}
         return settings | {"parts": list(self.parts)}
 
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        """Older states hold a diagonal with zeros, plus factors, as one dense matrix."""
+        saved, has_parts = state.get(prefix + "values"), prefix + "parts.0.values" in state
+        is_matrix = saved is not None and saved.shape == (self.size, self.size)
+        if self.form == "low_rank" and is_matrix and not has_parts:
+            self.form, self.parts = "dense", nn.ModuleList()
+            self.values = self.values.new_empty(self.size, self.size)
+        super()._load_from_state_dict(state, prefix, *args)
+
     def covariance(self, shape: Shape, device: torch.device) -> Covariance:
         values = self.values.to(device, copy=True)  # a posterior must not follow a later load
         parts = [part.covariance((part.size,), device) for part in cast(list[Stored], self.parts)]
@@ -87,7 +96,7 @@ class Stored(CovarianceSource):
             case "toeplitz":
                 return toeplitz(values, self.name, self.eps)
             case "low_rank":
-                return LowRankUpdate(parts[0], values)
+                return with_factors(parts[0], values)
             case "kronecker":
                 return Kronecker(parts)
             case "scaled":

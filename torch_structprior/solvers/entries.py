@@ -5,10 +5,11 @@ from torch import Tensor
 
 from .._dense.conjugate_gradients import Stopping
 from .._dense.linalg import safe_sqrt
+from .._dense.rounding import require_within
 from .._plumbing.random import standard_normal
 from ..covariances import Covariance, Diagonal
 from ..measurements.design import Design
-from ..measurements.observations import EvidenceTerms, Observations
+from ..measurements.observations import EvidenceTerms, Observations, as_contradiction
 from ..structures.labelled import Labelled
 from .base import Solution
 from .costs import VECTOR_SECONDS, Problem
@@ -21,10 +22,7 @@ def _is_grouped(data: Observations) -> bool:
 
 def is_diagonal(prior: Gaussian, data: Observations) -> bool:
     """Whether independent coordinates are each seen at most once, in grouped data."""
-    covariance = prior.covariance
-    if not _is_grouped(data) or covariance.as_diagonal() is None:
-        return False
-    return not (covariance.singular and data.has_exact)
+    return _is_grouped(data) and prior.covariance.as_diagonal() is not None
 
 
 def _is_coupled(prior: Gaussian, data: Observations) -> bool:
@@ -69,7 +67,7 @@ class IndependentEntries(Solution):
 
     def __init__(self, prior: Gaussian, data: Observations) -> None:
         super().__init__(prior, data)
-        ((design, residual, noise, _),) = data.blocks
+        ((design, residual, noise, sizes),) = data.blocks
         index, weight = design.reads()
 
         def filled(values: Tensor) -> Tensor:
@@ -79,6 +77,14 @@ class IndependentEntries(Solution):
         self.own = self._own_variance()  # c
         errors = noise.diagonal() / weight.square()
         marginal = (self.own[index] if self.own.ndim else self.own) + errors
+        if sizes is not None and prior.covariance.singular:
+            # An exact reading of a value with no variance must agree with it, and says no more.
+            void = marginal == 0
+            with as_contradiction():
+                require_within(residual.detach()[void], sizes.allowed[void])
+            index, weight, residual, errors, marginal = (
+                values[~void] for values in (index, weight, residual, errors, marginal)
+            )
         self.errors, self.inverse = filled(errors), filled(1 / marginal)
         # The share of c that survives. Not 1 - c / (c + σ²), which cancels.
         self.kept = torch.where(self.inverse > 0, self.errors * self.inverse, 1.0)
@@ -87,7 +93,7 @@ class IndependentEntries(Solution):
         terms = self._couple(seen)
         misfit = seen - self._shared(self.inverse * seen)
         logdet = (marginal * weight.square()).log().sum()
-        terms = terms.plus((self.inverse * misfit.square()).sum(), len(design), logdet)
+        terms = terms.plus((self.inverse * misfit.square()).sum(), len(index), logdet)
         self.deviation, self.terms = self._update(seen), terms
         if not noise.singular:
             self.log_peak_ratio = (terms.logdet - noise.logdet()) / 2
