@@ -98,11 +98,14 @@ def as_base_covariance(
     size, name = math.prod(shape), "base_covariance"
     if isinstance(given, type):
         raise TypeError(f"{name} is the class {given.__name__}; call it, as in sp.Smooth()")
-    needs = f"a tensor of shape {shape} needs variances of that shape, or a {size}×{size} matrix"
+    needs = (
+        f"a tensor of shape {shape} needs variances that broadcast to that shape, or a "
+        f"{size}×{size} matrix"
+    )
     if not _is_matrix(given) or tuple(getattr(given, "shape", ())) == shape != (size, size):
         given = as_tensor(given, name) if not hasattr(given, "shape") else given
-        if tuple(getattr(given, "shape", ())) in ((), (size,), shape):
-            variances = _checked_variances(given, name, device).flatten().expand(size)
+        if holds_variances(given, shape):
+            variances = for_each_entry(_checked_variances(given, name, device), shape)
             return Stored("diagonal", size, variances.contiguous())
     source = as_source(given, size, name, needs, device)
     with torch.no_grad():

@@ -19,13 +19,14 @@ from .._plumbing.shared import SharedModule
 from ..covariances.arguments import (
     CovarianceLike,
     as_base_covariance,
+    holds_variances,
 )
 from ..covariances.given_structure import Moments, condition
 from ..covariances.sources import CovarianceSource
 from ..solvers.problem import Snapshot, improper_error
 from ..structures import Structure
 from ..structures.bases import DenseBases
-from ..structures.checks import require_entries
+from ..structures.checks import fits_entries, for_each_entry, require_entries
 from .latent import as_latent_source, check_kernel, identity_on, of_values, renamed_state
 
 MISPLACED_COVARIANCE = (
@@ -109,11 +110,12 @@ class PriorParameters(ExactModule, ScaledModule, SharedModule):
         require_entries(structure)
         given = as_tensor(mean, "mean").to(self.device, float_dtype(mean) or torch.float64)
         require_finite(given, "mean")
-        if given.ndim and given.shape not in (structure.shape, (structure.size,)):
+        if not fits_entries(tuple(given.shape), structure.shape):
             raise ValueError(
-                f"mean has shape {tuple(given.shape)}, but the structure is {structure}"
+                f"mean has shape {tuple(given.shape)}, but the structure is {structure}; give one "
+                f"that broadcasts to {structure.shape}"
             )
-        given = given.flatten().expand(structure.size).unflatten(0, structure.shape)
+        given = for_each_entry(given, structure.shape).unflatten(0, structure.shape)
         if self.fixed_slack != 0 or self.base_covariance is not None:
             return given.double().flatten().clone()
         nearest = structure.project(given.double())
@@ -161,7 +163,7 @@ def _labels(
     base: CovarianceLike | None,
 ) -> Labels:
     shape, flat = structure.shape, entries(structure.shape)
-    if getattr(base, "shape", None) == shape:
+    if holds_variances(base, shape):
         of_base = table_labels(base, "base_covariance", shape)
     else:
         of_base = matrix_labels(base, "base_covariance", flat)

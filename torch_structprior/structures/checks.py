@@ -1,5 +1,6 @@
 """Checks on the arguments of structures, and on the tensors that are meant to fit one."""
 
+import math
 from collections.abc import Sequence
 from typing import Protocol
 
@@ -34,6 +35,18 @@ def as_entries(structure: Shaped, W: Array, name: str = "W") -> Tensor:
     return tensor.flatten(-order)
 
 
+def fits_entries(given: Shape, shape: Shape) -> bool:
+    """Whether an array of the `given` shape is vec(W), or broadcasts to W."""
+    pairs = zip(reversed(given), reversed(shape), strict=False)
+    broadcasts = len(given) <= len(shape) and all(own in (1, size) for own, size in pairs)
+    return broadcasts or given == (math.prod(shape),)
+
+
+def for_each_entry(values: Tensor, shape: Shape) -> Tensor:
+    """Values that `fits_entries`, as `(n,)`."""
+    return values if values.shape == (math.prod(shape),) else values.expand(shape).flatten()
+
+
 def require_labels(holder: object, table: Array, name: str, shape: Shape) -> None:
     """Refuse a table whose labels are in another order than those that `holder` has seen."""
     if labels := table_labels(table, name, shape):
@@ -47,6 +60,15 @@ def require_entries(structure: Shaped, copies: int = 1, dtype: torch.dtype = tor
         f"holding the {structure.size:.3g} entries of {structure}",
         "work with its coordinates (latent_mean), sp.Entries or sp.OuterProducts",
         dtype.itemsize,
+    )
+
+
+def require_index_arrays(shape: Shape, count: int, what: str) -> None:
+    """Refuse at once work that holds this many 8-byte numbers for each entry, free or not."""
+    require_memory(
+        count * math.prod(shape),
+        what,
+        "make the free values the unknowns, such as the weights of a network's edges",
     )
 
 

@@ -15,7 +15,7 @@ from .._plumbing.limits import require_memory
 from .._sparse.matrix import FULL_SHARE
 from ..operators.orbits import first_positions, signed_components
 from .base import Structure, needs_no_basis, precision_of
-from .checks import ConstraintConflictError, conflict
+from .checks import ConstraintConflictError, conflict, require_index_arrays
 from .kronecker import Kron
 from .labelled import Labelled, labelling_from
 from .numerical import Constrained, eliminated, parts_of
@@ -54,6 +54,7 @@ def intersect(one: Structure, other: Structure) -> Structure:
 
 def _merge_ties(one: Labelled, other: Labelled, eps: float, dtype: torch.dtype) -> Labelled:
     """Both labellings at once. The graph has a node for each label, and an edge for each entry."""
+    require_index_arrays(one.shape, 9, f"merging {one} and {other}")
     a, b = one.labelling(), other.labelling()
     ones = np.ones(one.size, np.int8)
     sign_a, sign_b = (ones if side.signs is None else side.signs for side in (a, b))
@@ -69,6 +70,7 @@ def _merge_ties(one: Labelled, other: Labelled, eps: float, dtype: torch.dtype) 
 
     values = None
     if a.values is not None or b.values is not None:
+        require_index_arrays(one.shape, 8, f"merging the fixed values of {one} and {other}")
         value_a, value_b = (0.0 * ones if side.values is None else side.values for side in (a, b))
         wanted = np.where(free_a, value_b, value_a)
         level = np.zeros(count + 1)

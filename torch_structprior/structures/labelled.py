@@ -70,7 +70,7 @@ class Labelled(Structure):
     def labelling(self) -> Labelling:
         """The labelling, built once."""
         if "labelling" not in self._cache:
-            require_entries(self, 2)
+            require_entries(self, 3)
             self._cache["labelling"] = self.label_entries()
         return self._cache["labelling"]
 

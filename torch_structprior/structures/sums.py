@@ -21,7 +21,10 @@ from .._checks.labels import table_labels
 from .._dense.rounding import EPS, agreement_bound, disagrees, precision
 from .._plumbing.compat import DeviceLike, is_transformed
 from .base import Equations, Rounding, Structure
-from .checks import Dims, as_dims, conflict, result_dtype
+from .checks import Dims, as_dims, conflict, require_index_arrays, result_dtype
+from .constrained import constrained
+from .numerical import Constrained
+from .ties import Unstructured
 
 
 class KnownSums(Structure):
@@ -125,6 +128,7 @@ class KnownSums(Structure):
         return offset.flatten()
 
     def sparse_equations(self) -> Equations:
+        require_index_arrays(self.shape, 3 * len(self.dims), f"the matrix of {self}")
         index = np.int32 if self.size * len(self.dims) < 2**31 else np.int64
         entries, columns, rights = np.arange(self.size, dtype=index).reshape(self.shape), [], []
         for modes, total in zip(self.dims, self.totals(), strict=True):
@@ -142,17 +146,32 @@ class KnownSums(Structure):
         return " & ".join(f"known_sums({self.shape}, {modes})" for modes in self.dims)
 
 
+def _without_unknown(sums: KnownSums, dtype: torch.dtype | None) -> Structure:
+    """The equations whose totals are not NaN. Those were given in this dtype."""
+    matrix, right = sums.sparse_equations()
+    known = ~np.isnan(right)
+    if not known.any():
+        return Unstructured(sums.shape).to(sums.device, sums.dtype)
+    totals = torch.as_tensor(right[known], dtype=dtype, device=sums.device)
+    structure = constrained(sums.shape, matrix[known], totals)
+    assert isinstance(structure, Constrained)
+    structure.name = str(sums)
+    return structure.to(sums.dtype)
+
+
 def known_sums(shape: ShapeLike, dims: Dims, total: Array = 1.0) -> Structure:
     """Tensors with `W.sum(dims) == total`.
 
     `total` is a number, or broadcasts to the shape of that sum (with or without `keepdim`).
     Intersect several for a table with known row and column totals. All take O(n) time and memory.
+
+    A total of NaN is not known. The others are then sparse equations, as in `sp.constrained`.
     """
     shape = as_shape(shape)
     modes = as_dims(dims, shape)
     given = as_numpy(total, "total").astype(np.float64)
-    if not np.isfinite(given).all():
-        raise ValueError("total holds NaN or inf; every value must be finite")
+    if np.isinf(given).any():
+        raise ValueError("total holds inf; every value must be finite, or NaN if it is not known")
     summed = tuple(size for mode, size in enumerate(shape) if mode not in modes)
     found = given.shape
     if given.ndim <= len(summed):
@@ -163,9 +182,10 @@ def known_sums(shape: ShapeLike, dims: Dims, total: Array = 1.0) -> Structure:
     ):
         raise ValueError(f"total has shape {found}, but summing {shape} over {dims} gives {summed}")
     dtype = float_dtype(total)
-    structure = KnownSums(
+    sums = KnownSums(
         shape, [modes], [given], precision(dtype), result_dtype(dtype), device_of(total)
     )
+    structure = _without_unknown(sums, dtype) if np.isnan(given).any() else sums
     spanned = [m for m in range(len(shape)) if m not in modes or len(found) > len(summed)]
     structure.axis_labels = table_labels(total, "total", shape, spanned)
     return structure

@@ -22,7 +22,7 @@ from .._dense.rounding import EPS, precision
 from .._plumbing.compat import DeviceLike
 from ..operators.orbits import first_positions, orbits
 from .base import Structure
-from .checks import result_dtype
+from .checks import require_index_arrays, result_dtype
 from .labelled import Labelled, Labelling, flat_indices, labelling_from
 from .outer import Dot, Factors, inner_product
 
@@ -171,6 +171,7 @@ def fixed_entries(mask: Array, values: Array = 0.0) -> Structure:
     if fixed.dtype != bool and not np.isin(fixed, (0, 1)).all():
         raise ValueError("mask must hold True and False (or 1 and 0) only")
     shape, fixed = as_shape(fixed.shape, "the shape of mask"), fixed.astype(bool)
+    require_index_arrays(shape, 4, f"fixed_entries({shape})")
     given = as_numpy(values, "values").astype(np.float64)
     try:
         given = np.where(fixed, np.broadcast_to(given, shape), 0.0)
