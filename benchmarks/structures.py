@@ -61,6 +61,35 @@ def build(root: str, case: tuple[str, Callable[[], sp.Structure]]) -> Result:
     return Result(f"build and sample {case[0]}", seconds, gigabytes=gigabytes, most_gigabytes=2)
 
 
+@benchmark(log_prob=0.0, log_prob_slack=0.1)
+def log_prob(root: str, slack: float) -> Result:
+    """The density and its gradient, with fixed scales, as NUTS asks for them."""
+    structure, calls = sp.hankel((7, 8)), 100
+    prior = sp.StructuredPrior(structure, 2.0, slack, mean=1.0).double().requires_grad_(False)
+    W, mean = prior.sample().requires_grad_(), prior.mean.flatten()
+    variances, axes = torch.linalg.eigh(prior.covariance.to_dense())
+    kept = variances > 1e-9
+    factor = (axes[:, kept] / variances[kept].sqrt()).mT.contiguous()
+    peak = -float((2 * torch.pi * variances[kept]).log().sum()) / 2
+
+    def by_hand(W: torch.Tensor) -> torch.Tensor:
+        white = factor @ (W.flatten() - mean)
+        return peak - white.dot(white) / 2
+
+    def repeated(density: Callable[[torch.Tensor], torch.Tensor]) -> torch.Tensor:
+        for _ in range(calls):
+            value = density(W)
+            (gradient,) = torch.autograd.grad(value, W)
+        return torch.cat([value.detach()[None], gradient.flatten()])
+
+    (ours, found), (theirs, expected) = race(
+        lambda: repeated(prior.log_prob), lambda: repeated(by_hand), median=True
+    )
+    require_close(found, expected, 1e-9)
+    work = f"`log_prob` and its gradient, 7×8 Hankel, slack {slack:g}"
+    return Result(work, ours / calls, "a dense density, factorised before", theirs / calls, 1 / 3)
+
+
 @benchmark(null_space=(6,) * 5)
 def null_space(root: str, shape: tuple[int, ...]) -> Result:
     zero = (np.diff(np.indices(shape), axis=0) > 0).any(0).ravel()

@@ -21,6 +21,7 @@ from ..solvers.problem import Gaussian
 from ..structures.checks import as_entries, require_entries, require_labels
 from .bounded import Bounded, require_bound_labels
 from .covariance_operator import covariance_operator
+from .fixed_density import fixed_log_prob
 from .frozen import FrozenPrior
 from .parameters import MISPLACED_COVARIANCE, PriorParameters, flat_mean, require_proper, snapshot
 from .posterior import Posterior
@@ -108,6 +109,8 @@ class StructuredPrior(PriorParameters, Sampler):
 
         At slack 0 it is the density on the structure, and -inf off it.
         """
+        if (quick := fixed_log_prob(self, W)) is not None:
+            return quick
         require_labels(self, W, "W", self.structure.shape)
         w = as_entries(self.structure, as_float(W, "W", self))
         if w.device.type == "cpu":  # elsewhere the check would stall every training step
