@@ -14,6 +14,8 @@ from tests import oracle
 from tests.memory import Watch
 from tests.oracle import close, randn
 from torch_structprior._plumbing import limits, memory
+from torch_structprior._sparse import schur
+from torch_structprior._sparse.matrix import Sparse
 from torch_structprior.covariances import given_structure
 
 
@@ -248,3 +250,18 @@ def test_a_laplacian_by_its_edges_is_the_same():
     prior = sp.StructuredPrior(sp.unstructured((4,)), base_covariance=precision)
     weights = prior.condition(B.T * (B @ v), y, 0.1).mean.detach().numpy()
     close(whole.mean, torch.tensor(B.T * weights @ B))
+
+
+@pytest.mark.parametrize("change", [0, 1e-3])
+def test_horizons_with_the_same_variances_share_a_factor(change, device):
+    A, weights = scipy.sparse.kron(np.eye(5), hierarchy(50, 2)).tocsr(), randn(151).exp().repeat(5)
+    A.eliminate_zeros()
+    weights[-1] += change
+    factor = schur.factorise_rows(Sparse.from_scipy(A, device), weights.to(device))
+    assert isinstance(factor, schur.RepeatedFactor) == (not change)
+    G, x = torch.tensor(A.toarray() * weights.numpy() @ A.T).to(device), randn(2, 255).to(device)
+    close(factor.solve(x), x @ G.inverse())
+    close(factor.times(factor.transposed_times(x)), x @ G)
+    close(factor.inverse_diagonal(), G.inverse().diagonal())
+    close(factor.logdet(), G.logdet())
+    assert math.isclose(np.log(factor.pivots()).sum(), G.logdet().item())

@@ -42,7 +42,9 @@ class Independent(NamedTuple):
 
 
 def row_norms(matrix: csr_array) -> np.ndarray:
-    return np.sqrt(csr_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape).sum(1))
+    sums, filled = np.zeros(matrix.shape[0]), np.flatnonzero(np.diff(matrix.indptr))
+    sums[filled] = np.add.reduceat(matrix.data**2, matrix.indptr[filled])
+    return np.sqrt(sums)
 
 
 def scaled(matrix: csr_array, rows: np.ndarray, columns: np.ndarray | None = None) -> csr_array:

@@ -2,6 +2,7 @@
 
 Equations that share no entry, such as a table's row totals, make a diagonal block of it. Where
 the matrix is otherwise nearly full, only that block's Schur complement needs a dense factor.
+Equations that repeat with the same variances, as for each horizon, share one factor.
 """
 
 import numpy as np
@@ -10,10 +11,12 @@ import torch
 from torch import Tensor
 
 from .._dense.gram import add_upper_gram, mirrored
-from .._plumbing.compat import anywhere, is_differentiated
+from .._plumbing.compat import anywhere, is_differentiated, readable
 from .cholesky import Factor, FullFactor, SparseFactor, is_nearly_full
 from .matrix import FULL_SHARE, Sparse
 from .superlu import not_positive_definite
+
+_SMALL = 200  # the order up to which a dense factor takes less time than a sparse one's ordering
 
 
 def factorise_rows(rows: Sparse, weights: Tensor | None = None) -> Factor:
@@ -26,9 +29,31 @@ def factorise_rows(rows: Sparse, weights: Tensor | None = None) -> Factor:
 
 def factorise_gram(gram: Sparse) -> Factor:
     if not is_nearly_full(gram.shape[0], gram.nnz):
-        return SparseFactor(gram)
+        if gram.shape[0] <= _SMALL:
+            return FullFactor.of(gram.dense())
+        block = _repeated_block(gram)
+        if block is None:
+            return SparseFactor(gram)
+        return RepeatedFactor(factorise_gram(block), gram.shape[0] // block.shape[0])
     roots, border, complement = _eliminate_diagonal_block(gram)
     return SchurFactor(roots, border, FullFactor.of(complement))
+
+
+def _repeated_block(matrix: Sparse) -> Sparse | None:
+    """G, if the matrix is `I ⊗ G` with several copies, and no derivative can tell them apart."""
+    size, lengths = matrix.shape[0], np.diff(matrix.starts)
+    if is_differentiated(matrix.values) or not readable(matrix.values) or not lengths.all():
+        return None
+    reach = np.maximum.accumulate(np.maximum.reduceat(matrix.columns, matrix.starts[:-1]))
+    order = int(np.argmax(reach <= np.arange(size))) + 1  # of the first diagonal block
+    if order == size or size % order or (lengths.reshape(-1, order) != lengths[:order]).any():
+        return None
+    copies = size // order
+    columns = matrix.columns.reshape(copies, -1) - order * np.arange(copies)[:, None]
+    values = matrix.values.reshape(copies, -1)
+    if (columns != columns[0]).any() or anywhere(values != values[0]):
+        return None
+    return Sparse(matrix.starts[: order + 1], columns[0], values[0], (order, order))
 
 
 def pivoted_factor(gram: Sparse, bound: float) -> tuple[np.ndarray, "SchurFactor"]:
@@ -60,6 +85,37 @@ def _eliminate_diagonal_block(matrix: Sparse) -> tuple[Tensor, Tensor, Tensor]:
     complement = below[:, count:].contiguous()
     add_upper_gram(complement, border.mT, sign=-1)
     return roots, border, mirrored(complement)
+
+
+class RepeatedFactor(Factor):
+    """The factor `I ⊗ F` of `I ⊗ G`, from that of G."""
+
+    def __init__(self, block: Factor, copies: int) -> None:
+        self.block, self.copies, self.size = block, copies, copies * block.size
+
+    def _split(self, x: Tensor) -> Tensor:
+        return x.unflatten(-1, (self.copies, self.block.size))
+
+    def solve(self, right: Tensor) -> Tensor:
+        return self.block.solve(self._split(right)).flatten(-2)
+
+    def logdet(self) -> Tensor:
+        return self.copies * self.block.logdet()
+
+    def inverse_at(self, rows: np.ndarray, columns: np.ndarray) -> Tensor | None:
+        order = self.block.size
+        if (rows // order != columns // order).any():
+            return None
+        return self.block.inverse_at(rows % order, columns % order)
+
+    def times(self, u: Tensor) -> Tensor:
+        return self.block.times(self._split(u)).flatten(-2)
+
+    def transposed_times(self, x: Tensor) -> Tensor:
+        return self.block.transposed_times(self._split(x)).flatten(-2)
+
+    def pivots(self) -> np.ndarray:
+        return np.tile(self.block.pivots(), self.copies)
 
 
 class SchurFactor(Factor):
