@@ -135,6 +135,44 @@ def hierarchy(root: str, rank: int) -> Result:
     return result._replace(note=note, met=package >= 5 * mine)
 
 
+@benchmark(crossed_groups=8)
+def crossed_groups(root: str, horizons: int) -> Result:
+    """Sized as Australian tourism is: 76 regions in 8 states, crossed with 4 purposes of travel."""
+    random = np.random.default_rng(0)
+    places = np.vstack([summing_matrix(76, (1, 8), random).toarray(), np.eye(76)])
+    every = np.kron(places, np.vstack([np.ones(4), np.eye(4)]))
+    row = np.arange(len(every))
+    sums = every[(row < 9 * 5) | (row % 5 == 0)]  # all but one region with one purpose
+    S, A = np.vstack([sums, np.eye(76 * 4)]), np.hstack([np.eye(len(sums)), -sums])
+    equations, variances = scipy.sparse.csr_array(A), S @ random.lognormal(0, 1, 76 * 4)
+    errors = random.normal(size=(horizons, len(S))) * variances**0.5
+    forecasts = S @ random.lognormal(2, 1, 76 * 4) + errors
+
+    @torch.no_grad()
+    def ours() -> torch.Tensor:
+        coherent = sp.kron(sp.unstructured((horizons,)), sp.constrained((len(S),), equations))
+        return sp.StructuredPrior(coherent, mean=forecasts, base_covariance=variances).mean
+
+    def by_sums() -> np.ndarray:
+        """`S (Sᵀ C⁻¹ S)⁻¹ Sᵀ C⁻¹ ŷ`, as MinT is usually written."""
+        weighted = S.T / variances
+        return (S @ np.linalg.solve(weighted @ S, weighted @ forecasts.T)).T
+
+    def by_equations() -> np.ndarray:
+        """`ŷ - C Aᵀ (A C Aᵀ)⁻¹ A ŷ`, whose system is smaller."""
+        spread = A * variances
+        return forecasts - np.linalg.solve(spread @ A.T, A @ forecasts.T).T @ spread
+
+    (mine, found), (theirs, expected), (least, same) = race(
+        ours, by_sums, by_equations, median=True
+    )
+    require_close(found, expected, 1e-8)
+    require_close(found, same, 1e-8)
+    work = f"reconcile {len(S)} series with crossed groups, {horizons} horizons"
+    note = f"the formula in the equations takes {least * 1000:.2g} ms"
+    return Result(work, mine, "MinT's formula in NumPy", theirs, 1 / 3, note=note, **limits())
+
+
 @benchmark(laplacian=(1000, 1890))
 def laplacian(root: str, case: tuple[int, int]) -> Result:
     (nodes, edges), random = case, np.random.default_rng(0)
