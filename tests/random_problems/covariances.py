@@ -69,6 +69,18 @@ def variances(random, shape, zeros=0.0):
     return _diagonal(values, lambda units, d: units.array((values * d**2).reshape(shape)))
 
 
+def first_if_repeated(stated):
+    """The first slice, if it broadcasts to the whole."""
+    return stated[0] if stated.ndim > 1 and not np.ptp(stated, 0).any() else stated
+
+
+def repeated_variances(random, shape):
+    values = np.tile(_variances(random, math.prod(shape[1:])), shape[0])
+    return _diagonal(
+        values, lambda units, d: units.array(first_if_repeated((values * d**2).reshape(shape)))
+    )
+
+
 def diagonal_operator(random, shape):
     size = math.prod(shape)
     values = _variances(random, size) * (random.random(size) >= random.choice([0, 0.3]))
@@ -101,15 +113,20 @@ def singular(random, shape):
     return Form(root, lambda units, d: units.array(root @ root.T * np.outer(d, d)))
 
 
-def low_rank(random, shape):
+def low_rank(random, shape, zeros=0.0):
     size = math.prod(shape)
     values, factors = _variances(random, size), _factors(random, size, int(random.integers(1, 4)))
+    varies = random.random(size) >= zeros
+    values, factors = values * varies, factors * varies[:, None]
+    if zeros and random.random() < 0.5:  # one entry may vary with the factors alone
+        values[random.integers(size)] = 0
 
     def build(units, d):
         shared = operators.LowRankRootLinearOperator(units.tensor(d[:, None] * factors))
         return shared + operators.DiagLinearOperator(units.tensor(values * d**2))
 
-    return Form(np.linalg.cholesky(np.diag(values) + factors @ factors.T), build)
+    C = np.diag(values) + factors @ factors.T
+    return Form(np.eye(size)[:, varies] @ np.linalg.cholesky(C[varies][:, varies]), build)
 
 
 def kronecker(random, shape):
@@ -268,11 +285,13 @@ FORMS = {
     "zero": Option(3, partial(scalar, value=0.0), _serves("noise")),
     "variances": Option(4, variances, _serves("base", "noise")),
     "some_zero": Option(3, partial(variances, zeros=0.3), _serves("base", "noise")),
+    "repeated_variances": Option(0.7, repeated_variances, _serves("base")),
     "diagonal_operator": Option(1, diagonal_operator, _serves()),
     "dense": Option(1.5, dense, _serves()),
     "dense_operator": Option(0.3, partial(dense, operator=True), _serves()),
     "singular": Option(2, singular, _serves()),
     "low_rank": Option(1, low_rank, _serves()),
+    "low_rank_zeros": Option(1, partial(low_rank, zeros=0.2), _serves()),
     "kronecker": Option(1, kronecker, _serves(own_units=False)),
     "toeplitz": Option(1, toeplitz, _serves(own_units=False)),
     "precision": Option(1.5, precision, _serves("base", "latent", "values", "noise")),

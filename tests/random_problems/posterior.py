@@ -112,6 +112,21 @@ def leave_one_out(pair, random):
     agree(found[chosen], expected, pair.allowed(condition), scale)
 
 
+def infinite_noise(pair, random):
+    """More rows with no weight change nothing."""
+    problem = pair.problem
+    design = draw_design(problem.choices, "_void", problem.structure, int(random.integers(1, 6)))
+    batch = Batch(
+        problem.choices, "_void", problem.structure, design, problem.truth, bool(pair.batch_shape)
+    )
+    found = pair.found.condition(batch.stated_design(), batch.stated_y(), math.inf)
+    same = distribution.Pair(
+        problem, found, pair.expected, pair.batch_shape, found.solver == "iterative"
+    )
+    distribution.mean(same, random)
+    log_evidence(same, random)
+
+
 def contradiction(pair, random):
     """Exact data that no tensor meets must be an error."""
     problem, impossible = pair.problem, pair.expected.impossible
@@ -157,6 +172,7 @@ QUESTIONS = [
     (latent_mean, 0.3, lambda pair: not np.ptp(pair.units)),
     (predict, 0.4, lambda pair: True),
     (leave_one_out, 0.35, lambda pair: True),
+    (infinite_noise, 0.1, lambda pair: True),
     (contradiction, 0.5, lambda pair: pair.expected.impossible.size > 0),
     (complete, 0.15, lambda pair: True),
 ]

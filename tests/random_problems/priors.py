@@ -13,7 +13,7 @@ import torch
 
 import torch_structprior as sp
 from tests.random_problems.choices import Option, quarters
-from tests.random_problems.covariances import draw_form
+from tests.random_problems.covariances import draw_form, first_if_repeated
 from tests.random_problems.gaussian import Gaussian, cleaned, log_volume
 
 
@@ -167,6 +167,7 @@ class Prior:
         root, V = np.hstack([self.belief.root, self.belief.flat]), structure.split.null
         anywhere = self.belief.conditioned or self.slack > 0
         kinds = {"none": 3, "member": 2} | ({"anywhere": 4, "number": 0.5} if anywhere else {})
+        kinds |= {"repeated": 0.5} if anywhere else {}
         match choices.among("mean", kinds):
             case "member":
                 return cleaned(structure.offset + V @ (V.T @ quarters(random, structure.size)))
@@ -176,6 +177,8 @@ class Prior:
                 return quarters(random, structure.size)
             case "number":
                 return np.full(structure.size, 0.75)
+            case "repeated":
+                return np.resize(quarters(random, math.prod(structure.shape[1:])), structure.size)
         return None
 
     @cached_property
@@ -214,7 +217,7 @@ class Prior:
         structure, d = self.structure, self.structure.entry_units
         mean = self.mean
         if mean is not None:
-            stated = (mean * d).reshape(structure.shape)
+            stated = first_if_repeated((mean * d).reshape(structure.shape))
             mean = self.units.array(stated) if np.ptp(stated) else float(stated.flat[0])
         prior = sp.StructuredPrior(
             structure.build(),

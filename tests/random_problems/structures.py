@@ -94,16 +94,20 @@ def fixed_entries(choices, feature, shape, share=None):
     return Part(np.eye(mask.size)[mask.ravel()], build, ties=True, affine=True)
 
 
-def known_sums(choices, feature, shape):
+def known_sums(choices, feature, shape, unknown=0.0):
     dims = some_modes(choices.stream(feature), shape, 1)
     if len(dims) > 1 and choices.chance(f"{feature} margins", 0.6):
         dims = dims[1:]
+    rows = oracle.sums(shape, dims)
+    known = choices.stream(f"{feature} known").random(len(rows)) >= unknown
 
     def build(member, entry_units, units):
         total = cleaned(member.reshape(shape).sum(dims)) * entry_units.reshape(shape).max(dims)
-        return sp.known_sums(shape, dims, units.array(total))
+        return sp.known_sums(
+            shape, dims, units.array(np.where(known.reshape(total.shape), total, np.nan))
+        )
 
-    return Part(oracle.sums(shape, dims), build, affine=True)
+    return Part(rows[known], build, affine=True)
 
 
 def constrained(choices, feature, shape, form, share=None):
@@ -192,6 +196,7 @@ STRUCTURES = {
     "eigenvector": Option(1, eigenvector),
     "fixed": Option(2, fixed_entries),
     "sums": Option(4, known_sums),
+    "some_sums": Option(1, partial(known_sums, unknown=0.3)),
     "dense_rows": Option(2, partial(constrained, form="dense")),
     "sparse_rows": Option(4, partial(constrained, form="sparse")),
     "block_rows": Option(0.5, partial(constrained, form="blocks")),

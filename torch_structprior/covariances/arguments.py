@@ -51,7 +51,8 @@ def as_noise(
         raise TypeError("noise must be a variance here; sp.maximize_evidence learns it")
     if isinstance(noise, (list, tuple)) or is_arrow(noise):  # which may lack a shape
         noise = as_tensor(noise, "noise")
-    if cells is not None and is_table(noise, getattr(cells, "shape", cells), count):
+    table_shape = tuple(cells.shape) if isinstance(cells, Tensor) else cells
+    if table_shape is not None and is_table(noise, table_shape, count):
         table = as_tensor(noise, "noise")
         noise = table.to(cells.device)[cells] if isinstance(cells, Tensor) else table.flatten()
     if not _is_matrix(noise):
