@@ -61,6 +61,11 @@ def entries(random, structure, row_units):
     return entries_at(structure, at)
 
 
+def every_entry(random, structure, row_units):
+    """Each entry once, whatever number of rows was asked for."""
+    return entries_at(structure, random.permutation(structure.size))
+
+
 def entries_at(structure, at):
     indices = np.stack(np.unravel_index(at, structure.shape), 1)
     rows, row_units = np.eye(structure.size)[at], structure.entry_units[at]
@@ -104,6 +109,7 @@ DESIGNS = {
     "scipy_sparse": Option(2, matrix(lambda X, _: scipy.sparse.csr_array(X.numpy()), sparse=True)),
     "torch_sparse": Option(1, matrix(lambda X, _: X.to_sparse(), sparse=True)),
     "entries": Option(4, entries),
+    "every_entry": Option(0.3, every_entry),
     "outer": Option(1.5, outer_products, lambda structure: not np.ptp(structure.entry_units)),
     "function": Option(1, matrix(lambda X, _: lambda W: X @ W.flatten(), differentiable=True)),
     "any_dtype_function": Option(0.7, matrix(lambda X, _: lambda W: X.to(W) @ W.flatten())),

@@ -27,6 +27,12 @@ THEMES = {
     "sparse_equations": (1, 3, "structure=sparse_rows parts=2 covariance=base"),
     "table": (1, 2, "structure=sums and=sums parts=2 covariance=base C=some_zero"),
     "image": (0.5, 2, "structure=unstructured parts=1 covariance=base C=smooth slack=none"),
+    "whole_grid": (
+        0.7,
+        0.7,
+        "structure=unstructured parts=1 covariance=base C=smooth slack=none design=every_entry "
+        "noise=scalar solver=auto design_learning=every_entry solver_learning=auto",
+    ),
     "sparse_factor": (0.5, 2, "covariance=base slack=none design=scipy_sparse solver=sparse"),
     "matrix_free": (1, 2, "design=function noise=scalar solver=iterative"),
     "in_pieces": (1, 0.5, "batches=2 design=dense design2=dense noise=scalar ask=gradient"),

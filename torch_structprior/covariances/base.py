@@ -4,7 +4,7 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +16,9 @@ from .._plumbing.random import standard_normal
 from .._sparse.equations import SparseEquations
 from .._sparse.matrix import Sparse
 from .flat import Flat, SparseFlat
+
+if TYPE_CHECKING:
+    from .spectral import Spectral
 
 # A mean of eight squared normals is this far below its expectation once in ten million.
 _FAR_SMALLER = 100
@@ -191,6 +194,10 @@ class Covariance(ABC):
         """The variances if C is diagonal: `(size,)`, or a scalar if they are all equal."""
         return None
 
+    def as_spectral(self) -> "Spectral | None":
+        """C as its eigenvalues, if the transform of a grid diagonalises it."""
+        return None
+
     def two_scales(self) -> tuple[Tensor, Tensor | None] | None:
         """a and b, if C is `a · P + b · (I - P)` for a structure's P. b is None if C is `a · I`."""
         variance = scalar_variance(self)
@@ -284,6 +291,10 @@ class Scaled(Covariance):
     def as_diagonal(self) -> Tensor | None:
         variances = self.base.as_diagonal()
         return None if variances is None else variances * self.factor
+
+    def as_spectral(self) -> "Spectral | None":
+        spectral = self.base.as_spectral()
+        return spectral and spectral.with_spectrum(spectral.spectrum * self.factor)
 
     def sparse_form(self) -> SparseForm | None:
         form = self.base.sparse_form()

@@ -10,6 +10,9 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from .._plumbing.compat import as_constants
+from .._plumbing.lazy import unlocked_property
+
 
 class ModeBasis(ABC):
     """An orthogonal J×J matrix U with `DᵀD = U diag(eigenvalues) Uᵀ`."""
@@ -39,24 +42,30 @@ class Cosines(ModeBasis):
     def __init__(self, size: int, device: torch.device) -> None:
         super().__init__(size, device)
         self.eigenvalues = (2 * torch.sin(math.pi * self.steps / (2 * size))).square()
-        index = torch.arange(size, device=device)
-        self.order = torch.cat([index[::2], index[1::2].flip(0)])
-        self.inverse_order = self.order.argsort()
-        half = self.steps[: size // 2 + 1]
+
+    @unlocked_property
+    @as_constants()
+    def _tables(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The reordering, its inverse, and the twiddle factors. SciPy's transform needs none."""
+        size = self.size
+        index = torch.arange(size, device=self.eigenvalues.device)
+        order = torch.cat([index[::2], index[1::2].flip(0)])
+        half = index[: size // 2 + 1].double()
         norms = torch.where(half > 0, 2.0, 1.0).double().div(size).sqrt()
-        self.twiddle = torch.polar(norms, -math.pi * half / (2 * size))
+        return order, order.argsort(), torch.polar(norms, -math.pi * half / (2 * size))
 
     def analyse(self, x: Tensor) -> Tensor:
         # Coefficient k is the real part of term k, and coefficient J - k minus its imaginary part.
-        terms = torch.fft.rfft(x.gather(-1, self.order.expand(x.shape))) * self.twiddle
+        order, _, twiddle = self._tables
+        terms = torch.fft.rfft(x.gather(-1, order.expand(x.shape))) * twiddle
         return torch.cat([terms.real, -terms.imag[..., 1 : (self.size + 1) // 2].flip(-1)], -1)
 
     def synthesise(self, coefficients: Tensor) -> Tensor:
-        half = self.size // 2
+        (_, inverse_order, twiddle), half = self._tables, self.size // 2
         mirrored = torch.nn.functional.pad(coefficients[..., self.size - half :].flip(-1), (1, 0))
-        terms = torch.complex(coefficients[..., : half + 1], -mirrored) * (1 / self.twiddle)
+        terms = torch.complex(coefficients[..., : half + 1], -mirrored) * (1 / twiddle)
         x = torch.fft.irfft(terms, self.size)
-        return x.gather(-1, self.inverse_order.expand(x.shape))
+        return x.gather(-1, inverse_order.expand(x.shape))
 
     def variances(self, spectrum: Tensor) -> Tensor:
         # J · U[j, k]² = 1 + cos(π k (2j + 1) / J), but for k = 0, where it is 1.

@@ -1,6 +1,7 @@
 """`sp.Smooth`: a Matérn field on the grid of a tensor's entries."""
 
 import functools
+import math
 import operator
 from collections.abc import Sequence
 
@@ -15,6 +16,7 @@ from .._plumbing.scales import ScaledModule
 from .._sparse.matrix import Sparse
 from ..structures.checks import Dims, as_dims
 from .base import Covariance, DataPrecision, Preconditioner, SparseForm
+from .frequencies import FrequencyNodes
 from .grid_preconditioners import best_preconditioner
 from .sources import CovarianceSource
 from .spectral import Grid, Spectral, as_grid_options, differences
@@ -112,11 +114,32 @@ class MaternField(Spectral):
 
     def __init__(self, grid: Grid, lengthscales: Tensor, order: int) -> None:
         self.weights = dict(zip(grid.bases, lengthscales.square().unbind(), strict=True))  # ℓ_d²
-        self.order = order
-        spectrum = 1 / self._eigenvalues(grid)
-        self.constant = spectrum.mean()
-        self.grad_enabled = torch.is_grad_enabled()
-        super().__init__(grid, spectrum / self.constant)
+        self.order, self.grad_enabled = order, torch.is_grad_enabled()
+        self.grid, self.size, self.device = grid, math.prod(grid.shape), grid.device
+
+    @lazy
+    def _normalised(self) -> tuple[Tensor, Tensor]:
+        spectrum = self._eigenvalues(self.grid).reciprocal()
+        constant = spectrum.mean()
+        return spectrum / constant, constant
+
+    @property
+    def spectrum(self) -> Tensor:  # type: ignore[override]
+        return self._normalised[0]
+
+    @property
+    def constant(self) -> Tensor:
+        return self._normalised[1]
+
+    def nodes(self) -> FrequencyNodes:
+        """Frequencies from which the spectrum can be interpolated, at any lengthscales."""
+        return FrequencyNodes(self.grid, 2 * self.order)
+
+    def spectrum_at(self, nodes: FrequencyNodes) -> Tensor:
+        """The spectrum there, with no work of the grid's size."""
+        terms = (self.weights[dim] * values for dim, values in nodes.eigenvalues.items())
+        spectrum = sum(terms, nodes.counts.new_ones(1)).flatten() ** -self.order
+        return spectrum * (self.size / (nodes.counts @ spectrum))
 
     def _eigenvalues(self, grid: Grid) -> Tensor:
         """Those of `M^order`, with the ends that this grid has."""

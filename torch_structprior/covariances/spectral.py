@@ -116,3 +116,10 @@ class Spectral(Covariance):
 
     def diagonal(self) -> Tensor:
         return self.grid.variances(self.spectrum)
+
+    def as_spectral(self) -> "Spectral":
+        return self
+
+    def with_spectrum(self, spectrum: Tensor) -> "Spectral":
+        """Another covariance with the same eigenvectors."""
+        return Spectral(self.grid, spectrum)

@@ -49,6 +49,10 @@ def data_scales(prior: Snapshot, data: Observations) -> DataScales:
         square += float((residual.mT * noise.solve(residual.mT)).sum())
         if has_closed_kernel(unit, design):
             signal += float((kernel_diagonal(unit, design) / noise.diagonal()).sum())
+        elif design.reads_each_once and (spectral := unit.covariance.as_spectral()) is not None:
+            # Its variances are alike, but for the ends of the grid.
+            weight = design.reads().weight
+            signal += float(spectral.spectrum.mean() * (weight * noise.solve(weight)).sum())
         else:
             measured = design.forward(_draws(unit.covariance))
             signal += float((measured * noise.solve(measured)).sum(1).mean())

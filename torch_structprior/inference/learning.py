@@ -110,6 +110,7 @@ def _spectrum_pays(objective: Objective, solver: str) -> bool:
     costs, seconds = objective.costs, objective.spectrum_seconds
     if (
         objective.flat
+        or objective.whole_grid
         or solver in ("cholesky", "qr")
         or is_diagonal_problem(costs.prior, costs.data)
     ):

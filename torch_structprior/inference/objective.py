@@ -15,14 +15,15 @@ from ..covariances.base import scalar_variance
 from ..measurements.grouping import group_entries
 from ..measurements.observations import Observations
 from ..measurements.summaries import sufficient_statistics
-from ..solvers.choice import INSTANT, Costs, chosen_solver, direct_solver
-from ..solvers.costs import FLOP_SECONDS, VECTOR_SECONDS
+from ..solvers.choice import Costs, chosen_solver, direct_solver
+from ..solvers.costs import FLOP_SECONDS, INSTANT, VECTOR_SECONDS
 from ..solvers.problem import Gaussian, Snapshot
+from ..solvers.whole_grid import is_whole_grid
 from .data_scales import DataScales, data_scales
 from .evidence import Evidence, Solving, evidence_function, solving, spectral_evidence
 from .parameters import PriorParameters, snapshot
 from .profile import SOLVES, Profile
-from .spectrum import Spectrum, is_diagonal_problem, spectrum_of, summarised
+from .spectrum import Spectrum, grid_spectra, is_diagonal_problem, spectrum_of, summarised
 
 NOISE_FLOOR = 1e-10  # times the data's mean square: on exact data the evidence has no maximum
 _OVERHEAD = 2e-3  # seconds of Python in one spectrum
@@ -69,9 +70,10 @@ class Objective:
         self.one_factor = all(
             parameter is prior.raw_outputscale for parameter in self.learned
         ) and (prior.raw_slack is None or not self.learned)
+        self.whole_grid = is_whole_grid(gaussian, self.data) and unknowns.reobserve is None
         self.spectrum_seconds = self._spectrum_seconds(gaussian)
         self._evidence: Evidence | None = None
-        self._summary: Observations | None = None
+        self._spectrum_at: Callable[[Snapshot], Spectrum] | None = None
         self._spectrum: Spectrum | None = None
         self._solved: Solving | None = None
 
@@ -110,6 +112,8 @@ class Objective:
         rows, unknowns = self.costs.rows, self.costs.unknowns
         if self.flat:
             return SOLVES * (_OVERHEAD + self.costs.seconds(self.flat_solver()))
+        if self.whole_grid:
+            return _OVERHEAD
         if is_diagonal_problem(prior, self.data):
             return _OVERHEAD + VECTOR_SECONDS * unknowns
         order = min(rows, unknowns)
@@ -127,9 +131,20 @@ class Objective:
         # Normal equations are quicker to gather than a QR factor, but keep half as many digits.
         if solver == "cholesky" and self.costs.seconds("qr") > INSTANT:
             self.data = sufficient_statistics(self.data)
-        self._summary = summarised(prior, self.data, self.one_factor)
+        if self.whole_grid:
+            self._spectrum_at = at = grid_spectra(self.start, self.data)
+            one = torch.ones_like(self.start.outputscale)
+            self._evidence = lambda now, factor: at(now).log_evidence(one, factor)
+        else:
+            summary = summarised(prior, self.data, self.one_factor)
+
+            def of_summary(now: Snapshot) -> Spectrum:
+                gaussian = replace(now, bases=self.start.bases).gaussian()
+                return spectrum_of(gaussian, gaussian.centred(summary))
+
+            self._spectrum_at = of_summary
         if self.one_factor:
-            self._spectrum = spectrum_of(prior, prior.centred(self._summary))
+            self._spectrum = self._spectrum_at(self.start)
             self._evidence = spectral_evidence(self.start, self._spectrum)
 
     def spectrum(self) -> Spectrum | Profile:
@@ -140,14 +155,13 @@ class Objective:
         if self._spectrum is not None:
             spectrum = self._spectrum.scaled(current.outputscale / self.start.outputscale)
         else:
-            assert self._summary is not None
-            prior = replace(current, bases=self.start.bases).gaussian()
-            spectrum = spectrum_of(prior, prior.centred(self._summary))
+            assert self._spectrum_at is not None
+            spectrum = self._spectrum_at(current)
         return spectrum._replace(order=min(self.costs.rows, self.costs.unknowns))
 
     def use_solver(self, name: str) -> None:
         """Summarise the data for this direct solver, before `loss` is called."""
-        if self.unknowns.reobserve is None and self._spectrum is None:
+        if self.unknowns.reobserve is None and self._evidence is None:
             self._evidence = evidence_function(self.start, self.data, name)
 
     def snapshot(self) -> Snapshot:

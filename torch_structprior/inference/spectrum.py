@@ -1,6 +1,7 @@
 """The evidence for every factor on the prior's covariance and on the noise, from one SVD."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +11,13 @@ from torch import Tensor
 from .._dense.linalg import LOG_2PI
 from .._dense.rounding import EPS, rank_bound
 from ..covariances.base import scalar_variance
+from ..covariances.smooth import MaternField
 from ..measurements.observations import EvidenceTerms, Observations
 from ..measurements.summaries import as_blocks, square_root_statistics
 from ..solvers.entries import is_diagonal
 from ..solvers.exact_rows import solve_exact_rows
-from ..solvers.problem import Gaussian
+from ..solvers.problem import Gaussian, Snapshot
+from ..solvers.whole_grid import transformed
 from .optimise import Bounds
 
 # In nats. Evidences this close are a tie, which goes to the point nearer the start, so that
@@ -44,11 +47,13 @@ class Spectrum(NamedTuple):
     exact: EvidenceTerms  # of the rows with no noise
     outputs: int
     order: int = 0  # of the normal equations or the kernel matrix, whichever is the smaller
+    counts: Tensor | None = None  # how many eigenvalues each value stands for, if not one
 
     def log_evidence(self, signal: Tensor, noise: Tensor) -> Tensor:
         """At the factors t and f."""
         gains = signal / noise * self.values
-        total = (self.powers / (1 + gains)).sum() / noise + self.outputs * gains.log1p().sum()
+        logs = gains.log1p() if self.counts is None else gains.log1p() * self.counts
+        total = (self.powers / (1 + gains)).sum() / noise + self.outputs * logs.sum()
         for (square, rows, logdet), factor in (self.noise, noise), (self.exact, signal):
             total = total + square / factor
             total = total + self.outputs * (rows * (factor.log() + LOG_2PI) + logdet)
@@ -107,15 +112,31 @@ class Spectrum(NamedTuple):
         """Rising values, powers and counts, with values merged that a step of the scan spans."""
         values, powers = self.values.cpu().numpy(), self.powers.cpu().numpy()
         bins = (np.log(values.max(initial=0) / values) / _STEP + 0.5).astype(int)
-        counts = np.bincount(bins)
-        used = np.flatnonzero(counts)[::-1]
-        means = np.bincount(bins, values)[used] / counts[used]
-        return means, np.bincount(bins, powers)[used], counts[used]
+        counts = np.ones(len(values)) if self.counts is None else self.counts.cpu().numpy()
+        sizes = np.bincount(bins, np.abs(counts))  # interpolation may give a negative count
+        used = np.flatnonzero(sizes)[::-1]
+        means = np.bincount(bins, values * np.abs(counts))[used] / sizes[used]
+        return means, np.bincount(bins, powers)[used], np.bincount(bins, counts)[used]
 
 
 def is_diagonal_problem(prior: Gaussian, data: Observations) -> bool:
     """Whether `Φ C Φᵀ` and the noise are both diagonal, so that the spectrum can be read off."""
     return is_diagonal(prior, data) and not data.has_exact
+
+
+def grid_spectra(start: Snapshot, data: Observations) -> Callable[[Snapshot], Spectrum]:
+    """For a whole grid: the spectrum at any scales, at the nodes that stand for all frequencies."""
+    assert isinstance(start.latent, MaternField)
+    nodes, (_, seen, variance) = start.latent.nodes(), transformed(start.gaussian(), data)
+    powers = nodes.gathered(seen.square().sum(0)) / variance
+    noise = data.constant.plus(0.0, seen.shape[1], data.blocks[0].noise.logdet())
+
+    def spectrum(prior: Snapshot) -> Spectrum:
+        assert isinstance(prior.latent, MaternField)
+        values = prior.latent.spectrum_at(nodes) * (prior.outputscale / variance)
+        return Spectrum(values, powers, noise, EvidenceTerms(), data.outputs, counts=nodes.counts)
+
+    return spectrum
 
 
 def summarised(prior: Gaussian, data: Observations, one_factor: bool) -> Observations:

@@ -13,9 +13,17 @@ import torch
 from torch import Tensor
 
 from .._dense.rounding import require_within
-from .._plumbing.compat import has_values, is_batched, is_transformed
+from .._plumbing.compat import (
+    anywhere,
+    has_values,
+    is_batched,
+    is_differentiated,
+    is_transformed,
+    readable,
+)
 from .._plumbing.limits import chunks
 from ..covariances import Diagonal
+from ..covariances.base import scalar_variance
 from ..covariances.diagonal import as_independent
 from ..structures import Structure
 from ..structures.labelled import Labelled, only_ties
@@ -53,6 +61,7 @@ def group_entries(space: Structure, data: Observations) -> Observations:
     values = _weighted_means(space, blocks)
     constant = data.constant.plus(*_scatter(space, blocks, values))
     merged, noisy_rows = _merged(space, values)
+    merged = _with_common_noise(merged, blocks)
     constant = constant.plus(rows=-noisy_rows, logdet=-merged.noise.logdet())
     others = (block for block in data.blocks if not _reads_entries(block))
     return replace(data, blocks=(merged, *others), constant=constant)
@@ -149,6 +158,20 @@ def _merged(space: Labelled, values: _Values) -> tuple[Block, Tensor]:
         merged = values.sizes[:, index] * length
         sizes = RowSizes(merged[0] / root_count, merged[1:].mT)
     return Block(rows, residual, noise, sizes), (~exact).sum().double()
+
+
+def _with_common_noise(merged: Block, blocks: list[Block]) -> Block:
+    """With one variance for all, if every coordinate was seen equally well."""
+    variances = merged.noise.diagonal()
+    if not 0 < len(variances) == merged.design.unknowns or not readable(variances):
+        return merged
+    # Equal variances may have different derivatives, unless they all come from one number.
+    from_one = len(blocks) == 1 and scalar_variance(blocks[0].noise) is not None
+    if (is_differentiated(variances) and not from_one) or merged.noise.singular:
+        return merged
+    if anywhere(variances != variances[0]):
+        return merged
+    return merged._replace(noise=Diagonal(variances[0], len(variances)))
 
 
 def _added(sums: Tensor, labels: Tensor, terms: Tensor) -> Tensor:

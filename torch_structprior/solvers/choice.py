@@ -2,7 +2,7 @@
 
 "auto" takes:
 
-1. "entries", wherever it applies.
+1. "entries", wherever it applies. That includes a whole grid with equal noise under `sp.Smooth`.
 2. Otherwise a dense solver: "qr" at slack inf, "dual" for N < m rows, and "cholesky" for more.
 3. "sparse" in its place, if the dense one is not `INSTANT`, and is slower or too large.
 4. "iterative" in the place of either, if that is too large, or is neither `QUICK` nor within
@@ -29,7 +29,7 @@ from ..measurements.grouping import group_entries
 from ..measurements.observations import ContradictionError, Observations
 from .base import Solution
 from .cholesky import Cholesky
-from .costs import Problem
+from .costs import INSTANT, Problem
 from .dual import Dual
 from .entries import IndependentEntries
 from .iterative import Iterative
@@ -42,7 +42,6 @@ SOLVERS: dict[str, type[Solution]] = {
     for solver in (QR, Cholesky, Dual, IndependentEntries, SparseCholesky, Iterative)
 }
 
-INSTANT = 0.05  # seconds below which a dense solver is taken with no further thought
 QUICK = 1.0  # and below which any exact solver is preferred to iteration
 EXACTNESS = 2.0  # how many times longer an exact solver may take than iteration
 LARGEST_DENSE = 10_000  # the order of a matrix that is still factorised if there is another way

@@ -12,6 +12,7 @@ from .problem import Gaussian
 
 T = TypeVar("T")
 
+INSTANT = 0.05  # seconds below which a way is taken with no further thought
 FLOP_SECONDS = 2e-11  # in a large float64 product
 VECTOR_SECONDS = 1e-8  # for each unknown, in one step of conjugate gradients
 

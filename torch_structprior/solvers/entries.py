@@ -14,6 +14,7 @@ from ..structures.labelled import Labelled
 from .base import Solution
 from .costs import VECTOR_SECONDS, Problem
 from .problem import Gaussian
+from .whole_grid import WholeGrid, is_whole_grid
 
 
 def _is_grouped(data: Observations) -> bool:
@@ -44,11 +45,13 @@ class IndependentEntries(Solution):
 
     @classmethod
     def unmet_need(cls, problem: Problem) -> str | None:
-        if is_diagonal(problem.prior, problem.data) or _is_coupled(problem.prior, problem.data):
+        prior, data = problem.prior, problem.data
+        if is_diagonal(prior, data) or _is_coupled(prior, data) or is_whole_grid(prior, data):
             return None
         return (
             "needs sp.Entries with independent noise, a structure that ties entries, a finite "
-            "slack, and independent coordinates with no flat direction"
+            "slack, and independent coordinates with no flat direction; or sp.Smooth, and every "
+            "entry seen with the same noise"
         )
 
     @classmethod
@@ -62,6 +65,8 @@ class IndependentEntries(Solution):
 
     @classmethod
     def of(cls, problem: Problem, stopping: Stopping) -> Solution:
+        if is_whole_grid(problem.prior, problem.data):
+            return WholeGrid(problem.prior, problem.data)
         solver = IndependentEntries if is_diagonal(problem.prior, problem.data) else CoupledEntries
         return solver(problem.prior, problem.data)
 
