@@ -144,3 +144,12 @@ def test_the_forecast_orders_series_images_and_volumes():
     shapes = [(64_000,), (250, 256), (40, 40, 40)]
     series, image, volume = (forecast(sparse(grid(*shape))).seconds for shape in shapes)
     assert series < image < volume / 3
+
+
+def test_the_forecast_knows_that_a_band_is_quick():
+    size, eye = 64_000, scipy.sparse.eye_array
+    series, near, far = (
+        sparse(grid(size)),
+        *(sparse(eye(1, size) + eye(1, size, k=step)) for step in (2, size - 1)),
+    )
+    assert 5 * forecast(series, [near]).seconds < forecast(series, [far]).seconds

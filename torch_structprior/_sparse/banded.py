@@ -15,7 +15,11 @@ _BAND_PER_ENTRY = 4  # numbers in the band for each stored entry, about the fill
 
 
 def is_banded(matrix: Sparse) -> bool:
-    return 0 < (matrix.pattern.bandwidth + 1) * matrix.shape[0] <= _BAND_PER_ENTRY * matrix.nnz
+    return band_pays(matrix.shape[0], matrix.pattern.bandwidth, matrix.nnz)
+
+
+def band_pays(size: int, bandwidth: int, nnz: int) -> bool:
+    return 0 < (bandwidth + 1) * size <= _BAND_PER_ENTRY * nnz
 
 
 class Banded:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .banded import band_pays
 from .matrix import Sparse
 
 _RADIUS = 12  # steps over which a neighbourhood's growth is watched
@@ -21,16 +22,32 @@ def forecast(square: Sparse, designs: Sequence[Sparse] = ()) -> Forecast:
 
     A factorisation's cost follows the size w of the cuts that halve the matrix's graph: about
     `10 n w + w³` operations. On a grid of d dimensions `w ∝ n^(1 - 1/d)`, and the growth of a few
-    neighbourhoods gives d.
+    neighbourhoods gives d. A matrix with a narrow band b takes `n b²` operations and no ordering.
     """
     size = square.shape[0]
     pairs = sum(float(np.square(np.diff(design.starts), dtype=float).sum()) for design in designs)
+    assembly, of_pairs = 1e-8 * (pairs + square.nnz), 4 * min(pairs, size**2)
+    band = max([square.pattern.bandwidth, *map(_longest_span, designs)])
+    # ΦᵀΦ has about as many entries in a row as Φ has, or more.
+    nnz = max([square.nnz, *(d.nnz * size // max(d.shape[0], size, 1) for d in designs)])
+    if band_pays(size, band, nnz):
+        seconds = size * (2e-7 + 1e-10 * band**2) + assembly
+        return Forecast(seconds, int(16 * size * (band + 2) + of_pairs))
     seeds = [size * step // 7 for step in (2, 3, 5)] if size else []
     width = max((_cut_size(seed, square, designs) for seed in seeds), default=0.0)
     operations = 10 * size * width + width**3
     stored = min(size * (8 + 10 * np.log2(1 + width)) + width**2, size**2)
-    seconds = 1e-9 * operations + 2e-6 * size + 1e-8 * (pairs + square.nnz)
-    return Forecast(seconds, int(6 * stored + 4 * min(pairs, size**2)))
+    return Forecast(1e-9 * operations + 2e-6 * size + assembly, int(6 * stored + of_pairs))
+
+
+def _longest_span(design: Sparse) -> int:
+    """The bandwidth of ΦᵀΦ: how far apart two columns of one row lie, at most."""
+    lengths = np.diff(design.starts)
+    if lengths.max(initial=0) <= 1:
+        return 0
+    starts = design.starts[:-1][lengths > 0]
+    last, first = (end.reduceat(design.columns, starts) for end in (np.maximum, np.minimum))
+    return int((last - first).max())
 
 
 def _cut_size(seed: int, square: Sparse, designs: Sequence[Sparse]) -> float:

@@ -175,6 +175,10 @@ class Sparse:
         ):  # the same pattern
             places = self.index(self.pattern.on_diagonal[other.columns])
             return self.with_values(self.values.index_add(0, places, other.values))
+        if np.array_equal(self.starts, other.starts) and np.array_equal(
+            self.columns, other.columns
+        ):
+            return self.with_values(self.values + other.values)
         total = (self._ones() + other._ones()).tocsr()
         result = Sparse(total.indptr, total.indices, self.values.new_zeros(total.nnz), self.shape)
         for term in (self, other):

@@ -123,8 +123,8 @@ def _checked(Q: Array, device: torch.device) -> Sparse:
     matrix = Sparse.from_user(given, "Q", device)
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"Q must be a square matrix, but has shape {tuple(matrix.shape)}")
-    host = matrix.host()
-    if host.nnz and abs(host - host.T).max() > precision(float_dtype(Q)) ** 0.5 * abs(host).max():
+    gaps, sizes = np.abs((matrix.host() - matrix.T.host()).data), np.abs(matrix.host().data)
+    if gaps.max(initial=0) > precision(float_dtype(Q)) ** 0.5 * sizes.max(initial=0):
         raise ValueError("Q must be a symmetric matrix, as an inverse covariance is")
     return (matrix + matrix.T).scaled(matrix.values.new_full((), 0.5))
 

@@ -34,7 +34,7 @@ class KnownCoordinates:
             return zeros.index_copy(1, self._index, columns[exact].mT / self._weight)
 
         self.values, self._errors = spread(block.residual), spread(block.sizes.allowed).detach()
-        others = np.setdiff1d(np.arange(size), self._index.cpu().numpy())
+        others = np.delete(np.arange(size), self._index.cpu().numpy())
         starts, ones = np.arange(len(others) + 1), weight.new_ones(len(others))
         self.free = Sparse(starts, others, ones, (len(others), size))
         self.equations = equations and SparseEquations(
