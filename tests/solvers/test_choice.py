@@ -1,5 +1,7 @@
 """The rule behind solver="auto", where its first choice fails."""
 
+import warnings
+
 import pytest
 import torch
 from linear_operator.utils.warnings import NumericalWarning
@@ -15,7 +17,10 @@ def test_a_precision_too_stiff_for_a_sparse_factor_goes_elsewhere(size, taken):
     observed[size // 4 : size // 2] = torch.nan
     posterior = sp.complete(observed, prior, noise=0.01)
     assert posterior.solver == taken
-    with pytest.warns(NumericalWarning, match=f"solver='{taken}' would keep them"):
+    # Rounding decides whether the factor is useless, or cannot be found at all.
+    failures, cure = (NumericalWarning, torch.linalg.LinAlgError), f"solver='{taken}' would keep"
+    with warnings.catch_warnings(), pytest.raises(failures, match=cure):
+        warnings.simplefilter("error", NumericalWarning)
         sp.complete(observed, prior, noise=0.01, solver="sparse")
 
     seen = observed.isfinite()  # the mean is where `x = C Φᵀ Σ⁻¹ (y - Φ x)`

@@ -170,10 +170,14 @@ def _checked_sparse(costs: Costs, asked: str, stopping: Stopping | None) -> Solu
 
     The others apply such a prior by transforms or differences, which lose nothing.
     """
-    solution = costs.run("sparse")
-    condition = solution.condition_number()
-    if not condition > HOPELESS_CONDITION:
-        return solution
+    solution: Solution | torch.linalg.LinAlgError
+    try:
+        solution = costs.run("sparse")
+        condition = solution.condition_number()
+        if not condition > HOPELESS_CONDITION:
+            return solution
+    except torch.linalg.LinAlgError as error:  # so much was lost that a pivot is not positive
+        solution = error
     dense = _dense_solver(costs)
     others = [dense] if _is_affordable(costs, dense) else []
     others = [name for name in (*others, "iterative") if not costs.obstacle(name)]
@@ -183,6 +187,10 @@ def _checked_sparse(costs: Costs, asked: str, stopping: Stopping | None) -> Solu
     cure = "use a better conditioned prior: for sp.Smooth, a shorter lengthscale or a lower order"
     if asked != "auto" and others:
         cure = f"solver={others[0]!r} would keep them"
+    if isinstance(solution, Exception):
+        if asked == "auto" or not others:
+            raise solution
+        raise torch.linalg.LinAlgError(f"solver='sparse' lost all of its digits; {cure}")
     _warn_of_lost_digits("sparse", condition, cure)
     return solution
 
