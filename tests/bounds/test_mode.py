@@ -17,11 +17,15 @@ from torch_structprior.bounds import balancing, mode, projected_newton
 from torch_structprior.bounds import tied_covariance as tied_covariance
 
 
+def forbid_roots(monkeypatch):
+    monkeypatch.setattr(tied_covariance, "fits", lambda numbers: False)
+
+
 @pytest.fixture(params=["dense", "large"])
 def method(request, monkeypatch):
     """Small problems take the dense method, unless no root is allowed."""
     if request.param == "large":
-        monkeypatch.setattr(tied_covariance, "LARGEST_ROOT", -1)
+        forbid_roots(monkeypatch)
 
 
 def root_of(C):
@@ -126,7 +130,7 @@ def test_the_methods_agree_on_a_table(monkeypatch):
     monkeypatch.setattr(mode, "_FEWEST_PRODUCTS", math.inf)
     dense = prior.bounded(0).mode
     assert ((dense == 0) & (prior.mean != 0)).sum() > 50
-    monkeypatch.setattr(tied_covariance, "LARGEST_ROOT", -1)
+    forbid_roots(monkeypatch)
     large = prior.bounded(0).mode
     close(large, dense, 1e-7)
     assert prior.structure.contains(large) and prior.structure.contains(dense)
@@ -146,7 +150,7 @@ def test_iteration_with_equations_nests_no_solves(covariance, monkeypatch):
     dense, post = (prior.condition(design, y, 0.3, solver) for solver in ("qr", "iterative"))
     lower = dense.sample() - 0.05
     expected = dense.bounded(lower).mode
-    monkeypatch.setattr(tied_covariance, "LARGEST_ROOT", -1)
+    forbid_roots(monkeypatch)
     monkeypatch.delattr(mode, "dual_mode")
     close(post.bounded(lower).mode, expected, 1e-7)
     with pytest.raises(ValueError, match="by 0.25 or more"):
@@ -158,7 +162,7 @@ def test_iteration_falls_back_on_the_dense_method(monkeypatch):
     monkeypatch.setattr(mode, "_FEWEST_PRODUCTS", 0)
     monkeypatch.setattr(mode, "MOST_PRODUCTS", 0)
     check(prior, mean, C, *bounds_near(mean, C, np.random.default_rng(0)))
-    monkeypatch.setattr(tied_covariance, "LARGEST_ROOT", -1)
+    forbid_roots(monkeypatch)
     with pytest.raises(torch.linalg.LinAlgError, match="too hard.*widen"):
         check(prior, mean, C, *bounds_near(mean, C, np.random.default_rng(0)))
 
@@ -275,7 +279,7 @@ def test_bad_bounds(lower, upper, message):
 
 def test_totals_of_zero_do_not_stall_a_table(monkeypatch):
     monkeypatch.setattr(balancing, "MOST_STEPS", 150)
-    monkeypatch.setattr(tied_covariance, "LARGEST_ROOT", 0)  # so that nothing takes over
+    forbid_roots(monkeypatch)  # so that nothing takes over
     random, shape = np.random.default_rng(0), (20, 20, 20)
     truth = 10 ** random.uniform(0, 4, shape) * (random.random(shape) >= 0.5)
     old = truth * np.exp(1.5 * random.normal(size=shape))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
+from .._plumbing.limits import fits
 from .interior import Polytope, centre, stiffness_factor
 
 NormalSampler = Callable[[int, int], np.ndarray]  # standard normal draws of this shape
@@ -12,7 +13,9 @@ NormalSampler = Callable[[int, int], np.ndarray]  # standard normal draws of thi
 # The precision of a wall's pseudo-measurement, times its squared distance from the centre. More
 # means fewer bounces in a move, but a shorter move.
 _WEIGHT = 0.1
-_LARGEST_GRAM = 8192  # walls up to which their inner products are kept
+# Walls for each dimension up to which their inner products are kept. With more, they would take
+# far more memory than the walls themselves.
+_GRAM_RATIO = 32
 BOUNCES_PER_WALL = 100  # above which a move is rejected; about one is typical
 
 
@@ -36,7 +39,8 @@ class Chains:
         self.walls = self._whitened(polytope.normals.T).T / room[:, None]
         self.pull = -self._whitened(polytope.gradient + self.centre)
         self.squares = np.square(self.walls).sum(1)
-        self.gram = self.walls @ self.walls.T if len(room) <= _LARGEST_GRAM else None
+        kept = len(room) <= _GRAM_RATIO * len(self.centre) and fits(len(room) ** 2)
+        self.gram = self.walls @ self.walls.T if kept else None
         self.z = np.zeros((count, len(self.centre)))
 
     def _whitened(self, columns: np.ndarray) -> np.ndarray:

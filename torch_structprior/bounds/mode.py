@@ -17,7 +17,7 @@ from .tied_covariance import TiedCovariance
 
 T = TypeVar("T")
 
-MOST_PRODUCTS = 50_000  # where no dense method can take over
+MOST_PRODUCTS = 50_000  # of one iteration
 _FEWEST_PRODUCTS = 20  # with fewer, even an easy iteration is not worth setting up
 # Estimates, as in `solvers/costs.py`: of `nnls` over the cube of the free values, where about half
 # of the bounds hold, and of the calls into torch in one step of an iteration.
@@ -39,7 +39,7 @@ def mode(covariance: TiedCovariance, output: int, box: Box) -> np.ndarray:
         return np.zeros(len(box.unit))
     if not covariance.has_root:
         return _iterated_mode(covariance, output, box, MOST_PRODUCTS)
-    products = affordable_products(covariance)
+    products = min(_affordable_products(covariance), MOST_PRODUCTS)
     clipped = covariance.has_precision and covariance.independent is not None  # takes no step
     if clipped or products >= _FEWEST_PRODUCTS:
         with contextlib.suppress(NotConvergedError):
@@ -50,7 +50,7 @@ def mode(covariance: TiedCovariance, output: int, box: Box) -> np.ndarray:
     return mean + root @ nearest_point(walls_of(root, box.seen_from(mean)), box.scale)
 
 
-def affordable_products(covariance: TiedCovariance) -> int:
+def _affordable_products(covariance: TiedCovariance) -> int:
     """How many steps of an iteration take about as long as the dense method."""
     free, values = covariance.free_values, covariance.ties.rank
     entries = values * covariance.prior.space.rank  # of a dense K

@@ -20,8 +20,6 @@ from ..solvers.precision_system import DataTerm
 from ..solvers.problem import Gaussian
 from ..structures.tied_equations import equations_in, ties_of
 
-# Free values up to which a dense root is formed: each factorisation of one then takes seconds.
-LARGEST_ROOT = 4096
 _ALIKE = 100  # a ratio of sizes that costs two digits
 
 
@@ -82,11 +80,8 @@ class TiedCovariance:
 
     @property
     def has_root(self) -> bool:
-        """Whether `root` is affordable."""
-        order = self.prior.space.rank
-        if self.free_values > LARGEST_ROOT or order > 2 * LARGEST_ROOT:
-            return False
-        return fits(8 * order * self.ties.rank)
+        """Whether `root`, and the work on it, fit in memory."""
+        return fits(8 * self.prior.space.rank * self.ties.rank)
 
     @functools.cached_property
     def root(self) -> np.ndarray:

@@ -24,7 +24,7 @@ from ..bounds.draws import draw
 from ..bounds.interior import Polytope, with_interior
 from ..bounds.least_distance import nearest_point, walls_of
 from ..bounds.mode import mode, within_rounding
-from ..bounds.tied_covariance import LARGEST_ROOT, TiedCovariance, value_units
+from ..bounds.tied_covariance import TiedCovariance, value_units
 from ..solvers.base import Solution
 from ..solvers.problem import Gaussian
 from ..structures.checks import require_entries
@@ -33,6 +33,7 @@ from .sampling import as_sample_shape
 T = TypeVar("T")
 
 _HOST = torch.device("cpu")
+_MOST_SAMPLED = 4096  # free values, at which each of the sampler's factorisations takes seconds
 # An entry this near to a bound, relative to the entries, lies on it: some 100 times the margin
 # by which bounds are widened against rounding.
 _TOUCHING = 2048 * EPS
@@ -89,10 +90,11 @@ class Bounded:
         """
         outputs, covariance = len(self._means), self._covariance
         shape = as_sample_shape(sample_shape, self._structure, outputs)
-        if not covariance.has_root:
+        size = max(covariance.free_values, covariance.prior.space.rank / 2)
+        if size > _MOST_SAMPLED or not covariance.has_root:
             raise TooLargeError(
-                f"sample takes up to {LARGEST_ROOT} free values, among {2 * LARGEST_ROOT} that are "
-                f"not tied or fixed, and a dense root that fits in memory, but here are "
+                f"sample takes up to {_MOST_SAMPLED} free values, among {2 * _MOST_SAMPLED} that "
+                f"are not tied or fixed, and a dense root that fits in memory, but here are "
                 f"{covariance.free_values} among {covariance.ties.rank}; use mode, or a "
                 "smaller problem"
             )
