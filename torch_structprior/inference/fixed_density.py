@@ -3,7 +3,7 @@
 A sampler asks for it thousands of times, and the general route spends its time in Python.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -106,7 +106,7 @@ def _state(prior: PriorParameters) -> list[object] | None:
     """
     modules: list[nn.Module] = [prior]
     settings: list[object] = []
-    tensors: list[Tensor] = []
+    tensors: list[Any] = []
     for module in modules:
         own = vars(module)
         if own.get("may_change") or isinstance(module, Kernel):  # which may be any code
