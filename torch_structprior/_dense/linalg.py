@@ -217,15 +217,20 @@ def condition_number(lower: Tensor) -> float:
     return estimate if math.isfinite(estimate) else math.inf
 
 
-def root_log_density(root: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor]:
-    """The density of N(0, root rootᵀ) on its support at `deviation` `(..., m)`, and the distance
-    from that support. `root` is `(m, k)`, of full column rank."""
-    basis, upper = torch.linalg.qr(root)
-    inside = deviation @ basis
-    white = solve_upper(upper, inside.reshape(math.prod(inside.shape[:-1]), len(upper)).mT)
-    square = white.square().sum(0).reshape(inside.shape[:-1])
-    distance = (deviation - inside @ basis.mT).detach().norm(dim=-1)
-    return -0.5 * (square + len(upper) * LOG_2PI) - log_diagonal(upper), distance
+def root_log_density(
+    root: Tensor, x: Tensor, scales: Tensor, error: float
+) -> tuple[Tensor, Tensor]:
+    """The density of N(0, root rootᵀ) on its support at x `(..., m)`, and x's part off it.
+
+    `root` is `(m, k)`, of full column rank, and its rows are known to `error` times their `scales`.
+    Distances are in those units.
+    """
+    unit, x = root / scales[:, None], x / scales
+    basis, upper = torch.linalg.qr(unit)
+    inside = x @ basis
+    square = on_columns(solve_upper, upper, inside).square().sum(-1)
+    total = square + len(upper) * LOG_2PI + log_volume(unit, scales, error)
+    return -total / 2, (x - inside @ basis.mT).detach() * scales
 
 
 def safe_sqrt(x: Tensor) -> Tensor:

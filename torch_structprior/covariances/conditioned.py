@@ -252,7 +252,8 @@ class Conditioned(Covariance):
         return None if form is None else form._replace(equations=self.equations)
 
     def preconditioner(self, data: DataPrecision) -> Preconditioner | None:
-        whole = None if self.base.as_diagonal() is not None else self.base.preconditioner(data)
+        plain = self.base.as_diagonal() is not None or not self.rank
+        whole = None if plain else self.base.preconditioner(data)
         if whole is None:
             return None
         # The solver projects what it passes, so one more projection makes this symmetric.

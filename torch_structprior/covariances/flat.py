@@ -26,6 +26,7 @@ class Flat(ABC):
 
     count: int
     eps = EPS  # the precision of N
+    exact_zeros = False  # whether each entry of N has that precision, and not just each row
     log_volume = 0.0
 
     @abstractmethod
@@ -46,6 +47,8 @@ class SparseFlat(Flat):
 
     `pins` are values that together fix every direction. There may be more than directions.
     """
+
+    exact_zeros = True
 
     def __init__(
         self, rows: csr_array, pins: np.ndarray, device: torch.device, eps: float = EPS
@@ -87,9 +90,9 @@ class SparseFlat(Flat):
     def mapped(self, matrix: csr_array) -> "SparseFlat":
         """Its image, and the density there, under a matrix that loses none of it."""
         pins = np.unique(matrix.tocsc()[:, self.pins].indices)
-        flat = SparseFlat.spanned(
-            self.rows.host() @ matrix.T.tocsr(), pins, self.rows.device, self.eps
-        )
+        own = self.rows.host()
+        rows = _cleaned(own @ matrix.T, abs(own) @ abs(matrix).T, rank_bound(0, self.eps))
+        flat = SparseFlat.spanned(rows, pins, self.rows.device, self.eps)
         flat.log_volume += self.log_volume
         return flat
 
@@ -109,8 +112,7 @@ class SparseFlat(Flat):
         parts, error = chunks(len(lost), max(seen.shape)), rank_bound(self.count, eps)
         weights = (dependence.dependencies(lost[part]).numpy() for part in parts)
         mixing = scipy.sparse.vstack([csr_array(w * (np.abs(w) > error)) for w in weights], "csr")
-        rows, terms = mixing @ own, abs(mixing) @ abs(own)
-        rows = rows.multiply(abs(rows) > error * terms).tocsr()
+        rows = _cleaned(mixing @ own, abs(mixing) @ abs(own), error)
         flat = SparseFlat.spanned(rows, self.pins, self.rows.device, eps)
         flat.log_volume = 0.0
         return flat
@@ -130,6 +132,11 @@ class SparseFlat(Flat):
             return self.pins, 2 * np.log(np.abs(block.data)).sum()
         upper, order = scipy.linalg.qr(block.toarray(), mode="r", pivoting=True)
         return self.pins[order[: self.count]], 2 * np.log(np.abs(upper.diagonal())).sum()
+
+
+def _cleaned(sums: csr_array, terms: csr_array, error: float) -> csr_array:
+    """Without the sums that are only the rounding error of their terms."""
+    return sums.multiply(abs(sums) > error * terms).tocsr()
 
 
 def _clearly_independent(rows: csr_array, sizes: csr_array) -> bool:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._dense.linalg import complement
+from .._dense.rounding import HOPELESS_CONDITION
 from .._plumbing.lazy import lazy
 from .._plumbing.limits import require_memory
 from .._sparse.matrix import Sparse
@@ -97,7 +98,8 @@ class Intrinsic(Covariance):
         return SparseForm(self.matrix, flat=self.flat)
 
     def preconditioner(self, data: DataPrecision) -> Preconditioner | None:
-        # Data that determine the flat directions have a positive mean precision.
-        weights = data.rough_diagonal()
-        typical = DataPrecision(data.probes, weights.maximum(weights.mean() / math.sqrt(self.size)))
+        # Each flat direction needs some weight, though equations and not data may determine it.
+        weights, diagonal = data.rough_diagonal(), self.matrix.diagonal()
+        least = (weights.mean() / math.sqrt(self.size)).maximum(diagonal / HOPELESS_CONDITION)
+        typical = DataPrecision(data.probes, weights.maximum(least.where(least > 0, 1.0)))
         return SparsePrecision(self.matrix).preconditioner(typical)

@@ -6,8 +6,8 @@ import scipy.sparse.csgraph
 import torch
 from scipy.sparse import csr_array
 
-from .._checks.arrays import Array, as_tensor, float_dtype, is_sparse
-from .._dense.rounding import EPS, agreement_bound, precision, rank_bound
+from .._checks.arrays import Array, as_tensor, is_sparse
+from .._dense.rounding import agreement_bound, amplified, rank_bound
 from .._sparse.equations import SparseEquations
 from .._sparse.independence import column_units, echelon, row_norms
 from .._sparse.matrix import Sparse
@@ -17,19 +17,19 @@ _LARGEST_EIGENPROBLEM = 1000  # rows, which take a fraction of a second
 _CLEAR_GAP = 100  # between the bound on the rank and the least eigenvalue that counts
 
 
-def flat_of(rows: csr_array, device: torch.device) -> SparseFlat:
+def flat_of(rows: csr_array, device: torch.device, eps: float) -> SparseFlat:
     """With unit density along orthonormal directions, whatever basis was given."""
     count = rows.shape[0]
     if np.bincount(rows.indices).max() == 1:  # disjoint, so each has its largest entry as a pin
-        flat = SparseFlat.spanned(rows, abs(rows).argmax(1), device)
+        flat = SparseFlat.spanned(rows, abs(rows).argmax(1), device, eps)
     else:
         # The echelon form is well conditioned in any units.
         units = column_units(rows)
         units = np.ones(rows.shape[1]) if units is None else units
         dense = rows.toarray() * units
-        dense, _ = echelon(dense, np.zeros(count), rank_bound(0), units)
+        dense, _ = echelon(dense, np.zeros(count), rank_bound(0, eps), units)
         pins = scipy.linalg.qr(dense, mode="r", pivoting=True)[1][:count]
-        flat = SparseFlat.spanned(csr_array(dense / units), pins, device)
+        flat = SparseFlat.spanned(csr_array(dense / units), pins, device, eps)
     flat.log_volume = 0.0
     return flat
 
@@ -49,7 +49,6 @@ def checked_null_space(given: Array, matrix: Sparse, eps: float) -> csr_array | 
     columns = Sparse.from_user(sparse, "null_space", torch.device("cpu")).host()
     host, rows = matrix.host(), columns.T.tocsr()
     rows.eliminate_zeros()
-    eps = max(eps, precision(float_dtype(given)))
     gaps, sizes = row_norms(rows @ host), row_norms(abs(rows) @ abs(host))
     if (gaps > agreement_bound(eps, 4) * sizes).any():
         worst = int(np.argmax(gaps / np.where(sizes > 0, sizes, 1.0)))
@@ -80,17 +79,20 @@ def laplacian_islands(matrix: csr_array, eps: float) -> csr_array | None:
     return indicators[np.flatnonzero(flat)] if flat.any() else None
 
 
-def small_null_space(matrix: Sparse, eps: float) -> csr_array | None:
-    """From the eigenvalues, if Q is small and none of them is near the bound on its rank."""
+def small_null_space(matrix: Sparse, eps: float) -> tuple[csr_array | None, float]:
+    """From the eigenvalues, if Q is small and none of them is near the bound on its rank.
+
+    Also gives the precision of the rows.
+    """
     if matrix.shape[0] > _LARGEST_EIGENPROBLEM:
-        return None
+        return None, eps
     dense = matrix.host().toarray()
     scales = np.sqrt(np.where(dense.diagonal() > 0, dense.diagonal(), 1.0))
     values, vectors = np.linalg.eigh(dense / np.outer(scales, scales))
     bound = rank_bound(len(values), eps) * max(values[-1], 1.0)
     null = np.abs(values) <= bound
     if not null.any() or (values[~null] < _CLEAR_GAP * bound).any():
-        return None
-    error = EPS * values[-1] / values[~null].min(initial=1.0)
+        return None, eps
+    error = amplified(eps, values[-1] / values[~null].min(initial=1.0))
     rows, _ = echelon(vectors[:, null].T, np.zeros(null.sum()), rank_bound(0, error), scales)
-    return csr_array(rows / scales)
+    return csr_array(rows / scales), error

@@ -5,7 +5,7 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from .._checks.arrays import Array, Shape, as_tensor, device_of, float_dtype, is_sparse
+from .._checks.arrays import Array, Shape, as_coo, as_tensor, device_of, float_dtype, is_sparse
 from .._checks.labels import ROWS, agreeing, labels_of, matrix_labels
 from .._dense.rounding import EPS, given_precision, precision, rank_bound
 from .._plumbing.compat import is_differentiated
@@ -42,7 +42,10 @@ class Precision(CovarianceSource):
         matrix = _checked(Q, device)
         self.size = matrix.shape[0]
         eps = given_precision(matrix.values.detach(), dtype)
-        rows = None if null_space is None else checked_null_space(null_space, matrix, eps)
+        rows, null_eps = None, EPS
+        if null_space is not None:
+            null_eps = max(eps, _precision_of(null_space))
+            rows = checked_null_space(null_space, matrix, null_eps)
         if rows is None and (islands := laplacian_islands(matrix.host(), eps)) is not None:
             # Rounding leaves the row sums of a Laplacian near zero, but they must be zero.
             on_islands = torch.as_tensor(islands.sum(0), device=device)
@@ -51,22 +54,21 @@ class Precision(CovarianceSource):
         self.register_buffer("starts", matrix.index(matrix.starts))
         self.register_buffer("columns", matrix.index(matrix.columns))
         self.register_buffer("values", matrix.values)
-        self._set_null_space(rows)
-        if not self._is_definite(precision(dtype) if rows is None else EPS):
-            found = None if null_space is not None else small_null_space(matrix, eps)
-            self._set_null_space(found)
-            if found is None or not self._is_definite(EPS):
+        self._set_null_space(rows, null_eps)
+        if not self._is_definite(precision(dtype) if rows is None else eps):
+            found, error = (None, eps) if null_space is not None else small_null_space(matrix, eps)
+            self._set_null_space(found, error)
+            if found is None or not self._is_definite(eps):
                 raise _not_definite(null_space is not None)
 
-    def _set_null_space(self, rows: csr_array | None) -> None:
+    def _set_null_space(self, rows: csr_array | None, eps: float) -> None:
         """Its rows are held as (row, column, value) triples, which a state dict can take."""
         triples = None
         if rows is not None:
-            triples = torch.tensor(
-                np.stack([*rows.tocoo().coords, rows.tocoo().data]), device=self.device
-            )
+            entries = rows.tocoo()
+            triples = torch.tensor(np.stack([*entries.coords, entries.data]), device=self.device)
         self.register_buffer("null_space", triples)
-        self.may_be_flat, self._cache = rows is not None, {}
+        self.may_be_flat, self.null_eps, self._cache = rows is not None, eps, {}
 
     def _null_rows(self) -> csr_array | None:
         if self.null_space is None:
@@ -96,6 +98,8 @@ class Precision(CovarianceSource):
         """What `__init__` needs to build this again from a model file."""
         rows = self._null_rows()
         basis = None if rows is None else Sparse.from_scipy(rows.T, self.device).coo()
+        if basis is not None and self.null_eps >= precision(torch.float32):
+            basis = basis.float()  # which says how well it is known
         return {"Q": self._built(self.device).matrix.coo(), "null_space": basis}
 
     def covariance(self, shape: Shape, device: torch.device) -> Covariance:
@@ -108,11 +112,10 @@ class Precision(CovarianceSource):
         with torch.inference_mode(False):
             starts, columns = (index.cpu().numpy().copy() for index in (self.starts, self.columns))
             values = self.values.to(device, copy=True)
-            matrix, rows = (
-                Sparse(starts, columns, values, (self.size, self.size)),
-                self._null_rows(),
-            )
-            built = with_precision(matrix, None if rows is None else flat_of(rows, device))
+            matrix = Sparse(starts, columns, values, (self.size, self.size))
+            rows = self._null_rows()
+            flat = None if rows is None else flat_of(rows, device, self.null_eps)
+            built = with_precision(matrix, flat)
         if not self.values.requires_grad and not is_differentiated(values):
             self._cache[device] = built  # and its factor with it
         return built
@@ -127,6 +130,11 @@ def _checked(Q: Array, device: torch.device) -> Sparse:
     if gaps.max(initial=0) > precision(float_dtype(Q)) ** 0.5 * sizes.max(initial=0):
         raise ValueError("Q must be a symmetric matrix, as an inverse covariance is")
     return (matrix + matrix.T).scaled(matrix.values.new_full((), 0.5))
+
+
+def _precision_of(matrix: Array) -> float:
+    values = as_coo(matrix, "null_space") if is_sparse(matrix) else as_tensor(matrix, "null_space")
+    return given_precision(values.detach(), float_dtype(matrix))
 
 
 def _not_definite(has_null_space: bool) -> ValueError:

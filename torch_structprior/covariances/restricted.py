@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._dense.conjugate_gradients import solve_symmetric
 from .._dense.linalg import identity
-from .._dense.rounding import HOPELESS_CONDITION
+from .._dense.rounding import HOPELESS_CONDITION, rank_bound
 from .._plumbing.compat import is_transformed
 from .._plumbing.lazy import lazy
 from .._plumbing.limits import TooLargeError, chunks, fits
@@ -72,7 +72,12 @@ class Restricted(Covariance):
             return None
         assert only_ties(self.structure)
         basis = Sparse.from_scipy(self.structure.sparse_basis(), self.device)
-        return with_precision(basis.T @ (form.precision @ basis), self.sparse_flat())
+        matrix, flat = basis.T @ (form.precision @ basis), self.sparse_flat()
+        if flat is not None:  # a coordinate that is flat by itself has only rounding error left
+            terms = (basis.abs().T @ (form.precision.abs() @ basis.abs())).diagonal()
+            real = (matrix.diagonal() > rank_bound(0, flat.eps) * terms).double()
+            matrix = matrix.scaled(real).T.scaled(real)
+        return with_precision(matrix, flat)
 
     def sparse_form(self) -> SparseForm | None:
         return None if self._sparse is None else self._sparse.sparse_form()

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._dense.linalg import identity, times_root
+from .._dense.rounding import rank_bound
 from .._plumbing.random import standard_normal
 from .._sparse.matrix import Sparse
 from ..structures.base import Structure, precision_of
@@ -54,7 +55,9 @@ class WithSlack(Covariance):
             return None
         if only_ties(space):
             return flat.mapped(space.sparse_basis())
-        return flat.mapped(scipy.sparse.csr_array(self.bases.basis.cpu().numpy()))
+        basis = self.bases.basis
+        moves = basis.norm(dim=1, keepdim=True) > rank_bound(self.size, precision_of(space).basis)
+        return flat.mapped(scipy.sparse.csr_array((basis * moves).cpu().numpy()))
 
     def split(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The latent coordinates of `P x`, and `(I - P) x`."""

@@ -13,6 +13,7 @@ from .._checks.arrays import Array, ShapeLike, as_float, float_dtype
 from .._checks.labels import ROWS, Labels, agreeing, held_labels, without
 from .._dense.conjugate_gradients import Stopping
 from .._dense.linalg import root_log_density, safe_sqrt
+from .._dense.rounding import rank_bound
 from .._plumbing.limits import TooLargeError, memory_errors
 from ..covariances.arguments import CovarianceLike
 from ..covariances.base import scalar_variance
@@ -172,11 +173,11 @@ class Posterior(Sampler):
             solution = solve(prior, solution.data, self._exact_solver())
         if solution.log_peak_ratio is None and solution.dense_root() is None:
             solution = solve(prior, solution.data, "qr")
-        x, allowance = prior.deviation(w, solution.support_eps)
-        x = x - self._outputs(solution.deviation)
+        x = prior.deviation(w) - self._outputs(solution.deviation)
         if solution.log_peak_ratio is not None:
             # Bayes' rule about the mean, which needs no dense covariance.
-            result, distance = prior.log_density(x)
+            result = prior.covariance.log_density(x)
+            inside = prior.supports(w, prior.off_range(x), solution.support_eps)
             rows = x.reshape(result.numel(), x.shape[-1])
             for design, _, noise, _ in solution.data.blocks:
                 white = noise.whiten(design.forward(rows))
@@ -185,8 +186,10 @@ class Posterior(Sampler):
         else:
             root = solution.dense_root()
             assert root is not None
-            result, distance = root_log_density(root, x)
-        return torch.where(distance <= allowance, result, -math.inf).to(w.dtype)
+            eps, units = max(solution.support_eps, prior.covariance.range_eps), prior.units()
+            result, off = root_log_density(root, x, units, rank_bound(len(root), eps))
+            inside = prior.supports(w, off if root.shape[1] < len(root) else None, eps, units)
+        return torch.where(inside, result, -math.inf).to(w.dtype)
 
     @memory_errors()
     def predict(self, design: DesignLike) -> MultivariateNormal:

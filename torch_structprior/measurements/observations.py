@@ -91,6 +91,9 @@ class Observations:
     constant: EvidenceTerms = EvidenceTerms()
     eps: float = EPS  # the precision of the data
     row_eps: float = EPS  # and of the rows
+    # For a prior with flat directions: about the length `(m,)` of each whitened column before the
+    # structure cancelled any of it. What is left of a column may be rounding error.
+    column_sizes: Tensor | None = None
 
     @property
     def rows(self) -> int:
@@ -104,9 +107,11 @@ class Observations:
 
     def extended(self, other: "Observations") -> "Observations":
         """These, and the blocks of `other`, which must not be summarised."""
+        sizes = [data.column_sizes for data in (self, other) if data.column_sizes is not None]
         return replace(
             self,
             blocks=self.blocks + other.blocks,
+            column_sizes=torch.stack(sizes).norm(dim=0) if sizes else None,
             eps=max(self.eps, other.eps),
             row_eps=max(self.row_eps, other.row_eps),
         )
@@ -115,8 +120,10 @@ class Observations:
         """The same data with `factor` times the noise."""
         square, rows, logdet = self.constant
         normal = self.normal and NormalEquations(*(side / factor for side in self.normal))
+        sizes = None if self.column_sizes is None else self.column_sizes / factor.detach().sqrt()
         return replace(
             self,
+            column_sizes=sizes,
             blocks=tuple(b._replace(noise=b.noise.scaled(factor)) for b in self.blocks),
             normal=normal,
             constant=EvidenceTerms(square / factor, rows, logdet + rows * factor.log()),

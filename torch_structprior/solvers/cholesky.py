@@ -11,7 +11,7 @@ from ..measurements.summaries import sufficient_statistics
 from .costs import Problem
 from .dual import with_copied_designs
 from .problem import Gaussian
-from .weight_space import WeightSpace
+from .weight_space import Visibility, WeightSpace
 
 
 class Cholesky(WeightSpace):
@@ -37,10 +37,9 @@ class Cholesky(WeightSpace):
         assert self.data.normal is not None
         gram, cross = self.data.normal
 
-        def visibility(free: Tensor) -> Tensor:
-            error = rank_bound(len(gram), data.eps**2) * gram.detach().norm()
-            return free.mT @ gram @ free / error.clamp_min(torch.finfo(gram.dtype).tiny)
-
+        error = rank_bound(len(gram), max(data.eps, prior.flat_eps) ** 2)
+        sizes = gram.detach().diagonal().sqrt(), gram.detach().norm().sqrt()
+        visibility = Visibility(lambda free: free.mT @ gram @ free / error, *sizes)
         self._change_variables(next(iter(self.data.blocks), None), visibility)
         square = cross.new_zeros(())
         if self.shift is not None:  # |r - Φ shift|² = |r|² + shiftᵀ (G shift - 2 b)

@@ -8,12 +8,16 @@ from torch import Tensor
 from .._checks.arrays import Array
 from .._checks.labels import Labels
 from .._dense.rounding import EPS, agreement_bound, allowances, relative_scales
+from .._plumbing.random import seeded
 from ..covariances.arguments import CovarianceLike
+from ..covariances.restricted import coordinate_scales
 from ..measurements.checking import CheckedData, DesignLike, measured
 from ..measurements.observations import RowSizes
 from ..structures.base import precision_of
 from ..structures.labelled import LISTABLE, only_ties
 from .problem import Gaussian
+
+_DRAWS = 4  # for a size that is needed only within a factor of a few
 
 
 def observe(
@@ -30,12 +34,21 @@ def observe(
     like = torch.empty(0, dtype=dtype, device=prior.device)
     origin = prior.anchor if anchored else prior.mean
     found = measured(design, y, noise, prior.structure, prior.space, origin, like, known, seen)
+    if not prior.proper and not prior.space.identity_basis:
+        found = found._replace(data=replace(found.data, column_sizes=_column_sizes(prior, found)))
     if not found.noise.singular:
         return found
     (block,) = found.data.blocks
     block = block._replace(sizes=_row_sizes(prior, found))
     row_eps = max(found.data.row_eps, found.noise.range_eps, precision_of(prior.space).basis)
     return found._replace(data=replace(found.data, blocks=(block,), row_eps=row_eps))
+
+
+@torch.no_grad()
+def _column_sizes(prior: Gaussian, checked: CheckedData) -> Tensor:
+    assert checked.design is not None
+    draws = checked.design.transposed_times(checked.noise.draw_precision(_DRAWS, seeded()))
+    return coordinate_scales(prior.space, draws.square().mean(0).sqrt())
 
 
 @torch.no_grad()

@@ -57,6 +57,8 @@ class DataTerm:
     def __init__(self, prior: Gaussian, data: Observations) -> None:
         self.space, self.blocks = prior.space, data.blocks
         self.eps = max((block.design.eps for block in self.blocks), default=EPS)
+        # Of the cosine between a row and a flat direction, if either was given in float32.
+        self.tilt = max(data.row_eps, prior.flat_eps)
 
     def measure(self, x: Tensor) -> list[Tensor]:
         """`Φ x`, for each block."""
@@ -175,7 +177,7 @@ class PrecisionSystem(ABC):
         size, accuracy = dot(*first).abs().sqrt(), _ERROR_PER_TOLERANCE * self.stopping.tolerance
         zero, rounding = torch.zeros_like(total), _ROUNDING_MARGIN * eps
         # Rounding in each step adds to the residual's part in a null space, which never shrinks.
-        leak = 0.0 if self.undetermined is None else rounding
+        leak = 0.0 if self.undetermined is None else max(rounding, self.data.tilt)
         goal = Goal(size, self._floor(right) + eps * size, leak)
         found = self._step(total, Iterate(zero, zero), goal, accuracy)
         active = rounding * self._error(first) > accuracy * self._norm(found)
@@ -354,7 +356,8 @@ class FlatForm(CovarianceForm):
         self, covariance: Covariance, flat: Flat, data: DataTerm, stopping: Stopping
     ) -> None:
         super().__init__(covariance, data, stopping)
-        self.flat, self.cosine = flat, _SEEN_PER_TOLERANCE * stopping.tolerance
+        self.flat = flat
+        self.cosine = max(_SEEN_PER_TOLERANCE * stopping.tolerance, 4 * data.tilt)
         with torch.no_grad():
             self._probes = probes = fixed_probes(4, covariance.size, covariance.device)
             images = data.measure(probes)
@@ -363,7 +366,7 @@ class FlatForm(CovarianceForm):
             reach = torch.stack([dot(*pair) for pair in pairs]).sum() / probes.square().sum()
             self._left_by_data = 1 / reach.where(reach > 0, math.inf)
             if has_values(probes):
-                negligible = max(stopping.tolerance, _ROUNDING_MARGIN * data.eps) ** 0.5
+                negligible = max(stopping.tolerance, _ROUNDING_MARGIN * data.eps, data.tilt) ** 0.5
                 missed, variance = self._unseen(probes, self.cosine, negligible)
                 lost = missed.abs().amax(0) > negligible
                 self.undetermined = missed * lost if lost.any() else None
@@ -396,7 +399,7 @@ class FlatForm(CovarianceForm):
         of what was removed.
         """
         unit, variance = x.square().mean(1, keepdim=True).sqrt(), 0.0
-        bound = max(cosine, _ROUNDING_MARGIN * self.data.eps)
+        bound = max(cosine, _ROUNDING_MARGIN * self.data.eps, 4 * self.data.tilt)
         x = self.flat.project(x)
         for _ in range(_MOST_SCALES):
             if (x.abs() <= negligible).all():
@@ -412,7 +415,7 @@ class FlatForm(CovarianceForm):
                 self.flat.project,
                 total,
                 self.stopping,
-                goal=Goal(total.norm(dim=1, keepdim=True), self._rounding(right)),
+                goal=Goal(total.norm(dim=1, keepdim=True), self._rounding(right, True)),
             ).x
             variances = dot(step, step) / dot(step, total).abs().clamp_min(_TINY)
             x, variance = self.flat.project(x - step), max(variance, float(variances.max()))
@@ -425,15 +428,15 @@ class FlatForm(CovarianceForm):
         return dot(*point).abs().sqrt()  # of the proper prior M
 
     def _floor(self, right: Right) -> Tensor:
-        return self._rounding(right) * self.variance.sqrt()
+        return self._rounding(right, self.undetermined is not None) * self.variance.sqrt()
 
-    def _rounding(self, right: Right) -> Tensor:
+    def _rounding(self, right: Right, tilted: bool) -> Tensor:
         # Rounding in `Φᵀ u` points anywhere, and has the squared length `eps² Σ uᵢ² |rowᵢ|²`.
         square = super()._floor(right)
         if right.weights is not None:
             for u, row_squares in zip(right.weights, self.row_squares, strict=True):
                 square = square + (u.square() @ row_squares)[:, None]
-        rounding = _ROUNDING_MARGIN * self.data.eps
+        rounding = max(_ROUNDING_MARGIN * self.data.eps, 2 * self.data.tilt * tilted)
         floor = rounding * square.sqrt()
         if right.rest is not None and self.undetermined is not None:
             lost = max(_LOST_IN_PROJECTING * self.stopping.tolerance, rounding)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._dense.rounding import EPS, membership_bound, precision
+from .._dense.rounding import EPS, membership_bound, precision, rank_bound
 from ..covariances import Covariance, WithSlack
 from ..covariances.slack import entry_variances
 from ..measurements.observations import Observations
@@ -89,6 +89,11 @@ class Gaussian:
     def proper(self) -> bool:
         return self.covariance.flat is None
 
+    @property
+    def flat_eps(self) -> float:
+        """The precision to which the flat directions are known."""
+        return EPS if self.covariance.flat is None else self.covariance.flat.eps
+
     def require_proper(self, what: str) -> None:
         if not self.proper:
             raise improper_error(what, self.infinite_slack)
@@ -146,34 +151,67 @@ class Gaussian:
             reached = self.space.entry_variances(flat.basis()) > membership_bound(EPS) ** 2
         return variances.masked_fill(reached, math.inf)
 
-    def deviation(self, w: Tensor, eps: float = EPS) -> tuple[Tensor, Tensor]:
-        """x for the entries w `(..., n)`, and how far rounding may have moved it from a support.
+    def deviation(self, w: Tensor) -> Tensor:
+        """x for the entries w `(..., n)`."""
+        return self.space.reduce_flat(w.double() if self.mean is None else w.double() - self.mean)
 
-        That allowance is negative where w is not in `space` at all. `eps` is the support's
-        precision, if data have narrowed it.
+    def units(self) -> Tensor:
+        """The scale `(m,)` of each coordinate. One that cannot vary borrows the largest."""
+        scales = self.covariance.scales()
+        largest = torch.cat([scales, scales.new_zeros(1)]).amax()
+        return scales.where(scales > 0, largest.where(largest > 0, 1.0))
+
+    def off_range(self, x: Tensor) -> Tensor | None:
+        """The part of x that is orthogonal to the covariance's range, if it can have one."""
+        return (x - self.covariance.project(x)).detach() if self.covariance.singular else None
+
+    def supports(
+        self, w: Tensor, off: Tensor | None, eps: float = EPS, metric: Tensor | float = 1.0
+    ) -> Tensor:
+        """Whether w `(..., n)` lies on a support that its deviation misses by `off`.
+
+        That is orthogonal to the support in the units `metric`, so `off / metric²` is an equation
+        of the support. It must hold up to the rounding of its own terms, in any units. `eps` is the
+        support's precision, if data have narrowed it.
         """
-        wide = w.double()
-        size = wide.detach().norm(dim=-1)
-        if self.mean is not None:
-            wide, size = wide - self.mean, size + self.mean.detach().norm()
-        if self.given_mean is not None:
-            size = size + self.given_mean.detach().norm()
+        space, wide = self.space, w.detach().double()
+        inside = torch.ones(w.shape[:-1], dtype=torch.bool, device=w.device)
+        if space is self.structure and space.rank < space.size:
+            inside = space.contains(w.unflatten(-1, space.shape))
+        if off is None and (space is self.structure or space.rank == space.size):
+            return inside
+        off = wide.new_zeros(space.rank) if off is None else off
+        equation, off = space.expand_flat(off / metric**2), space.expand_flat(off)
+        if space is not self.structure:
+            centred = wide if self.mean is None else wide - self.mean.detach()
+            untied = centred - space.project_flat(centred)
+            misses = [(equation, off), (untied, untied)]
+        else:
+            misses = [(equation, off)]
         eps = max(eps, self.covariance.range_eps, self.structure.eps)
         bound = max(membership_bound(precision(w.dtype)), _RANGE_MARGIN * eps)
-        allowance = bound * size
-        if self.space is not self.structure:
-            allowance = allowance - (wide - self.space.project_flat(wide)).detach().norm(dim=-1)
-        elif self.space.rank < self.space.size:
-            allowance = allowance.where(self.space.contains(w.unflatten(-1, self.space.shape)), -1)
-        return self.space.reduce_flat(wide), allowance
+        sizes, whole = self._term_sizes(wide)
+        # Finding `off` mixes the entries in float64, and a draw may be what is left of larger ones.
+        arithmetic = max(rank_bound(0), min(_RANGE_MARGIN * eps, membership_bound(EPS)))
+        floor = arithmetic * (whole + self.covariance.scales().norm())
+        for equation, off in misses:
+            met = (equation * off).sum(-1) <= bound * (equation * sizes).norm(dim=-1)
+            inside = inside & (met | (off.norm(dim=-1) <= floor))
+        return inside
 
-    def log_density(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The density on the support at x, and the distance from the support."""
-        distance = (x - self.covariance.project(x)).detach().norm(dim=-1)
-        return self.covariance.log_density(x), distance
+    def _term_sizes(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """The length of w and the mean, in the unit of each entry and as it is."""
+        given = [mean.detach().abs() for mean in (self.mean, self.given_mean) if mean is not None]
+        sizes = sum(given, w.abs())
+        whole = sizes.norm(dim=-1, keepdim=True)
+        if not only_ties(self.space):  # whose basis mixes all entries
+            return whole, whole[..., 0]
+        units = self.space.diagonal_variances(self.covariance.scales().square()).sqrt()
+        level = (sizes / units.where(units > 0, math.inf)).norm(dim=-1, keepdim=True)
+        return (units * level).minimum(whole).where(units > 0, whole), whole[..., 0]
 
     def log_prob(self, w: Tensor) -> Tensor:
         self.require_proper("density")
-        x, allowance = self.deviation(w)
-        result, distance = self.log_density(x)
-        return torch.where(distance <= allowance, result, -math.inf).to(w.dtype)
+        x = self.deviation(w)
+        inside = self.supports(w, self.off_range(x))
+        return torch.where(inside, self.covariance.log_density(x), -math.inf).to(w.dtype)

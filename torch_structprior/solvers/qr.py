@@ -1,7 +1,6 @@
 """The square-root form (the paper's section 6.2)."""
 
 import torch
-from torch import Tensor
 
 from .._dense.linalg import identity, solve_upper, times_root
 from .._dense.rounding import rank_bound
@@ -9,7 +8,7 @@ from ..measurements.observations import Observations
 from ..measurements.summaries import square_root_statistics
 from .costs import Problem
 from .problem import Gaussian
-from .weight_space import WeightSpace
+from .weight_space import Visibility, WeightSpace
 
 
 class QR(WeightSpace):
@@ -37,10 +36,8 @@ class QR(WeightSpace):
         noisy, *exact = self.data.blocks
         rows, residual = noisy.design.dense(), noisy.residual
 
-        def visibility(free: Tensor) -> Tensor:
-            error = max(rank_bound(max(rows.shape)), data.row_eps) * rows.detach().norm()
-            return rows @ free / error.clamp_min(torch.finfo(rows.dtype).tiny)
-
+        error = max(rank_bound(max(rows.shape)), data.row_eps, prior.flat_eps)
+        visibility = Visibility(lambda free: rows @ free / error, rows.norm(dim=0), rows.norm())
         self._change_variables(next(iter(exact), None), visibility)
         if self.shift is not None:
             residual = residual - rows @ self.shift

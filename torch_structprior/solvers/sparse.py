@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from .._dense.conjugate_gradients import Stopping
 from .._dense.linalg import LOG_2PI
+from .._dense.rounding import rank_bound
 from .._plumbing.compat import is_transformed
 from .._plumbing.lazy import lazy
 from .._plumbing.random import fixed_probes
@@ -105,6 +107,18 @@ def _weighted_gram(design: Sparse, weight: Sparse) -> Sparse:
     return design.T @ (weight @ design)
 
 
+def _without_residues(problem: SparseProblem, data: Observations) -> list[csr_array]:
+    """The designs, less the entries that are all that ties have left of larger ones."""
+    if data.column_sizes is None:
+        return [design.host() for design in problem.designs]
+    designs, errors = [], rank_bound(0, data.row_eps) * data.column_sizes.cpu().numpy()
+    for design, weight in zip(problem.designs, problem.weights, strict=True):
+        values, weights = design.host().data, weight.host().diagonal()[design.rows]
+        real = (weights == 0) | (np.abs(values) * weights**0.5 > errors[design.columns])
+        designs.append(design.host(values * real))
+    return designs
+
+
 def _noise_precision(noise: Covariance) -> Sparse | None:
     if independent := as_independent(noise):  # an exact row gets 0, and is dealt with apart
         return Sparse.diagonal_matrix(independent.precisions().expand(noise.size))
@@ -156,7 +170,7 @@ class SparseCholesky(Solution):
         ):
             precision = precision + _weighted_gram(design, weight)
             right = right + design.T.times(weight.times(block.residual.mT))
-        flat = flat and flat.unseen([design.host() for design in problem.designs], data.row_eps)
+        flat = flat and flat.unseen(_without_residues(problem, data), data.row_eps)
 
         self.known = KnownCoordinates(data.blocks[0], equations) if data.has_exact else None
         if self.known is not None:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,7 +19,7 @@ from .._dense.linalg import (
     times_root,
 )
 from .._dense.products import CHUNK_ROWS
-from .._dense.rounding import amplified, dependence_bound
+from .._dense.rounding import amplified, dependence_bound, relative_scales
 from .._plumbing.lazy import lazy
 from .._plumbing.random import standard_normal
 from ..covariances.flat import Flat
@@ -28,9 +29,15 @@ from .base import Solution
 from .costs import FLOP_SECONDS, Problem
 from .exact_rows import solve_exact_rows, tilt, typical_scale
 
-# From directions U `(m, k)` to a matrix with the null space of `Σ^(-1/2) Φ U`, scaled so that its
-# rounding error stays below 1.
-Visibility = Callable[[Tensor], Tensor]
+
+class Visibility(NamedTuple):
+    """What the noisy rows `A = Σ^(-1/2) Φ` see of some directions."""
+
+    # From U `(m, k)` to a matrix with the null space of `A U`. Its rounding error stays below 1
+    # if the terms of each column of `A U` add up to 1 in size.
+    seen: Callable[[Tensor], Tensor]
+    columns: Tensor  # the length of each column of A
+    norm: Tensor  # of A
 
 
 class WeightSpace(Solution):
@@ -74,18 +81,24 @@ class WeightSpace(Solution):
 
     def _determined(self, flat: Flat, exact: Block | None, visibility: Visibility) -> Tensor:
         """The part of the flat directions that the data reach, as orthonormal columns."""
-        free = flat.basis().mT
-        seen = visibility(free)
-        if exact is not None and exact.sizes is not None:
-            rows, lengths = exact.design.dense(), exact.sizes.lengths
-            errors = dependence_bound(rows.shape, tilt(self.prior, self.data)) * lengths
-            seen = torch.cat([seen, rows @ free / errors.where(errors > 0, 1.0)[:, None]])
-        dependence = Dependence.of(seen, seen.new_ones(len(seen)), 1.0)
-        if dependence.rank == free.shape[1]:
+        free, columns = flat.basis().mT, visibility.columns.detach()
+        sizes = visibility.norm.detach().expand(flat.count)
+        if flat.exact_zeros:  # so each direction has its own size, whatever the entries' units
+            given = self.data.column_sizes
+            sizes = (columns if given is None else columns.maximum(given)) @ free.detach().abs()
+        scaling = torch.diag(1 / sizes.where(sizes > 0, 1.0))
+        lost = scaling @ _null_space(visibility.seen(free @ scaling))
+        if exact is not None and exact.sizes is not None and lost.shape[1]:
+            units = relative_scales(self.prior.covariance.scales(), 1.0)[:, None]
+            upper = torch.linalg.qr((free @ lost / (units if flat.exact_zeros else 1)).detach()).R
+            lost = solve_lower(upper.mT, lost.mT).mT
+            rows, eps = exact.design.dense(), max(tilt(self.prior, self.data), flat.eps)
+            errors = dependence_bound(rows.shape, eps) * exact.sizes.lengths
+            lost = lost @ _null_space(rows @ free @ lost / errors.where(errors > 0, 1.0)[:, None])
+        if not lost.shape[1]:
             return free
-        reached = torch.linalg.qr(seen.mT @ dependence.combinations).Q
-        self.undetermined = (free @ complement(reached.detach())).mT.detach()
-        return free @ reached
+        self.undetermined = (free @ torch.linalg.qr(lost).Q).mT.detach()
+        return free @ complement(lost)
 
     def _eliminate(self, exact: Block) -> None:
         """Meet `Φ T u = r` with the u of least norm, and keep the null space as unknowns."""
@@ -135,3 +148,9 @@ class WeightSpace(Solution):
     def row_variances(self, design: Design) -> Tensor:
         pieces = (times_root(rows, self.transform) for _, rows in design.dense_runs(CHUNK_ROWS))
         return torch.cat([solve_lower(self.lower, rows.mT).square().sum(0) for rows in pieces])
+
+
+def _null_space(matrix: Tensor) -> Tensor:
+    """Orthonormal columns, where singular values up to 1 count as zero."""
+    dependence = Dependence.of(matrix, matrix.new_ones(len(matrix)), 1.0)
+    return complement(matrix.mT @ dependence.combinations)
