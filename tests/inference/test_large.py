@@ -211,7 +211,7 @@ def test_a_progress_bar_shows_only_on_a_terminal(monkeypatch, capsys):
         (lambda: sp.Precision(np.triu(np.ones((3, 3)))), "symmetric"),
         (lambda: sp.Precision(np.ones((3, 2))), "square"),
         (lambda: sp.Precision([[1, 2], [2, 1]]), "positive definite"),
-        (lambda: sp.Precision(np.diff(np.eye(200)) @ np.diff(np.eye(200)).T / 3), "Laplacian"),
+        (lambda: sp.Precision(np.kron(np.eye(600), np.ones((2, 2)))), "null_space"),
         (lambda: prior_on(sp.hankel((3, 3)), sp.Precision(np.eye(4))), "9×9"),
         (lambda: prior_on(sp.hankel((3, 3)), np.ones((3, 2))), "shape"),
         (lambda: prior_on(sp.hankel((3, 3)), -np.ones((3, 3))), "non-negative"),

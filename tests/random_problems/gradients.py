@@ -86,9 +86,21 @@ class Path:
         return {name: 0.0 if t[name].grad is None else t[name].grad.item() for name in t}
 
 
+def _rounded_products(pair):
+    """Iteration's derivative is `Σ⁻¹ Φ v`. A float32 product loses the signal-to-noise ratio."""
+    batches = pair.problem.batches
+    in_float32 = pair.problem.units.dtype == torch.float32 and any(
+        callable(batch.arguments()[0]) for batch in batches
+    )
+    if not (pair.iterative and in_float32):
+        return 0.0
+    rows, _, noise_root = stacked(batches)
+    return np.linalg.norm(np.linalg.pinv(noise_root) @ rows @ pair.problem.before.root, 2) ** 2 / 8
+
+
 def gradient(pair, random):
     # A derivative of a solve is a second solve.
-    allowed = pair.allowed(pair.expected.condition**2)
+    allowed = pair.allowed(pair.expected.condition**2 + _rounded_products(pair))
     path = Path(pair, random)
     with torch.enable_grad():
         slopes = path.slopes()

@@ -6,6 +6,7 @@ import torch
 import torch_structprior as sp
 from tests.random_problems import covariances
 from tests.random_problems.examination import agree, must_raise, numbers, require
+from tests.random_problems.gaussian import Undecided
 
 
 def structure(pair, random):
@@ -29,10 +30,10 @@ def conflicting_equation(pair, random):
     drawn, units = pair.problem.structure, pair.problem.units
     row = drawn.A[random.integers(len(drawn.A))]
     unit = units.of("equations", 1, "conflict")
-    A, b = (
-        unit[:, None] * row / pair.units,
-        unit * (row @ drawn.member + pair.conflict(random) * np.abs(row).sum()),
-    )
+    gap = pair.conflict(random) * np.abs(row).sum()
+    if gap < 32 * torch.finfo(units.dtype).eps * np.abs(row / pair.units).sum() * pair.units.max():
+        raise Undecided("entries as large as the others, which cancel, would leave this gap")
+    A, b = unit[:, None] * row / pair.units, unit * (row @ drawn.member + gap)
     A = (units.sparse if random.random() < 0.5 else units.array)(A)
     must_raise(
         lambda: (drawn.build() & sp.constrained(drawn.shape, A, units.array(b))).offset,

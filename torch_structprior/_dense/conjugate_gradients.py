@@ -25,6 +25,7 @@ class Stopping(NamedTuple):
 
 
 # For a solve inside another, which must be more exact than the outer one.
+_DIVERGING = 32  # a rise by this factor, from within it of the floor
 _INNER = Stopping(1e-13, 20_000)
 
 
@@ -43,6 +44,18 @@ class Goal(NamedTuple):
     eps: float = 0.0  # nor is it below this share of the largest residual so far
     # From x and `Iterate(M r, r)`: whether a residual within the tolerance hides no large error.
     trusted: Callable[[Iterate, Iterate], Tensor] | None = None
+
+
+class _Best(NamedTuple):
+    """The point with the least residual so far, in each row."""
+
+    x: Tensor
+    dual: Tensor
+    norm: Tensor
+
+    def improved(self, x: Tensor, dual: Tensor, norm: Tensor) -> "_Best":
+        lower = norm < self.norm
+        return _Best(x.where(lower, self.x), dual.where(lower, self.dual), norm.minimum(self.norm))
 
 
 class NotConvergedError(torch.linalg.LinAlgError):
@@ -67,6 +80,7 @@ def conjugate_gradients(
         direction = Iterate(precondition(residual), residual)
         square = dot(residual, direction.x)
     preconditioned, active, peak = direction.x, square != 0, torch.zeros_like(square)
+    best = _Best(x, dual, torch.full_like(square, math.inf))
     digits = max(-math.log10(stopping.tolerance), 0.0)
     with progress_bar("solving", digits) as bar:
         for steps in range(stopping.max_iterations + 1):
@@ -77,7 +91,13 @@ def conjugate_gradients(
                 if goal.trusted and (done & active).any():
                     done &= goal.trusted(Iterate(x, dual), Iterate(preconditioned, residual))
                 peak = peak.maximum(norm)
-                done |= norm <= goal.floor + goal.eps * peak
+                floor = goal.floor + goal.eps * peak
+                done |= norm <= floor
+                if goal.eps:  # a part outside the range makes it diverge, once the rest is solved
+                    best = best.improved(x, dual, norm)
+                    diverging = (best.norm <= _DIVERGING * floor) & (norm > _DIVERGING * best.norm)
+                    x, dual = best.x.where(diverging, x), best.dual.where(diverging, dual)
+                    done |= diverging
             active = active & ~done
             if has_values(right):
                 if not active.any():

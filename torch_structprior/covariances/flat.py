@@ -16,6 +16,7 @@ from .._plumbing.limits import chunks, require_memory
 from .._sparse.equations import SparseEquations
 from .._sparse.independence import row_norms, scaled
 from .._sparse.matrix import Sparse
+from ..structures.base import precision_of
 from ..structures.bases import DenseBases
 
 _SAMPLE = 100  # rows for each direction, which mostly show already that all are seen
@@ -96,6 +97,10 @@ class SparseFlat(Flat):
         flat.log_volume += self.log_volume
         return flat
 
+    def in_units(self, units: Tensor | None) -> "SparseFlat":
+        """The directions of `x / units`."""
+        return self if units is None else self.mapped(Sparse.diagonal_matrix(1 / units).host())
+
     def unseen(self, matrices: Sequence[csr_array], eps: float = EPS) -> "SparseFlat | None":
         """The part, if any, that no row of these matrices of precision `eps` sees."""
         stride = max(sum(matrix.shape[0] for matrix in matrices) // (_SAMPLE * self.count), 1)
@@ -152,6 +157,7 @@ class OffStructure(Flat):
 
     def __init__(self, bases: DenseBases, within: Flat | None) -> None:
         self.bases, self.structure, self.within = bases, bases.structure, within
+        self.eps = max(precision_of(self.structure).basis, within.eps if within else EPS)
         self.count = self.structure.size - self.structure.rank + (within.count if within else 0)
 
     def project(self, x: Tensor) -> Tensor:

@@ -100,6 +100,7 @@ class Intrinsic(Covariance):
     def preconditioner(self, data: DataPrecision) -> Preconditioner | None:
         # Each flat direction needs some weight, though equations and not data may determine it.
         weights, diagonal = data.rough_diagonal(), self.matrix.diagonal()
-        least = (weights.mean() / math.sqrt(self.size)).maximum(diagonal / HOPELESS_CONDITION)
-        typical = DataPrecision(data.probes, weights.maximum(least.where(least > 0, 1.0)))
+        shares = (weights / diagonal.where(diagonal > 0, math.inf)).mean() / math.sqrt(self.size)
+        weights = weights.maximum(diagonal * shares.clamp_min(1 / HOPELESS_CONDITION))
+        typical = DataPrecision(data.probes, weights.where(weights > 0, 1.0))
         return SparsePrecision(self.matrix).preconditioner(typical)

@@ -106,6 +106,9 @@ class Differences(Intrinsic):
             return super().logdet()
         return self.regular.logdet() + self._closed_form[1]
 
+    def scales(self) -> Tensor:
+        return (super().scales().norm() / self.size**0.5).expand(self.size)  # no value is special
+
     def solve(self, x: Tensor) -> Tensor:
         return self.steps.T.times(self.steps.times(x))
 

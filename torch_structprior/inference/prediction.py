@@ -54,20 +54,27 @@ class Prediction(MultivariateNormal):
         return normal.log_prob(value.double()).to(self.loc.dtype)
 
 
+def _undetermined_in_units(solution: Solution) -> tuple[Tensor, Tensor | float]:
+    """The directions over the prior's units, with the largest value at 1; and those units."""
+    assert solution.undetermined is not None
+    units = 1.0 if solution.prior.flat_units is None else solution.prior.flat_units
+    lost = solution.undetermined / units
+    return lost / lost.norm(dim=0).amax(), units
+
+
 def undetermined_entries(solution: Solution) -> Tensor | None:
-    lost = solution.undetermined
-    if lost is None:
+    if solution.undetermined is None:
         return None
-    reach = solution.space.expand_flat(lost).norm(dim=0)
-    return reach > _UNDETERMINED * reach.amax().clamp_max(1)
+    reach = solution.space.expand_flat(_undetermined_in_units(solution)[0]).norm(dim=0)
+    return reach > max(_UNDETERMINED, 16 * solution.prior.flat_eps) * reach.amax()
 
 
 def undetermined_rows(solution: Solution, rows: Tensor) -> Tensor:
     """Which of the dense `rows` have infinite variance, where some directions are undetermined."""
-    assert solution.undetermined is not None
+    lost, units = _undetermined_in_units(solution)
     threshold = _UNDETERMINED_BY_PROBES if solution.estimated else _UNDETERMINED
-    threshold *= float(solution.undetermined.norm(dim=0).amax().clamp_max(1))
-    return (rows.double() @ solution.undetermined.mT).norm(dim=1) > threshold * rows.norm(dim=1)
+    rows = rows.double() * units
+    return (rows @ lost.mT).norm(dim=1) > threshold * rows.norm(dim=1)
 
 
 def predict(

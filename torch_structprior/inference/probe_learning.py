@@ -23,7 +23,8 @@ from .._plumbing.progress import progress_bar
 from .._plumbing.random import seeded
 from ..covariances import Covariance
 from ..measurements.summaries import as_blocks
-from ..solvers.precision_system import DataTerm, precision_system
+from ..solvers.iterative import precision_system
+from ..solvers.precision_system import DataTerm
 from .objective import Objective
 from .optimise import Bounds, assign, flattened, gradient_of
 from .parameters import covariance_snapshot

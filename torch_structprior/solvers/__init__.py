@@ -7,5 +7,5 @@
 | observing, exact_rows                          | rows with no noise                   |
 | weight_space                                   | what cholesky and qr share           |
 | kernel                                         | `Φ C Φᵀ`, for dual                   |
-| precision_system, variance_estimates           | iterative's system and estimates     |
+| *_system, variance_estimates                   | iterative's system and estimates     |
 """

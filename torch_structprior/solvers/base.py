@@ -33,9 +33,8 @@ class Solution(ABC):
     estimated = False  # whether the variances are estimates
     tolerance = EPS  # to which it solves
     has_kernel = False  # whether it holds the inverse of `Φ C Φᵀ + Σ`
-    undetermined: Tensor | None = (
-        None  # (u, m): the flat directions that no data reach, or some mixtures
-    )
+    # `(u, m)`: the flat directions that no data reach, or some mixtures of them.
+    undetermined: Tensor | None = None
     support_eps = EPS  # the precision to which exact measurements fix what they fix
     log_peak_ratio: Tensor | None = None  # log(det C / det P) / 2, if known
 

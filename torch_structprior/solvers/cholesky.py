@@ -38,8 +38,8 @@ class Cholesky(WeightSpace):
         gram, cross = self.data.normal
 
         error = rank_bound(len(gram), max(data.eps, prior.flat_eps) ** 2)
-        sizes = gram.detach().diagonal().sqrt(), gram.detach().norm().sqrt()
-        visibility = Visibility(lambda free: free.mT @ gram @ free / error, *sizes)
+        lengths = gram.detach().diagonal().sqrt()
+        visibility = Visibility(lambda free: free.mT @ gram @ free / error, lengths, error**0.5)
         self._change_variables(next(iter(self.data.blocks), None), visibility)
         square = cross.new_zeros(())
         if self.shift is not None:  # |r - Φ shift|² = |r|² + shiftᵀ (G shift - 2 b)

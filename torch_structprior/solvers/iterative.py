@@ -13,6 +13,7 @@ from .._plumbing.compat import refuse_transforms
 from .._plumbing.lazy import lazy
 from .._plumbing.limits import chunks
 from .._plumbing.random import seeded
+from ..covariances.base import DataPrecision
 from ..measurements.design import Design
 from ..measurements.observations import Observations
 from ..measurements.summaries import as_blocks
@@ -20,7 +21,8 @@ from ..structures.labelled import only_ties
 from . import variance_estimates
 from .base import Solution
 from .costs import VECTOR_SECONDS, Problem
-from .precision_system import NAME, PrecisionForm, Right, precision_system
+from .flat_system import FlatForm, FlatPrecisionForm
+from .precision_system import NAME, CovarianceForm, DataTerm, PrecisionForm, PrecisionSystem, Right
 from .problem import Gaussian
 from .variance_estimates import Estimate, Estimator, estimate
 
@@ -193,3 +195,25 @@ class Iterative(Solution):
         return estimate(
             Estimator(terms, combine), max(_BATCH // max(self.space.size, self.data.rows), 1)
         )
+
+
+def precision_system(
+    prior: Gaussian, data: Observations, stopping: Stopping, summary: DataPrecision | None = None
+) -> PrecisionSystem:
+    """The form that suits the prior. `summary` is the data's, if it is known already."""
+    covariance, term = prior.covariance, DataTerm(prior, data)
+    general: PrecisionSystem = CovarianceForm(covariance, term, stopping)
+    if covariance.flat is not None:
+        general = FlatForm(prior, term, stopping)
+    # With fewer rows than unknowns, most eigenvalues of C H are exactly 1. Scaling a diagonal C
+    # any other way would scatter them.
+    few_rows = covariance.as_diagonal() is not None and data.rows < covariance.size
+    if few_rows or prior.infinite_slack or general.undetermined is not None:
+        return general
+    with torch.no_grad():
+        inverse = covariance.preconditioner(summary or term.summary())
+    if inverse is None:
+        return general
+    if isinstance(general, FlatForm):
+        return FlatPrecisionForm(general, inverse)
+    return PrecisionForm(covariance, term, stopping, inverse)

@@ -21,12 +21,10 @@ from .._dense.conjugate_gradients import Goal, Iterate, Stopping, conjugate_grad
 from .._dense.rounding import EPS, precision, rank_bound
 from .._plumbing.compat import has_values
 from .._plumbing.implicit import correction
-from .._plumbing.lazy import unlocked_property
 from .._plumbing.limits import chunks, joined
-from .._plumbing.random import fixed_probes, seeded
+from .._plumbing.random import seeded
 from ..covariances import Covariance
 from ..covariances.base import DataPrecision, Preconditioner
-from ..covariances.flat import Flat
 from ..measurements.observations import Observations
 from .problem import Gaussian
 
@@ -35,13 +33,9 @@ PROBES = 8  # of G, from which a preconditioner is built
 # The tolerance is on the residual. The error of x, in the prior's norm, may be this many times as
 # large, which common problems meet with no further step. One that needs refining aims lower.
 _ERROR_PER_TOLERANCE, _REFINED_PER_TOLERANCE = 1e4, 1e2
-_ROUNDING_MARGIN = 16  # a product's error is at most about this many times its precision
-_SEEN_PER_TOLERANCE = 100  # a row does not see a direction whose cosine with it is below this
-# Of rows that see flat directions, each a tolerance apart: more than float64 can hold.
-_MOST_SCALES = 4
-_LOST_IN_PROJECTING = 1e3  # of the tolerance, where a right side is itself the result of a solve
+ROUNDING_MARGIN = 16  # a product's error is at most about this many times its precision
 _WORTH_A_WARNING = precision(torch.float32) ** 0.5  # an error that takes half of float32's digits
-_TINY = torch.finfo(torch.float64).tiny
+TINY = torch.finfo(torch.float64).tiny
 
 
 class Right(NamedTuple):
@@ -175,7 +169,7 @@ class PrecisionSystem(ABC):
             return self.iterate(total)
         first = Iterate(self.precondition(total), total)
         size, accuracy = dot(*first).abs().sqrt(), _ERROR_PER_TOLERANCE * self.stopping.tolerance
-        zero, rounding = torch.zeros_like(total), _ROUNDING_MARGIN * eps
+        zero, rounding = torch.zeros_like(total), ROUNDING_MARGIN * eps
         # Rounding in each step adds to the residual's part in a null space, which never shrinks.
         leak = 0.0 if self.undetermined is None else max(rounding, self.data.tilt)
         goal = Goal(size, self._floor(right) + eps * size, leak)
@@ -191,7 +185,7 @@ class PrecisionSystem(ABC):
             residual = self._in_range(self.data.total(left) - self.prior_term(found))
             step = self._step(residual * active, found, Goal(size, self._floor(left), leak), aim)
             found = Iterate(found.x + step.x, found.dual + step.dual)
-            previous, change = change, self._norm(step) / self._norm(found).clamp_min(_TINY)
+            previous, change = change, self._norm(step) / self._norm(found).clamp_min(TINY)
             active &= change > max(accuracy, min(rounding, _WORTH_A_WARNING))
             # A change that stays is rounding error. It is harmless if it is small in any of three
             # ways: in the prior's norm, in the entries, or beside the posterior's spread.
@@ -227,7 +221,7 @@ class PrecisionSystem(ABC):
 
         With M = C that is `√(rᵀ C r)`, a bound on the error which the residual r leaves.
         """
-        return dot(*residual).abs() / self._norm(residual).clamp_min(_TINY)
+        return dot(*residual).abs() / self._norm(residual).clamp_min(TINY)
 
     def _floor(self, right: Right) -> Tensor:
         """The part of `right` outside the range of H, which no iteration can remove."""
@@ -343,144 +337,3 @@ class CovarianceForm(PrecisionSystem):
 
     def _prior_draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         return self.covariance.draw(count, generator)
-
-
-class FlatForm(CovarianceForm):
-    """For a prior with flat directions, where H may be singular.
-
-    M is the prior with a finite variance along them: no less than its others, nor than what the
-    data leave there. Then `M⁻¹ ≲ H` on the range of H, as for a proper prior.
-    """
-
-    def __init__(
-        self, covariance: Covariance, flat: Flat, data: DataTerm, stopping: Stopping
-    ) -> None:
-        super().__init__(covariance, data, stopping)
-        self.flat = flat
-        self.cosine = max(_SEEN_PER_TOLERANCE * stopping.tolerance, 4 * data.tilt)
-        with torch.no_grad():
-            self._probes = probes = fixed_probes(4, covariance.size, covariance.device)
-            images = data.measure(probes)
-            self.row_squares = [image.square().mean(0) for image in images]  # about |row|²
-            pairs = zip(images, data.weights(images), strict=True)
-            reach = torch.stack([dot(*pair) for pair in pairs]).sum() / probes.square().sum()
-            self._left_by_data = 1 / reach.where(reach > 0, math.inf)
-            if has_values(probes):
-                negligible = max(stopping.tolerance, _ROUNDING_MARGIN * data.eps, data.tilt) ** 0.5
-                missed, variance = self._unseen(probes, self.cosine, negligible)
-                lost = missed.abs().amax(0) > negligible
-                self.undetermined = missed * lost if lost.any() else None
-                self._left_by_data = self._left_by_data.clamp_min(variance)
-
-    @unlocked_property
-    @torch.no_grad()
-    def variance(self) -> Tensor:
-        """That of M along the flat directions."""
-        inside = self._finite(self._probes)
-        others = (
-            inside * self.covariance.multiply(inside)
-        ).sum() / inside.square().sum().clamp_min(_TINY)
-        variance = others.maximum(self._left_by_data)
-        return variance.where(variance > 0, 1.0)
-
-    def _finite(self, x: Tensor) -> Tensor:
-        return x - self.flat.project(x)
-
-    def precondition(self, x: Tensor) -> Tensor:
-        along = self.flat.project(x)
-        return self._finite(self.covariance.multiply(x - along)) + self.variance * along
-
-    @torch.no_grad()
-    def _unseen(self, x: Tensor, cosine: float, negligible: float = 0.0) -> tuple[Tensor, float]:
-        """The projection on the null space of H: flat, and at most this cosine with each row.
-
-        Each round subtracts `F⁺ F x`, where F is G restricted to the flat directions. What only
-        the smaller rows see may be left to the next round. Also gives the largest variance `1 / F`
-        of what was removed.
-        """
-        unit, variance = x.square().mean(1, keepdim=True).sqrt(), 0.0
-        bound = max(cosine, _ROUNDING_MARGIN * self.data.eps, 4 * self.data.tilt)
-        x = self.flat.project(x)
-        for _ in range(_MOST_SCALES):
-            if (x.abs() <= negligible).all():
-                break
-            images = self.data.measure(x)
-            pairs = zip(images, self.row_squares, strict=True)
-            if all((image.square() <= (bound * unit) ** 2 * row).all() for image, row in pairs):
-                break
-            right = Right(self.data.weights(images))
-            total = self.flat.project(self.data.total(right))
-            step = conjugate_gradients(
-                lambda point: self.flat.project(self.data.multiply(point.x)),
-                self.flat.project,
-                total,
-                self.stopping,
-                goal=Goal(total.norm(dim=1, keepdim=True), self._rounding(right, True)),
-            ).x
-            variances = dot(step, step) / dot(step, total).abs().clamp_min(_TINY)
-            x, variance = self.flat.project(x - step), max(variance, float(variances.max()))
-        return x, variance
-
-    def prior_term(self, point: Iterate) -> Tensor:
-        return self._finite(point.dual)
-
-    def _norm(self, point: Iterate) -> Tensor:
-        return dot(*point).abs().sqrt()  # of the proper prior M
-
-    def _floor(self, right: Right) -> Tensor:
-        return self._rounding(right, self.undetermined is not None) * self.variance.sqrt()
-
-    def _rounding(self, right: Right, tilted: bool) -> Tensor:
-        # Rounding in `Φᵀ u` points anywhere, and has the squared length `eps² Σ uᵢ² |rowᵢ|²`.
-        square = super()._floor(right)
-        if right.weights is not None:
-            for u, row_squares in zip(right.weights, self.row_squares, strict=True):
-                square = square + (u.square() @ row_squares)[:, None]
-        rounding = max(_ROUNDING_MARGIN * self.data.eps, 2 * self.data.tilt * tilted)
-        floor = rounding * square.sqrt()
-        if right.rest is not None and self.undetermined is not None:
-            lost = max(_LOST_IN_PROJECTING * self.stopping.tolerance, rounding)
-            floor = floor + lost * right.rest.norm(dim=1, keepdim=True)
-        return floor
-
-    def _without_drift(self, point: Iterate) -> Iterate:
-        if self.undetermined is None:
-            return point
-        return point._replace(x=point.x - self._unseen(point.x, 0.0)[0])
-
-    def _prior_draw(self, count: int, generator: torch.Generator | None) -> Tensor:
-        return self._finite(self.covariance.draw(count, generator))
-
-    def solve_any(self, right: Tensor) -> Tensor:
-        return super().solve_any(right + (self._reached(right) - right).detach())
-
-    @torch.no_grad()
-    def _reached(self, right: Tensor) -> Tensor:
-        return (
-            right
-            if self.undetermined is None
-            else _unless_rounding(right - self._unseen(right, self.cosine)[0], right)
-        )
-
-
-def _unless_rounding(part: Tensor, whole: Tensor) -> Tensor:
-    """A part of each row, or zero if only rounding error is left, which points anywhere."""
-    return part * (part.norm(dim=1) > rank_bound(0) * whole.norm(dim=1))[:, None]
-
-
-def precision_system(
-    prior: Gaussian, data: Observations, stopping: Stopping, summary: DataPrecision | None = None
-) -> PrecisionSystem:
-    """The form that suits the prior. `summary` is the data's, if it is known already."""
-    covariance, term = prior.covariance, DataTerm(prior, data)
-    general: PrecisionSystem = CovarianceForm(covariance, term, stopping)
-    if covariance.flat is not None:
-        general = FlatForm(covariance, covariance.flat, term, stopping)
-    # With fewer rows than unknowns, most eigenvalues of C H are exactly 1. Scaling a diagonal C
-    # any other way would scatter them.
-    few_rows = covariance.as_diagonal() is not None and data.rows < covariance.size
-    if few_rows or prior.infinite_slack or general.undetermined is not None:
-        return general
-    with torch.no_grad():
-        inverse = covariance.preconditioner(summary or term.summary())
-    return general if inverse is None else PrecisionForm(covariance, term, stopping, inverse)

@@ -1,5 +1,6 @@
 """A prior's numbers at one moment, and the Gaussian that solvers make of them."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._dense.rounding import EPS, membership_bound, precision, rank_bound
+from .._plumbing.compat import has_values
 from ..covariances import Covariance, WithSlack
 from ..covariances.slack import entry_variances
 from ..measurements.observations import Observations
@@ -17,6 +19,7 @@ from ..structures.labelled import only_ties
 
 # A tensor lies on a singular covariance's range within this many times the range's own error.
 _RANGE_MARGIN = 16
+_UNIT_STEP = 64.0  # so that the nodes of a common graph have one unit, whatever their degrees
 
 
 def improper_error(what: str, infinite_slack: bool = True) -> ValueError:
@@ -93,6 +96,15 @@ class Gaussian:
     def flat_eps(self) -> float:
         """The precision to which the flat directions are known."""
         return EPS if self.covariance.flat is None else self.covariance.flat.eps
+
+    @functools.cached_property
+    def flat_units(self) -> Tensor | None:
+        """Rough units `(m,)` in which to compare flat directions. None if all are alike."""
+        flat, units = self.covariance.flat, None
+        if flat is not None and flat.exact_zeros and has_values(scales := self.units()):
+            powers = ((scales / scales.median()).log() / math.log(_UNIT_STEP)).round()
+            units = _UNIT_STEP**powers if powers.any() else None
+        return units
 
     def require_proper(self, what: str) -> None:
         if not self.proper:

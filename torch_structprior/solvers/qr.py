@@ -37,7 +37,7 @@ class QR(WeightSpace):
         rows, residual = noisy.design.dense(), noisy.residual
 
         error = max(rank_bound(max(rows.shape)), data.row_eps, prior.flat_eps)
-        visibility = Visibility(lambda free: rows @ free / error, rows.norm(dim=0), rows.norm())
+        visibility = Visibility(lambda free: rows @ free / error, rows.detach().norm(dim=0), error)
         self._change_variables(next(iter(exact), None), visibility)
         if self.shift is not None:
             residual = residual - rows @ self.shift

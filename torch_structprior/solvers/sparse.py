@@ -19,6 +19,7 @@ from ..covariances import Covariance, Diagonal
 from ..covariances.base import SparseForm
 from ..covariances.conditioned import FEW_EQUATIONS, Conditioned
 from ..covariances.diagonal import as_independent
+from ..covariances.flat import Flat, SparseFlat
 from ..covariances.intrinsic import Intrinsic, with_precision
 from ..covariances.sparse_precision import SparsePrecision
 from ..measurements.design import Design
@@ -194,9 +195,17 @@ class SparseCholesky(Solution):
                 x = self.known.solution(x, conditioned.conditional)
         if (lost := self.covariance.flat) is not None:  # which stay at the prior's mean
             x = x - lost.project(x)
-            mixtures = lost.project(fixed_probes(_MIXTURES, x.shape[1], x.device))
-            self.undetermined = self._embedded(mixtures)
+            self.undetermined = self._mixtures(lost)
         self.deviation = self._whole(x)
+
+    def _mixtures(self, lost: Flat) -> Tensor:
+        """Of the undetermined directions, each with a like share in the prior's units."""
+        assert isinstance(lost, SparseFlat)
+        units, size, device = self.prior.flat_units, self.covariance.size, self.prior.device
+        if units is not None and self.known is not None:
+            units = self.known.free.times(units)
+        mixtures = lost.in_units(units).project(fixed_probes(_MIXTURES, size, device))
+        return self._embedded(mixtures if units is None else mixtures * units)
 
     def _whole(self, x: Tensor) -> Tensor:
         return x if self.known is None else self.known.values + self._embedded(x)

@@ -19,7 +19,7 @@ from .._dense.linalg import (
     times_root,
 )
 from .._dense.products import CHUNK_ROWS
-from .._dense.rounding import amplified, dependence_bound, relative_scales
+from .._dense.rounding import amplified, dependence_bound, rank_bound, relative_scales
 from .._plumbing.lazy import lazy
 from .._plumbing.random import standard_normal
 from ..covariances.flat import Flat
@@ -37,7 +37,7 @@ class Visibility(NamedTuple):
     # if the terms of each column of `A U` add up to 1 in size.
     seen: Callable[[Tensor], Tensor]
     columns: Tensor  # the length of each column of A
-    norm: Tensor  # of A
+    error: float  # of A, relative to those lengths
 
 
 class WeightSpace(Solution):
@@ -67,38 +67,45 @@ class WeightSpace(Solution):
         covariance = self.prior.covariance
         self.transform, self._known_terms = covariance.dense_root(), EvidenceTerms()
         if (flat := covariance.flat) is not None:
-            root, free = self.transform, self._determined(flat, exact, visibility)
-            if self.undetermined is not None:  # which stay at the prior's mean
-                root = root - self.undetermined.mT @ (self.undetermined @ root)
+            free, root = self._determined(flat, exact, visibility)
             # Flat directions have no scale, so they take one that suits the others.
-            scale = typical_scale(self.prior)
-            self.transform = torch.cat([root, free * scale], 1)
+            upper = self._in_units(free) / typical_scale(self.prior)
+            self.transform = torch.cat([root, solve_lower(upper.mT, free.mT).mT], 1)
             self.prior_rows = identity(self.transform.shape[1], self.prior.device)[: root.shape[1]]
-            logdet = flat.log_volume - 2 * free.shape[1] * scale.log()
+            logdet = flat.log_volume + 2 * log_diagonal(upper)
             self._known_terms = EvidenceTerms(rows=-free.shape[1], logdet=logdet)
         if exact is not None:
             self._eliminate(exact)
 
-    def _determined(self, flat: Flat, exact: Block | None, visibility: Visibility) -> Tensor:
-        """The part of the flat directions that the data reach, as orthonormal columns."""
-        free, columns = flat.basis().mT, visibility.columns.detach()
-        sizes = visibility.norm.detach().expand(flat.count)
-        if flat.exact_zeros:  # so each direction has its own size, whatever the entries' units
-            given = self.data.column_sizes
-            sizes = (columns if given is None else columns.maximum(given)) @ free.detach().abs()
+    def _in_units(self, directions: Tensor) -> Tensor:
+        """R, such that `directions R⁻¹` are orthonormal in the prior's relative units."""
+        units = self.prior.flat_units
+        weights = 1.0 if units is None else 1 / relative_scales(units)[:, None]
+        return torch.linalg.qr(directions.detach() * weights, mode="r").R
+
+    def _determined(
+        self, flat: Flat, exact: Block | None, visibility: Visibility
+    ) -> tuple[Tensor, Tensor]:
+        """Orthonormal flat directions that the data reach, and the root without the others."""
+        free, (seen, columns, error) = flat.basis().mT, visibility
+        if self.data.column_sizes is not None:
+            columns = columns.maximum(self.data.column_sizes)
+        # Each direction has its own size, whatever the units of the entries that it leaves alone.
+        stray = 0.0 if flat.exact_zeros else max(rank_bound(len(free)), flat.eps) / error
+        sizes = (columns @ free.abs() + stray * columns.norm()).detach()
         scaling = torch.diag(1 / sizes.where(sizes > 0, 1.0))
-        lost = scaling @ _null_space(visibility.seen(free @ scaling))
+        lost = scaling @ _null_space(seen(free @ scaling))
         if exact is not None and exact.sizes is not None and lost.shape[1]:
-            units = relative_scales(self.prior.covariance.scales(), 1.0)[:, None]
-            upper = torch.linalg.qr((free @ lost / (units if flat.exact_zeros else 1)).detach()).R
-            lost = solve_lower(upper.mT, lost.mT).mT
+            lost = solve_lower(self._in_units(free @ lost).mT, lost.mT).mT
             rows, eps = exact.design.dense(), max(tilt(self.prior, self.data), flat.eps)
             errors = dependence_bound(rows.shape, eps) * exact.sizes.lengths
             lost = lost @ _null_space(rows @ free @ lost / errors.where(errors > 0, 1.0)[:, None])
         if not lost.shape[1]:
-            return free
-        self.undetermined = (free @ torch.linalg.qr(lost).Q).mT.detach()
-        return free @ complement(lost)
+            return free, self.transform
+        directions = (free @ lost).detach()
+        self.undetermined = solve_lower(self._in_units(directions).mT, directions.mT)
+        staying = free @ torch.linalg.qr(lost).Q  # at the prior's mean
+        return free @ complement(lost), self.transform - staying @ (staying.mT @ self.transform)
 
     def _eliminate(self, exact: Block) -> None:
         """Meet `Φ T u = r` with the u of least norm, and keep the null space as unknowns."""

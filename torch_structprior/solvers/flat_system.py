@@ -1,0 +1,174 @@
+"""The system of the posterior precision for a prior with flat directions, matrix-free."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._dense.conjugate_gradients import Goal, Iterate, Stopping, conjugate_gradients, dot
+from .._dense.rounding import rank_bound
+from .._plumbing.compat import has_values
+from .._plumbing.lazy import unlocked_property
+from .._plumbing.random import fixed_probes
+from ..covariances.base import Preconditioner
+from ..covariances.flat import Flat, SparseFlat
+from .precision_system import ROUNDING_MARGIN, TINY, CovarianceForm, DataTerm, PrecisionForm, Right
+from .problem import Gaussian
+
+_SEEN_PER_TOLERANCE = 100  # a row does not see a direction whose cosine with it is below this
+# Of rows that see flat directions, each a tolerance apart: more than float64 can hold.
+_MOST_SCALES = 4
+_LOST_IN_PROJECTING = 1e3  # of the tolerance, where a right side is itself the result of a solve
+
+
+class FlatForm(CovarianceForm):
+    """For a prior with flat directions, where H may be singular.
+
+    M is the prior with a finite variance along them: no less than its others, nor than what the
+    data leave there. Then `M⁻¹ ≲ H` on the range of H, as for a proper prior. Lengths and
+    projections are those of `x / units`.
+    """
+
+    def __init__(self, prior: Gaussian, data: DataTerm, stopping: Stopping) -> None:
+        covariance, flat = prior.covariance, prior.covariance.flat
+        super().__init__(covariance, data, stopping)
+        assert flat is not None
+        self.flat: Flat = flat
+        self.units: Tensor | float = 1.0
+        if prior.flat_units is not None and isinstance(flat, SparseFlat):
+            self.flat, self.units = flat.in_units(prior.flat_units), prior.flat_units
+        self.cosine = max(_SEEN_PER_TOLERANCE * stopping.tolerance, 4 * data.tilt)
+        with torch.no_grad():
+            self._probes = probes = fixed_probes(4, covariance.size, covariance.device)
+            images = data.measure(probes * self.units)
+            self.row_squares = [image.square().mean(0) for image in images]  # about |row|²
+            pairs = zip(images, data.weights(images), strict=True)
+            reach = torch.stack([dot(*pair) for pair in pairs]).sum() / probes.square().sum()
+            self.left_by_data = 1 / reach.where(reach > 0, math.inf)
+            if has_values(probes):
+                negligible = max(stopping.tolerance, ROUNDING_MARGIN * data.eps, data.tilt) ** 0.5
+                missed, variance = self._unseen(probes, self.cosine, negligible)
+                lost = missed.abs().amax(0) > negligible
+                self.undetermined = missed * lost * self.units if lost.any() else None
+                self.left_by_data = self.left_by_data.clamp_min(variance)
+
+    @unlocked_property
+    @torch.no_grad()
+    def variance(self) -> Tensor:
+        """That of M along the flat directions."""
+        inside = self._probes - self.flat.project(self._probes)
+        spread = self.covariance.multiply(inside / self.units) / self.units
+        others = (inside * spread).sum() / inside.square().sum().clamp_min(1.0)
+        variance = others.maximum(self.left_by_data)
+        return variance.where(variance > 0, 1.0)
+
+    def _along(self, x: Tensor) -> Tensor:
+        return self.flat.project(x / self.units) * self.units
+
+    def _dual_along(self, r: Tensor) -> Tensor:
+        """The transpose of `_along`."""
+        return self.flat.project(r * self.units) / self.units
+
+    def precondition(self, x: Tensor) -> Tensor:
+        along = self._dual_along(x)
+        spread = self.covariance.multiply(x - along)
+        return spread - self._along(spread) + self.variance * self.units**2 * along
+
+    @torch.no_grad()
+    def _unseen(self, x: Tensor, cosine: float, negligible: float = 0.0) -> tuple[Tensor, float]:
+        """The projection on the null space of H: flat, and at most this cosine with each row.
+
+        Each round subtracts `F⁺ F x`, where F is G restricted to the flat directions. What only
+        the smaller rows see may be left to the next round. Also gives the largest variance `1 / F`
+        of what was removed. x is in `units`.
+        """
+        size, variance, units = x.square().mean(1, keepdim=True).sqrt(), 0.0, self.units
+        bound = max(cosine, ROUNDING_MARGIN * self.data.eps, 4 * self.data.tilt)
+        x = self.flat.project(x)
+        for _ in range(_MOST_SCALES):
+            if (x.abs() <= negligible).all():
+                break
+            images = self.data.measure(x * self.units)
+            pairs = zip(images, self.row_squares, strict=True)
+            if all((image.square() <= (bound * size) ** 2 * row).all() for image, row in pairs):
+                break
+            right = Right(self.data.weights(images))
+            total = self.flat.project(self.data.total(right) * self.units)
+            step = conjugate_gradients(
+                lambda point: self.flat.project(self.data.multiply(point.x * units) * units),
+                self.flat.project,
+                total,
+                self.stopping,
+                goal=Goal(total.norm(dim=1, keepdim=True), self._rounding(right, True)),
+            ).x
+            variances = dot(step, step) / dot(step, total).abs().clamp_min(TINY)
+            x, variance = self.flat.project(x - step), max(variance, float(variances.max()))
+        return x, variance
+
+    def prior_term(self, point: Iterate) -> Tensor:
+        return point.dual - self._dual_along(point.dual)
+
+    def _norm(self, point: Iterate) -> Tensor:
+        return dot(*point).abs().sqrt()  # of the proper prior M
+
+    def _floor(self, right: Right) -> Tensor:
+        return self._rounding(right, self.undetermined is not None) * self.variance.sqrt()
+
+    def _rounding(self, right: Right, tilted: bool) -> Tensor:
+        # Rounding in `Φᵀ u` points anywhere, and has the squared length `eps² Σ uᵢ² |rowᵢ|²`.
+        square = super()._floor(right)
+        if right.weights is not None:
+            for u, row_squares in zip(right.weights, self.row_squares, strict=True):
+                square = square + (u.square() @ row_squares)[:, None]
+        rounding = max(ROUNDING_MARGIN * self.data.eps, 2 * self.data.tilt * tilted)
+        floor = rounding * square.sqrt()
+        if right.rest is not None and self.undetermined is not None:
+            lost = max(_LOST_IN_PROJECTING * self.stopping.tolerance, rounding)
+            floor = floor + lost * (right.rest * self.units).norm(dim=1, keepdim=True)
+        return floor
+
+    @unlocked_property
+    def _lost(self) -> Tensor:
+        """Orthonormal rows that span the null space of H."""
+        left, values, _ = torch.linalg.svd(
+            self._unseen(self.flat.basis(), 0.0)[0].mT, full_matrices=False
+        )
+        return torch.linalg.qr((left[:, values > 0.5].mT * self.units).mT).Q.mT
+
+    def _null_part(self, x: Tensor, cosine: float) -> Tensor:
+        """The orthogonal projection on the null space of H."""
+        if isinstance(self.units, Tensor):
+            return x @ self._lost.mT @ self._lost
+        return self._unseen(x, cosine)[0]
+
+    def _without_drift(self, point: Iterate) -> Iterate:
+        if self.undetermined is None:
+            return point
+        return point._replace(x=point.x - self._null_part(point.x, 0.0))
+
+    def _prior_draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        draws = self.covariance.draw(count, generator)
+        return draws - self._along(draws)
+
+    def solve_any(self, right: Tensor) -> Tensor:
+        return super().solve_any(right + (self._reached(right) - right).detach())
+
+    @torch.no_grad()
+    def _reached(self, right: Tensor) -> Tensor:
+        if self.undetermined is None:
+            return right
+        part = right - self._null_part(right, self.cosine)
+        # If only rounding error is left, it points anywhere.
+        return part * (part.norm(dim=1) > rank_bound(0) * right.norm(dim=1))[:, None]
+
+
+class FlatPrecisionForm(PrecisionForm):
+    """For data that determine all flat directions, which the prior's own norm would not count."""
+
+    def __init__(self, general: FlatForm, inverse: Preconditioner) -> None:
+        super().__init__(general.covariance, general.data, general.stopping, inverse)
+        self.flat, self.units, self.variance = general.flat, general.units, general.left_by_data
+
+    def _norm(self, point: Iterate) -> Tensor:
+        along = self.flat.project(point.x / self.units)
+        return (super()._norm(point).square() + dot(along, along) / self.variance).sqrt()
