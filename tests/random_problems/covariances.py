@@ -245,7 +245,7 @@ def _singular_precision(random, rows, null, laplacian=False):
     return _of_innovations(rows, build, 2)
 
 
-def graph(random, shape):
+def graph(random, shape, isolated=True):
     """The Laplacian of a weighted graph, which may have islands and isolated nodes."""
     size = math.prod(shape)
     ends = random.integers(size, size=(2, math.ceil(size * random.choice([0.5, 1, 3]))))
@@ -254,6 +254,9 @@ def graph(random, shape):
         path = np.argsort(island, kind="stable")
         ends = np.hstack([ends, [path[:-1], path[1:]]])
         ends = ends[:, island[ends[0]] == island[ends[1]]]
+    if not isolated:
+        alone = np.setdiff1d(np.arange(size), ends[:, ends[0] != ends[1]])
+        ends = np.hstack([ends, [alone, (alone + 1) % size]])
     eye = np.eye(size)
     rows = (eye[ends[0]] - eye[ends[1]]) * quarters(random, ends.shape[1], 1)
     count, island = scipy.sparse.csgraph.connected_components(rows.T @ rows != 0)
@@ -304,4 +307,6 @@ FORMS = {
 
 def draw_form(choices, feature, role, shape, row_units):
     draw = choices.pick(feature, FORMS, role, np.ptp(row_units) > 0)
+    if draw is graph and np.ptp(np.log10(row_units)) > 2:  # Q gives an isolated node no unit
+        draw = partial(graph, isolated=False)
     return draw(choices.stream(f"{feature} values"), shape)

@@ -57,8 +57,7 @@ def scaled(matrix: csr_array, rows: np.ndarray, columns: np.ndarray | None = Non
 def column_units(matrix: csr_array) -> np.ndarray | None:
     """Factors that bring the columns to one size, or None if they are near enough already.
 
-    They come from the least-squares fit `log |A_ij| ≈ r_i + c_j` of Curtis and Reid, which a change
-    of units only shifts. They count if they explain the entries far better than chance would.
+    They count if they explain the entries far better than chance would.
     """
     sizes = np.abs(matrix.data)
     if sizes.max(initial=0) <= _GRADED * sizes.min(initial=np.inf):
@@ -67,7 +66,34 @@ def column_units(matrix: csr_array) -> np.ndarray | None:
     real = sizes > 16 * EPS * row_norms(matrix)[rows]  # the others may stand for zeros
     if not real.any():
         return None
-    logs, rows, columns = np.log(sizes[real]), rows[real], matrix.indices[real]
+    columns = matrix.indices[real]
+    of_columns, misfit = _fitted_logs(np.log(sizes[real]), rows[real], columns)
+    if np.ptp(of_columns) <= np.log(_GRADED) + 4 * misfit:
+        return None
+    units = np.ones(matrix.shape[1])
+    units[columns] = np.exp(np.median(of_columns) - of_columns)
+    return units
+
+
+def balancing(matrix: csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Factors for the rows and the columns of a matrix whose every non-zero is meant."""
+    entries, columns = matrix.tocoo(), np.ones(matrix.shape[1])
+    real = entries.data != 0
+    if real.any():
+        logs = np.log(np.abs(entries.data[real]))
+        of_columns, _ = _fitted_logs(logs, entries.row[real], entries.col[real])
+        columns[entries.col[real]] = np.exp(-of_columns)
+    lengths = row_norms(scaled(matrix, np.ones(matrix.shape[0]), columns))
+    return 1 / np.where(lengths > 0, lengths, 1.0), columns
+
+
+def _fitted_logs(
+    logs: np.ndarray, rows: np.ndarray, columns: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """c for each entry, and the misfit, in Curtis and Reid's fit `log |A_ij| ≈ r_i + c_j`.
+
+    A change of units only shifts that least-squares fit.
+    """
 
     def means(index: np.ndarray, values: np.ndarray) -> np.ndarray:
         return np.bincount(index, values)[index] / np.bincount(index)[index]
@@ -78,11 +104,7 @@ def column_units(matrix: csr_array) -> np.ndarray | None:
         of_columns = means(columns, logs - of_rows)
         if np.abs(of_columns - before).max() < 0.1:
             break
-    if np.ptp(of_columns) <= np.log(_GRADED) + 4 * np.std(logs - of_rows - of_columns):
-        return None
-    units = np.ones(matrix.shape[1])
-    units[columns] = np.exp(np.median(of_columns) - of_columns)
-    return units
+    return of_columns, float(np.std(logs - of_rows - of_columns))
 
 
 def independent_rows(

@@ -1,5 +1,6 @@
 """Flat directions: those of which a belief says nothing."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
@@ -14,7 +15,7 @@ from .._dense.rounding import EPS, membership_bound, rank_bound
 from .._plumbing.compat import as_constants
 from .._plumbing.limits import chunks, require_memory
 from .._sparse.equations import SparseEquations
-from .._sparse.independence import row_norms, scaled
+from .._sparse.independence import balancing, echelon, row_norms, scaled
 from .._sparse.matrix import Sparse
 from ..structures.base import precision_of
 from ..structures.bases import DenseBases
@@ -47,6 +48,7 @@ class SparseFlat(Flat):
     """With sparse rows, such as one for each island of a map.
 
     `pins` are values that together fix every direction. There may be more than directions.
+    `generators` span the same as N, but no orthogonalisation has mixed their units.
     """
 
     exact_zeros = True
@@ -57,24 +59,37 @@ class SparseFlat(Flat):
         with as_constants():
             self.rows = Sparse.from_scipy(rows, device)
         self.count, self.pins, self.eps = rows.shape[0], pins, eps
+        self.generators, self._generators_volume = rows, 0.0
 
     @classmethod
     def spanned(
         cls, rows: csr_array, pins: np.ndarray, device: torch.device, eps: float = EPS
     ) -> "SparseFlat":
         """By independent rows, which then have the unit density. Disjoint ones stay disjoint."""
-        count, lengths = rows.shape[0], row_norms(rows)
-        rows, log_volume = scaled(rows, 1 / lengths), 2 * np.log(lengths).sum()
+        generators, (count, size), log_volume = rows, rows.shape, 0.0
+        cure = f"{count} flat directions", "split the problem"
+        if not _clearly_independent(rows, rows):  # as in echelon form, whatever the units
+            require_memory(4 * count * size, *cure)
+            factors, units = balancing(rows)
+            dense = scaled(rows, factors, units).toarray()
+            reduced, _ = echelon(dense, np.zeros(count), rank_bound(0, eps), units)
+            columns = scipy.linalg.qr(reduced, mode="r", pivoting=True)[1][:count]
+            before, after = (np.linalg.slogdet(a[:, columns])[1] for a in (dense, reduced))
+            rows = csr_array(reduced / units)
+            log_volume = 2 * (before - after - np.log(factors).sum())
+        lengths = row_norms(rows)
+        rows, log_volume = scaled(rows, 1 / lengths), log_volume + 2 * np.log(lengths).sum()
         for _ in range(2):  # a Gram matrix loses digits, which a second pass wins back
             gram = rows @ rows.T
             if abs(gram - scipy.sparse.eye_array(count)).max() <= rank_bound(0):
                 break
-            require_memory(4 * count**2, f"{count} flat directions", "split the problem")
+            require_memory(4 * count**2, *cure)
             lower = scipy.linalg.cholesky(gram.toarray(), lower=True)
             rows = csr_array(scipy.linalg.solve_triangular(lower, np.eye(count), lower=True)) @ rows
             log_volume += 2 * np.log(lower.diagonal()).sum()
         flat = cls(rows, pins, device, eps)
-        flat.log_volume = float(log_volume)
+        flat.generators = generators
+        flat.log_volume = flat._generators_volume = float(log_volume)
         return flat
 
     def project(self, x: Tensor) -> Tensor:
@@ -91,10 +106,10 @@ class SparseFlat(Flat):
     def mapped(self, matrix: csr_array) -> "SparseFlat":
         """Its image, and the density there, under a matrix that loses none of it."""
         pins = np.unique(matrix.tocsc()[:, self.pins].indices)
-        own = self.rows.host()
+        own = self.generators
         rows = _cleaned(own @ matrix.T, abs(own) @ abs(matrix).T, rank_bound(0, self.eps))
         flat = SparseFlat.spanned(rows, pins, self.rows.device, self.eps)
-        flat.log_volume += self.log_volume
+        flat.log_volume += self.log_volume - self._generators_volume
         return flat
 
     def in_units(self, units: Tensor | None) -> "SparseFlat":
@@ -109,7 +124,8 @@ class SparseFlat(Flat):
         seen, sizes = self._images(matrices)
         if _clearly_independent(seen, sizes):
             return None
-        own, eps = self.rows.host(), max(eps, self.eps)
+        own, eps, (factors, units) = self.generators, max(eps, self.eps), balancing(sizes)
+        seen, sizes = (scaled(matrix, factors, units) for matrix in (seen, sizes))
         dependence = SparseEquations(seen, torch.device("cpu"), eps, sizes)
         lost = dependence.redundant
         if not len(lost):
@@ -117,6 +133,7 @@ class SparseFlat(Flat):
         parts, error = chunks(len(lost), max(seen.shape)), rank_bound(self.count, eps)
         weights = (dependence.dependencies(lost[part]).numpy() for part in parts)
         mixing = scipy.sparse.vstack([csr_array(w * (np.abs(w) > error)) for w in weights], "csr")
+        own = scaled(own, factors)
         rows = _cleaned(mixing @ own, abs(mixing) @ abs(own), error)
         flat = SparseFlat.spanned(rows, self.pins, self.rows.device, eps)
         flat.log_volume = 0.0
@@ -127,16 +144,24 @@ class SparseFlat(Flat):
         stacked = scipy.sparse.vstack(matrices, "csr")
         used, places = np.unique(stacked.indices, return_inverse=True)
         stacked = csr_array((stacked.data, places, stacked.indptr), (stacked.shape[0], len(used)))
-        columns = self.rows.T.scipy_csr[used]
+        columns = self._by_value[used]
         return (stacked @ columns).T.tocsr(), (abs(stacked) @ abs(columns)).T.tocsr()
+
+    @functools.cached_property
+    def _by_value(self) -> csr_array:
+        return self.generators.T.tocsr()
 
     def fewest_pins(self) -> tuple[np.ndarray, float]:
         """One pin for each direction, far apart, and `log det(N[:, pins])²`."""
-        block = self.rows.host()[:, self.pins]
+        block = self.generators[:, self.pins]
         if block.nnz == self.count == len(self.pins):  # each has its own
-            return self.pins, 2 * np.log(np.abs(block.data)).sum()
-        upper, order = scipy.linalg.qr(block.toarray(), mode="r", pivoting=True)
-        return self.pins[order[: self.count]], 2 * np.log(np.abs(upper.diagonal())).sum()
+            return self.pins, 2 * np.log(np.abs(block.data)).sum() - self._generators_volume
+        factors, units = balancing(block)
+        balanced = scaled(block, factors, units).toarray()
+        upper, order = scipy.linalg.qr(balanced, mode="r", pivoting=True)
+        chosen = order[: self.count]
+        volume = np.log(np.abs(upper.diagonal()) / (factors * units[chosen])).sum()
+        return self.pins[chosen], 2 * volume - self._generators_volume
 
 
 def _cleaned(sums: csr_array, terms: csr_array, error: float) -> csr_array:

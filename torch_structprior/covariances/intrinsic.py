@@ -45,7 +45,8 @@ class Intrinsic(Covariance):
         pins, log_volume = self.flat.fewest_pins()
         diagonal, pins = self.matrix.diagonal().detach(), np.sort(pins)
         weights = diagonal[self.matrix.index(pins)]
-        weights = weights.where(weights > 0, diagonal.amax().where(diagonal.any(), 1.0))
+        typical = diagonal.where(diagonal > 0, math.nan).nanmedian().nan_to_num(1.0)
+        weights = weights.where(weights > 0, typical)
         starts = np.searchsorted(pins, np.arange(self.size + 1))
         pinned = self.matrix + Sparse(starts, pins, weights, self.matrix.shape)
         return SparsePrecision(pinned, always_factorise=True), weights.log().sum() + log_volume

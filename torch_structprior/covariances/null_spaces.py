@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from .._checks.arrays import Array, as_tensor, is_sparse
 from .._dense.rounding import agreement_bound, amplified, rank_bound
 from .._sparse.equations import SparseEquations
-from .._sparse.independence import column_units, echelon, row_norms
+from .._sparse.independence import echelon, row_norms, scaled
 from .._sparse.matrix import Sparse
 from .flat import SparseFlat
 
@@ -17,21 +17,24 @@ _LARGEST_EIGENPROBLEM = 1000  # rows, which take a fraction of a second
 _CLEAR_GAP = 100  # between the bound on the rank and the least eigenvalue that counts
 
 
-def flat_of(rows: csr_array, device: torch.device, eps: float) -> SparseFlat:
-    """With unit density along orthonormal directions, whatever basis was given."""
-    count = rows.shape[0]
+def flat_of(rows: csr_array, matrix: Sparse, eps: float) -> SparseFlat:
+    """Q's null space, with unit density along orthonormal directions whatever the basis."""
+    count, device, scales = rows.shape[0], matrix.device, _scales(matrix.host().diagonal())
     if np.bincount(rows.indices).max() == 1:  # disjoint, so each has its largest entry as a pin
-        flat = SparseFlat.spanned(rows, abs(rows).argmax(1), device, eps)
-    else:
-        # The echelon form is well conditioned in any units.
-        units = column_units(rows)
-        units = np.ones(rows.shape[1]) if units is None else units
-        dense = rows.toarray() * units
-        dense, _ = echelon(dense, np.zeros(count), rank_bound(0, eps), units)
+        pins = abs(scaled(rows, np.ones(count), scales)).argmax(1)
+    else:  # the echelon form is well conditioned in any units
+        dense, _ = echelon(rows.toarray() * scales, np.zeros(count), rank_bound(0, eps), scales)
         pins = scipy.linalg.qr(dense, mode="r", pivoting=True)[1][:count]
-        flat = SparseFlat.spanned(csr_array(dense / units), pins, device, eps)
+        rows = csr_array(dense / scales)
+    flat = SparseFlat.spanned(rows, pins, device, eps)
     flat.log_volume = 0.0
     return flat
+
+
+def _scales(diagonal: np.ndarray) -> np.ndarray:
+    """One over each value's unit. A value that Q says nothing of takes the median."""
+    known = diagonal > 0
+    return np.sqrt(np.where(known, diagonal, np.median(diagonal[known]) if known.any() else 1.0))
 
 
 def checked_null_space(given: Array, matrix: Sparse, eps: float) -> csr_array | None:
@@ -87,7 +90,7 @@ def small_null_space(matrix: Sparse, eps: float) -> tuple[csr_array | None, floa
     if matrix.shape[0] > _LARGEST_EIGENPROBLEM:
         return None, eps
     dense = matrix.host().toarray()
-    scales = np.sqrt(np.where(dense.diagonal() > 0, dense.diagonal(), 1.0))
+    scales = _scales(dense.diagonal())
     values, vectors = np.linalg.eigh(dense / np.outer(scales, scales))
     bound = rank_bound(len(values), eps) * max(values[-1], 1.0)
     null = np.abs(values) <= bound

@@ -114,7 +114,7 @@ class Precision(CovarianceSource):
             values = self.values.to(device, copy=True)
             matrix = Sparse(starts, columns, values, (self.size, self.size))
             rows = self._null_rows()
-            flat = None if rows is None else flat_of(rows, device, self.null_eps)
+            flat = None if rows is None else flat_of(rows, matrix, self.null_eps)
             built = with_precision(matrix, flat)
         if not self.values.requires_grad and not is_differentiated(values):
             self._cache[device] = built  # and its factor with it

@@ -37,6 +37,7 @@ class FlatForm(CovarianceForm):
         self.units: Tensor | float = 1.0
         if prior.flat_units is not None and isinstance(flat, SparseFlat):
             self.flat, self.units = flat.in_units(prior.flat_units), prior.flat_units
+            self.stays_in_range = False
         self.cosine = max(_SEEN_PER_TOLERANCE * stopping.tolerance, 4 * data.tilt)
         with torch.no_grad():
             self._probes = probes = fixed_probes(4, covariance.size, covariance.device)

@@ -122,6 +122,7 @@ class PrecisionSystem(ABC):
     """Solves with H by conjugate gradients, preconditioned with some `M ≈ H⁻¹`."""
 
     undetermined: Tensor | None = None
+    stays_in_range = True  # of H, up to rounding
     by_precision = False  # whether it multiplies by C⁻¹, and not by C
 
     def __init__(self, covariance: Covariance, data: DataTerm, stopping: Stopping) -> None:
@@ -176,7 +177,7 @@ class PrecisionSystem(ABC):
         found = self._step(total, Iterate(zero, zero), goal, accuracy)
         active = rounding * self._error(first) > accuracy * self._norm(found)
         if not active.any():
-            return found
+            return found if self.stays_in_range else self._without_drift(found)
         aim = min(accuracy, max(_REFINED_PER_TOLERANCE * self.stopping.tolerance, rounding))
         change = torch.full_like(size, math.inf)
         stalled = torch.zeros_like(size)
