@@ -66,7 +66,9 @@ class SparseFlat(Flat):
         cls, rows: csr_array, pins: np.ndarray, device: torch.device, eps: float = EPS
     ) -> "SparseFlat":
         """By independent rows, which then have the unit density. Disjoint ones stay disjoint."""
-        generators, (count, size), log_volume = rows, rows.shape, 0.0
+        # SciPy would sort them later in place, and with them the indices that N shares.
+        generators = rows = rows.sorted_indices()
+        (count, size), log_volume = rows.shape, 0.0
         cure = f"{count} flat directions", "split the problem"
         if not _clearly_independent(rows, rows):  # as in echelon form, whatever the units
             require_memory(4 * count * size, *cure)
@@ -106,7 +108,7 @@ class SparseFlat(Flat):
     def mapped(self, matrix: csr_array) -> "SparseFlat":
         """Its image, and the density there, under a matrix that loses none of it."""
         pins = np.unique(matrix.tocsc()[:, self.pins].indices)
-        own = self.generators
+        own, matrix = self.generators, matrix.sorted_indices()
         rows = _cleaned(own @ matrix.T, abs(own) @ abs(matrix).T, rank_bound(0, self.eps))
         flat = SparseFlat.spanned(rows, pins, self.rows.device, self.eps)
         flat.log_volume += self.log_volume - self._generators_volume
