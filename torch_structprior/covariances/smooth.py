@@ -30,7 +30,7 @@ class Smooth(CovarianceSource, ScaledModule):
 
     Args:
         lengthscale: in entries: one, or one for each mode in `dims`. Trainable.
-        order: 1 suits photographs and rough series; 2 and above are smoother.
+        order: 1 suits rough series, and 2 noisy photographs; higher orders are smoother still.
         dims: the modes along which entries are alike, by default all. Leave out colour channels.
         periodic: whether those modes wrap round.
     """
