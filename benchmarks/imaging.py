@@ -207,6 +207,86 @@ def gaps(root: str, case: tuple[tuple[int, ...], int]) -> Result:
     return Result(f"{work}, exact variances", mine, peer, theirs, 1 / allowed, **memory)
 
 
+@benchmark(denoise=0.1)
+def denoise(root: str, deviation: float) -> Result:
+    import skimage.restoration
+
+    truth = photo()
+    y = truth + np.random.default_rng(0).normal(size=truth.shape) * deviation
+
+    def ours() -> tuple[torch.Tensor, ...]:
+        prior = sp.StructuredPrior(sp.unstructured(y.shape), base_covariance=sp.Smooth(order=2))
+        posterior = sp.complete(y, prior, learn=True)
+        return posterior.mean.detach(), posterior.stddev, posterior.noise.detach()
+
+    (mine, (mean, _, noise)), (theirs, sharp) = race(
+        ours, lambda: skimage.restoration.denoise_tv_chambolle(y), median=True
+    )
+    note = (
+        f"{psnr(mean.numpy(), truth):.1f} dB against {psnr(sharp, truth):.1f}; "
+        f"noise of {float(noise) ** 0.5:.3f} learned for {deviation}"
+    )
+    work = "denoise 512²: learning, mean and error bars"
+    return Result(work, mine, "`denoise_tv_chambolle`", theirs, 1 / 3, note=note)
+
+
+@benchmark(inpaint_learn=NOISE)
+def inpaint_and_learn(root: str, noise: float) -> Result:
+    import skimage.restoration
+
+    truth = photo()[::2, ::2]
+    lost = np.random.default_rng(0).random(truth.shape) < 0.5
+    observed, blanked = np.where(lost, np.nan, truth), truth * ~lost
+
+    def ours() -> tuple[torch.Tensor, torch.Tensor]:
+        prior = sp.StructuredPrior(sp.unstructured(truth.shape), base_covariance=sp.Smooth())
+        posterior = sp.complete(observed, prior, noise, learn=True)
+        assert not posterior.variance_is_estimate
+        return posterior.mean.detach(), posterior.variance
+
+    (mine, (mean, _)), (theirs, filled) = race(
+        ours, lambda: skimage.restoration.inpaint_biharmonic(blanked, lost), median=True
+    )
+    note = f"{psnr(mean.numpy(), truth):.1f} dB against {psnr(filled, truth):.1f}"
+    work = "inpaint half of 256², with learning and exact variances"
+    return Result(work, mine, "`inpaint_biharmonic`", theirs, 1 / 8, note=note)
+
+
+@benchmark(exact_gaps=52_000)
+def exact_gaps(root: str, size: int) -> Result:
+    """A half-hourly autoregression on the last hours, days and week, with 150 gaps."""
+    random, lags = np.random.default_rng(0), np.add.outer([1, 47, 95, 335], np.arange(4)).ravel()
+    weights = [1.0, *[-0.95 / len(lags)] * len(lags)]
+    shocks = scipy.sparse.diags_array(weights, offsets=[0, *-lags], shape=(size, size)).tocsr()
+    Q, lost = (shocks.T @ shocks).tocsr(), np.zeros(size, bool)
+    truth = scipy.sparse.linalg.spsolve_triangular(shocks, random.normal(size=size))
+    for start, length in random.integers([0, 1], [size, 97], (150, 2)):
+        lost[start : start + length] = True
+    observed = np.where(lost, np.nan, truth)
+    ((building, belief),) = race(lambda: sp.Precision(Q), rounds=3, median=True)
+    prior = sp.StructuredPrior(sp.unstructured((size,)), base_covariance=belief)
+
+    def ours() -> tuple[torch.Tensor, torch.Tensor]:
+        posterior = sp.complete(observed, prior, 0.0)
+        return posterior.mean, posterior.variance
+
+    def peer() -> np.ndarray:
+        rows = Q[lost]
+        return scipy.sparse.linalg.spsolve(rows[:, lost].tocsc(), -rows @ np.nan_to_num(observed))
+
+    (mine, (mean, _)), (theirs, expected) = race(ours, peer, median=True)
+    require_close(mean[lost], expected, 1e-8)
+    return Result(
+        f"exact gaps in {size:,} values under a banded `sp.Precision`, with variances",
+        mine,
+        "`spsolve` on the missing block, the mean alone",
+        theirs,
+        1 / 10,
+        gigabytes=peak_gigabytes(),
+        note=f"building `sp.Precision`, which checks Q by a factor, takes {building:.2g} s more",
+    )
+
+
 def box_blur(image: torch.Tensor) -> torch.Tensor:
     for dim in (0, 1):
         image = sum(image.roll(shift, dim) for shift in range(-2, 3)) / 5
