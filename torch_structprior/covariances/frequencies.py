@@ -5,6 +5,8 @@ apart as the frequency rises: `f ≈ W f(nodes)`. So `Σ_k a_k f_k ≈ (Wᵀ a) 
 weights `Wᵀ a` serve every f. A 512² grid has about 3,000 nodes.
 """
 
+import math
+
 import numpy as np
 import scipy.sparse
 import torch
@@ -38,9 +40,10 @@ class FrequencyNodes:
             self._weights[dim] = Sparse.from_scipy(weights, grid.device)
             values = basis.eigenvalues[torch.as_tensor(nodes, device=grid.device)]
             self.eigenvalues[dim] = values.view(-1, *[1] * (-dim - 1))
-        self.counts = self.gathered(
-            torch.ones((), dtype=torch.float64, device=grid.device).expand(grid.shape).flatten()
-        )
+        others = math.prod(grid.shape) // math.prod(grid.shape[dim] for dim in grid.bases)
+        sums = (w.row_sums().view_as(self.eigenvalues[dim]) for dim, w in self._weights.items())
+        one = torch.ones(1, dtype=torch.float64, device=grid.device)
+        self.counts = math.prod(sums, start=others * one).flatten()
 
     def gathered(self, terms: Tensor) -> Tensor:
         """`Wᵀ a`, for a term of each basis vector. Modes with no transform are summed over."""
