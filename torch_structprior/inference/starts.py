@@ -66,6 +66,8 @@ def compared_start(objective: Objective, bounds: dict[Tensor, Bounds]) -> Start:
     tensors = list(bounds)
     usual, starts = flattened(tensors), []
     shared = [t for t in tensors if t is objective.log_noise or t is objective.prior.raw_slack]
+    if not shared:
+        return Start(usual, 0.0)  # the only one, so its height is compared with nothing
     for share in (SHARE, *_OTHER_SHARES):
         assign(tensors, usual)
         for tensor in shared:
