@@ -37,10 +37,11 @@ class DataPrecision(NamedTuple):
 
     probes: Tensor  # a few draws `(k, size)` from N(0, G)
     diagonal: Tensor | None
+    is_diagonal: bool = False  # whether G has no other entries
 
     def scaled(self, factor: Tensor) -> "DataPrecision":
         diagonal = None if self.diagonal is None else self.diagonal * factor
-        return DataPrecision(self.probes * factor.sqrt(), diagonal)
+        return DataPrecision(self.probes * factor.sqrt(), diagonal, self.is_diagonal)
 
     def rough_diagonal(self) -> Tensor:
         """G's diagonal, or else its mean, lowered where the probes show a far smaller entry."""

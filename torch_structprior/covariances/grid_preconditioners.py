@@ -26,11 +26,15 @@ def best_preconditioner(
 ) -> Preconditioner:
     """`precisions` gives the prior's, `(n,)`, for each vector of a grid's basis."""
     dims, own = tuple(grid.bases), precisions(grid)
-    power = _mean_power(grid.analyse, data.probes)
-    in_grid = own + _smoothed(power, grid, "replicate")
-    power = _mean_power(functools.partial(_waves, grid), data.probes)
-    wrapped = Grid(grid.shape, tuple(dim % len(grid.shape) for dim in dims), True, grid.device)
-    in_waves = precisions(wrapped) + _smoothed(power, grid, "circular")
+    if data.is_diagonal:  # so every wave meets about the mean of G, and no probe is needed
+        assert data.diagonal is not None
+        mean = data.diagonal.view(grid.shape).mean(dims, keepdim=True)
+        in_grid = in_waves = own + mean.expand(grid.shape).flatten()
+    else:
+        in_grid = own + _smoothed(_mean_power(grid.analyse, data.probes), grid, "replicate")
+        power = _mean_power(functools.partial(_waves, grid), data.probes)
+        wrapped = Grid(grid.shape, tuple(dim % len(grid.shape) for dim in dims), True, grid.device)
+        in_waves = precisions(wrapped) + _smoothed(power, grid, "circular")
 
     best = min(in_grid.log().sum(), in_waves.log().sum())
     if data.diagonal is not None:

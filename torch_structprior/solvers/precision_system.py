@@ -108,7 +108,9 @@ class DataTerm:
         """What a covariance needs to build a preconditioner."""
         generator, parts = seeded(), chunks(PROBES, self.space.rank)
         draws = (self.total(self.draw(part.stop - part.start, generator)) for part in parts)
-        return DataPrecision(joined(draws, PROBES), self.diagonal())
+        diagonal = self.diagonal()
+        alone = diagonal is not None and all(b.design.reads_coordinates for b in self.blocks)
+        return DataPrecision(joined(draws, PROBES), diagonal, alone)
 
 
 class Perturbation(NamedTuple):
