@@ -45,10 +45,11 @@ class KnownCoordinates:
         """`nearest(start, c)`: free coordinates that meet every equation to its rounding error."""
         assert self._all is not None and self.equations is not None
         rows, wanted = self._all.rows.abs(), -self._all.rows.times(self.values)
+        share = max(MET, rank_bound(0, self._all.eps))
 
         def allowed(x: Tensor) -> Tensor:
             terms = self.free.T.times(x) + self.values.detach().abs()
-            return rows.times(self._errors + max(MET, rank_bound(0, self._all.eps)) * terms)
+            return rows.times(self._errors + share * terms)
 
         with as_contradiction():
             return self.equations.solution(start, nearest, wanted, allowed)
