@@ -55,7 +55,7 @@ def test_it_matches_the_dense_formulas(name, device):
     check(posterior.predict(rows.to(device)).variance[0], (rows @ P @ rows.mT).diagonal())
     held_out = y - marginal.inverse() @ (y - 0.5) / marginal.inverse().diagonal()[:, None]
     check(posterior.leave_one_out(entries, y[order].to(device)), held_out[order])
-    draws = posterior.sample((4000,), torch.Generator(device).manual_seed(0))[:, 0].flatten(1)
+    draws = posterior.sample((4000,), torch.Generator().manual_seed(0))[:, 0].flatten(1)
     check(draws.mT.cov(), P, atol=0.15 * P.max().item(), rtol=0)
 
 
