@@ -89,9 +89,11 @@ def test_covariances_train_and_survive(name, as_latent, tmp_path, device):
         close(twin.predict_variance(x), expected.variance[0], 1e-8)
 
 
-def test_version_2_covariances_open():
+@pytest.mark.parametrize("version", [2, 3])
+def test_saved_covariances_open(version):
     x = torch.linspace(0, 1, 6, dtype=torch.float64).view(2, 3)
-    for name, scores in json.loads((FIXTURES / "version_2_covariances.json").read_text()).items():
+    expected = json.loads((FIXTURES / f"version_{version}_covariances.json").read_text())
+    for name, scores in expected.items():
         close(sp.load(FIXTURES / name).partial_fit(x, [0, 1])(x), scores, 1e-8)
 
 
@@ -194,12 +196,12 @@ def test_version_1_files_open():
         close(model.partial_fit(x, answers["labels"])(x), answers["scores_after_more"], 1e-8)
         with safetensors.safe_open(FIXTURES / name, "pt") as file:
             kinds += file.metadata()["model"]
-    for file in FIXTURES.glob("version_2*.safetensors"):  # which hold the kinds added since
+    for file in FIXTURES.glob("version_[23]*.safetensors"):  # which hold the kinds added since
         with safetensors.safe_open(file, "pt") as opened:
             kinds += opened.metadata()["model"]
-    savable = [*descriptions.STRUCTURES, *descriptions.FEATURES]
+    savable = [*descriptions.STRUCTURES, *descriptions.FEATURES, *descriptions.COVARIANCES]
     missing = [kind for kind in savable if f'"{kind}"' not in kinds]
-    assert not missing, f"save a small model with {missing} as fixtures/version_2_*.safetensors"
+    assert not missing, f"save a small model with {missing} as fixtures/version_3_*.safetensors"
 
 
 def test_another_process_gives_identical_scores(saved):
