@@ -1,6 +1,7 @@
 """The public interface, and the shape of the package behind it."""
 
 import ast
+import graphlib
 import inspect
 import pickle
 import subprocess
@@ -10,8 +11,8 @@ from pathlib import Path
 import torch_structprior as sp
 
 PACKAGE = Path(sp.__file__).parent
-LAYERS = """operators structures covariances measurements solvers bounds inference features gp
-classifier diagnostics datasets plotting sklearn cli"""
+LAYERS = """_plumbing _checks _dense _sparse _support operators structures covariances measurements
+solvers bounds inference features gp classifier diagnostics datasets plotting sklearn cli"""
 LAYERS = LAYERS.split()
 
 
@@ -59,16 +60,35 @@ def test_reprs_say_what_things_are():
     assert "shape=(9, 5)" in repr(s.basis())
 
 
-def test_imports_point_one_way():
-    for file in PACKAGE.rglob("*.py"):
-        parts = file.relative_to(PACKAGE).with_suffix("").parts
-        if parts[0] in ("__init__", "__main__", "_api"):
-            continue
+def imports():
+    """For each module, as the parts of its path, the modules of this package that it imports."""
+    files = {
+        file.relative_to(PACKAGE).with_suffix("").parts: file for file in PACKAGE.rglob("*.py")
+    }
+    found = {}
+    for parts, file in files.items():
+        found[parts] = set()
         for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                target = (node.module or node.names[0].name).split(".")[0]
-                if not target.startswith("_"):
-                    assert LAYERS.index(target) < LAYERS.index(parts[0]), (file, target)
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = (*parts[: -node.level], *(node.module.split(".") if node.module else ()))
+                for alias in node.names:
+                    choices = (*base, alias.name), base, (*base, "__init__")
+                    found[parts].add(next(choice for choice in choices if choice in files))
+    return {p: targets for p, targets in found.items() if p[0] in LAYERS}
+
+
+def test_imports_point_one_way():
+    upward = [
+        (parts, target)
+        for parts, targets in imports().items()
+        for target in targets
+        if target[0] in LAYERS and LAYERS.index(target[0]) > LAYERS.index(parts[0])
+    ]
+    assert upward == []
+
+
+def test_imports_form_no_circle():
+    assert list(graphlib.TopologicalSorter(imports()).static_order())
 
 
 def test_importing_is_quiet_and_light():

@@ -15,10 +15,9 @@ from .._plumbing.module import ExactModule
 from .._plumbing.scales import ScaledModule
 from ..structures import Structure
 from ..structures.outer import all_pairs, matched_pairs
-from ..structures.shifts import Hankel
+from ..structures.powers import has_direct_kernel, power_features
 from .base import refuse_last_dim
 from .low_rank import LowRankKernel
-from .powers import power_features
 
 LARGEST_EXPLICIT = 1 << 20  # entries of a tensor that has no closed form
 _ALWAYS_LOW_RANK = 64  # features that cost little, however few the points
@@ -108,7 +107,7 @@ class StructuredPolynomialKernel(ScaledModule, LowRankKernel):
         return features.of(u)
 
     def _is_low_rank(self, points: int) -> bool:
-        if isinstance(self.structure, Hankel) or not self.structure.has_outer_kernel:
+        if not has_direct_kernel(self.structure):
             return True
         return power_features(self.structure).width <= max(points, _ALWAYS_LOW_RANK)
 

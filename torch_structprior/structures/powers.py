@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..structures import Structure
-from ..structures.kronecker import Kron
-from ..structures.outer import outer_product
-from ..structures.shifts import Circulant
-from ..structures.symmetries import Centrosymmetric, CyclicSymmetric, SkewSymmetric, Symmetric
-from ..structures.ties import Unstructured
+from .base import Structure
+from .kronecker import Kron
+from .outer import outer_product
+from .shifts import Circulant, Hankel
+from .symmetries import Centrosymmetric, CyclicSymmetric, SkewSymmetric, Symmetric
+from .ties import Unstructured
 
 
 class PowerFeatures(NamedTuple):
@@ -56,3 +56,8 @@ def _reduced_power(structure: Structure, u: Tensor) -> Tensor:
 @functools.lru_cache(maxsize=16)
 def _symmetric(shape: tuple[int, ...]) -> Symmetric:
     return Symmetric(shape)  # kept, because it lists its monomials once
+
+
+def has_direct_kernel(structure: Structure) -> bool:
+    """Whether `outer_kernel` does without the features. Hankel's multiplies them out."""
+    return structure.has_outer_kernel and not isinstance(structure, Hankel)
