@@ -7,7 +7,7 @@ import torch
 from scipy.sparse import csr_array
 
 from .._checks.arrays import Array, as_tensor, is_sparse
-from .._dense.rounding import agreement_bound, amplified, rank_bound
+from .._dense.rounding import EPS, agreement_bound, amplified, rank_bound
 from .._sparse.equations import SparseEquations
 from .._sparse.independence import echelon, row_norms, scaled
 from .._sparse.matrix import Sparse
@@ -24,6 +24,8 @@ def flat_of(rows: csr_array, matrix: Sparse, eps: float) -> SparseFlat:
         pins = abs(scaled(rows, np.ones(count), scales)).argmax(1)
     else:  # the echelon form is well conditioned in any units
         dense, _ = echelon(rows.toarray() * scales, np.zeros(count), rank_bound(0, eps), scales)
+        _, parts = scipy.sparse.csgraph.connected_components(matrix.host() != 0, directed=False)
+        dense *= parts == parts[np.abs(dense).argmax(1), None]  # each lies in one connected part
         pins = scipy.linalg.qr(dense, mode="r", pivoting=True)[1][:count]
         rows = csr_array(dense / scales)
     flat = SparseFlat.spanned(rows, pins, device, eps)
@@ -96,6 +98,6 @@ def small_null_space(matrix: Sparse, eps: float) -> tuple[csr_array | None, floa
     null = np.abs(values) <= bound
     if not null.any() or (values[~null] < _CLEAR_GAP * bound).any():
         return None, eps
-    error = amplified(eps, values[-1] / values[~null].min(initial=1.0))
+    error = amplified(max(eps, len(values) * EPS), values[-1] / values[~null].min(initial=1.0))
     rows, _ = echelon(vectors[:, null].T, np.zeros(null.sum()), rank_bound(0, error), scales)
     return csr_array(rows / scales), error

@@ -65,11 +65,9 @@ class Dual(Solution):
 
     @classmethod
     def unmet_need(cls, problem: Problem) -> str | None:
-        return (
-            None
-            if problem.prior.proper
-            else "needs a kernel, and a prior with slack=inf or other flat directions has none"
-        )
+        if problem.prior.proper:
+            return None
+        return "needs a kernel, and a prior with slack=inf or other flat directions has none"
 
     @classmethod
     def dense_order(cls, problem: Problem) -> int:
@@ -108,7 +106,9 @@ class Dual(Solution):
             lengths, allowed = self._row_sizes()
             scale = self._row_scales(marginal.detach().diagonal(), lengths)
             unit = marginal / scale[:, None] / scale
-            values, basis, null = split_spectrum(unit, EPS, floor=1.0)
+            # S is symmetric, so its asymmetry shows the error of the products that gave it.
+            unit, (_, asymmetry) = (unit + unit.mT) / 2, extremes((unit - unit.mT).detach().norm())
+            values, basis, null = split_spectrum(unit, max(EPS, asymmetry), floor=1.0)
             if null.shape[1] or lower is None:
                 self.range, self.null = basis / scale[:, None], null
                 kept = values[null.shape[1] :]
@@ -118,8 +118,8 @@ class Dual(Solution):
                 right = residual.detach() / scale[:, None]
                 weights = (basis.mT @ right / kept[:, None]).norm(dim=0)
                 hidden = _SQUARED_EPS * (right * (lengths > 0)[:, None]).norm(dim=0)
-                hidden = (hidden + rank_bound(len(unit)) * weights) * scale[:, None]
-                fixed = lengths * (unit.detach().diagonal() <= rank_bound(len(unit)))
+                hidden = (hidden + rank_bound(len(unit), asymmetry) * weights) * scale[:, None]
+                fixed = lengths * (unit.detach().diagonal() <= rank_bound(len(unit), asymmetry))
                 dependence = Dependence(scale, basis, weakest, error)
                 require_met(self.data, dependence, residual, allowed + hidden, fixed)
                 lower = torch.linalg.cholesky(basis.mT @ unit @ basis)
