@@ -15,7 +15,8 @@ from tests.random_problems.gaussian import Undecided
 # The error that is allowed for each unit of the oracle's condition number. float64 leaves half of
 # its digits to solvers that square that number; float32 inputs are rounded, and a few errors add.
 ACCURACY = {torch.float64: 1e-9, torch.float32: 8 * 2.0**-23}
-# Conjugate gradients stop at this residual of equations that have the squared condition number.
+# Conjugate gradients stop at this residual of equations that have the squared condition number,
+# and the manual allows an error 10⁴ times as large.
 RESIDUAL = 1e-10
 # A comparison that must allow more than this says nothing.
 LOOSEST = 0.03
@@ -89,7 +90,7 @@ def numbers(tensor):
 
 
 def tolerance(dtype, condition, iterative=False):
-    allowed = ACCURACY[dtype] * condition + iterative * RESIDUAL * condition**2
+    allowed = ACCURACY[dtype] * condition + iterative * RESIDUAL * max(condition**2, 1e4)
     if allowed > LOOSEST:
         raise Undecided("the problem is too ill-conditioned for its dtype")
     return allowed

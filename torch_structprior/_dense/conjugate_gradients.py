@@ -25,7 +25,7 @@ class Stopping(NamedTuple):
 
 
 # For a solve inside another, which must be more exact than the outer one.
-_DIVERGING = 32  # a rise by this factor, from within it of the floor
+_NEAR_FLOOR = 128  # times the floor: a residual that is good enough, if the iteration breaks down
 _INNER = Stopping(1e-13, 20_000)
 
 
@@ -47,15 +47,16 @@ class Goal(NamedTuple):
 
 
 class _Best(NamedTuple):
-    """The point with the least residual so far, in each row."""
+    """For each row, the point whose residual was the least multiple of its floor."""
 
     x: Tensor
     dual: Tensor
-    norm: Tensor
+    share: Tensor
 
-    def improved(self, x: Tensor, dual: Tensor, norm: Tensor) -> "_Best":
-        lower = norm < self.norm
-        return _Best(x.where(lower, self.x), dual.where(lower, self.dual), norm.minimum(self.norm))
+    def improved(self, x: Tensor, dual: Tensor, share: Tensor) -> "_Best":
+        lower = share < self.share
+        pairs = zip((x, dual, share), self, strict=True)
+        return _Best(*(new.where(lower, old) for new, old in pairs))
 
 
 class NotConvergedError(torch.linalg.LinAlgError):
@@ -90,14 +91,14 @@ def conjugate_gradients(
             if goal is not None and has_values(right):
                 if goal.trusted and (done & active).any():
                     done &= goal.trusted(Iterate(x, dual), Iterate(preconditioned, residual))
-                peak = peak.maximum(norm)
+                peak = peak.fmax(norm)
                 floor = goal.floor + goal.eps * peak
                 done |= norm <= floor
                 if goal.eps:  # a part outside the range makes it diverge, once the rest is solved
-                    best = best.improved(x, dual, norm)
-                    diverging = (best.norm <= _DIVERGING * floor) & (norm > _DIVERGING * best.norm)
-                    x, dual = best.x.where(diverging, x), best.dual.where(diverging, dual)
-                    done |= diverging
+                    best = best.improved(x, dual, norm / floor)
+                    broken = ~norm.isfinite() | (steps == stopping.max_iterations)
+                    back = active & broken & (best.share <= _NEAR_FLOOR)
+                    x, dual, done = best.x.where(back, x), best.dual.where(back, dual), done | back
             active = active & ~done
             if has_values(right):
                 if not active.any():
@@ -110,6 +111,8 @@ def conjugate_gradients(
             image = _of_rows(operator, direction, active[..., 0])
             curvature = dot(direction.x, image)
             step = torch.where(active, square / curvature.where(curvature > 0, math.nan), 0.0)
+            if goal is not None and goal.eps:  # a row that broke down has NaN in its direction
+                direction = Iterate(*(part.where(active, 0.0) for part in direction))
             x, dual = x.addcmul_(step, direction.x), dual.addcmul_(step, direction.dual)
             residual = residual.addcmul(-step, image)
             preconditioned = precondition(residual)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._dense.conjugate_gradients import Goal, Iterate, Stopping, conjugate_gradients, dot
-from .._dense.rounding import rank_bound
+from .._dense.rounding import EPS, rank_bound
 from .._plumbing.compat import has_values
 from .._plumbing.lazy import unlocked_property
 from .._plumbing.random import fixed_probes
@@ -121,7 +121,7 @@ class FlatForm(CovarianceForm):
         if right.weights is not None:
             for u, row_squares in zip(right.weights, self.row_squares, strict=True):
                 square = square + (u.square() @ row_squares)[:, None]
-        rounding = max(ROUNDING_MARGIN * self.data.eps, 2 * self.data.tilt * tilted)
+        rounding = max(ROUNDING_MARGIN * EPS, 2 * self.data.eps, 2 * self.data.tilt * tilted)
         floor = rounding * square.sqrt()
         if right.rest is not None and self.undetermined is not None:
             lost = max(_LOST_IN_PROJECTING * self.stopping.tolerance, rounding)

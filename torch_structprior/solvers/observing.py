@@ -47,7 +47,8 @@ def observe(
 @torch.no_grad()
 def _column_sizes(prior: Gaussian, checked: CheckedData) -> Tensor:
     assert checked.design is not None
-    draws = checked.design.transposed_times(checked.noise.draw_precision(_DRAWS, seeded()))
+    noise = checked.data.blocks[0].noise
+    draws = checked.design.transposed_times(noise.draw_precision(_DRAWS, seeded()))
     return coordinate_scales(prior.space, draws.square().mean(0).sqrt())
 
 

@@ -174,7 +174,7 @@ class PrecisionSystem(ABC):
         size, accuracy = dot(*first).abs().sqrt(), _ERROR_PER_TOLERANCE * self.stopping.tolerance
         zero, rounding = torch.zeros_like(total), ROUNDING_MARGIN * eps
         # Rounding in each step adds to the residual's part in a null space, which never shrinks.
-        leak = 0.0 if self.undetermined is None else max(rounding, self.data.tilt)
+        leak = max(ROUNDING_MARGIN * EPS, 2 * eps, self.data.tilt) * (self.undetermined is not None)
         goal = Goal(size, self._floor(right) + eps * size, leak)
         found = self._step(total, Iterate(zero, zero), goal, accuracy)
         active = rounding * self._error(first) > accuracy * self._norm(found)
