@@ -159,8 +159,11 @@ class FlatForm(CovarianceForm):
         if self.undetermined is None:
             return right
         part = right - self._null_part(right, self.cosine)
+        if self.data.eps > EPS:  # what one pass leaves is large beside a small part
+            part = part - self._null_part(part, self.cosine)
         # If only rounding error is left, it points anywhere.
-        return part * (part.norm(dim=1) > rank_bound(0) * right.norm(dim=1))[:, None]
+        error = max(rank_bound(0), ROUNDING_MARGIN * self.data.eps)
+        return part * (part.norm(dim=1) > error * right.norm(dim=1))[:, None]
 
 
 class FlatPrecisionForm(PrecisionForm):
