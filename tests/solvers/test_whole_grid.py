@@ -10,7 +10,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_structprior as sp
-from torch_structprior.covariances.spectral import Grid
+from torch_structprior.covariances.grid import Grid
 from torch_structprior.solvers.whole_grid import WholeGrid
 
 SHAPE, SIZE = (5, 6), 30

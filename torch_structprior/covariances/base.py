@@ -4,7 +4,7 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,9 +16,7 @@ from .._plumbing.random import standard_normal
 from .._sparse.equations import SparseEquations
 from .._sparse.matrix import Sparse
 from .flat import Flat, SparseFlat
-
-if TYPE_CHECKING:
-    from .spectral import Spectral
+from .grid import Grid
 
 # A mean of eight squared normals is this far below its expectation once in ten million.
 _FAR_SMALLER = 100
@@ -195,8 +193,8 @@ class Covariance(ABC):
         """The variances if C is diagonal: `(size,)`, or a scalar if they are all equal."""
         return None
 
-    def as_spectral(self) -> "Spectral | None":
-        """C as its eigenvalues, if the transform of a grid diagonalises it."""
+    def as_spectral(self) -> tuple[Grid, Tensor] | None:
+        """The grid whose transform diagonalises C, and C's eigenvalues, if there is one."""
         return None
 
     def two_scales(self) -> tuple[Tensor, Tensor | None] | None:
@@ -293,9 +291,9 @@ class Scaled(Covariance):
         variances = self.base.as_diagonal()
         return None if variances is None else variances * self.factor
 
-    def as_spectral(self) -> "Spectral | None":
+    def as_spectral(self) -> tuple[Grid, Tensor] | None:
         spectral = self.base.as_spectral()
-        return spectral and spectral.with_spectrum(spectral.spectrum * self.factor)
+        return spectral and (spectral[0], spectral[1] * self.factor)
 
     def sparse_form(self) -> SparseForm | None:
         form = self.base.sparse_form()

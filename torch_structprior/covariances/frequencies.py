@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._sparse.matrix import Sparse
-from .spectral import Grid
+from .grid import Grid
 
 _POINTS = 6  # of each interpolating polynomial
 # Between nodes, the log of f changes by at most this. The relative error of f is then about

@@ -14,7 +14,8 @@ from torch.nn import functional
 
 from .._plumbing.limits import chunks
 from .base import DataPrecision, Preconditioner
-from .spectral import Grid, Spectral
+from .grid import Grid
+from .spectral import Spectral
 
 # The data's spectrum is averaged over about this many neighbouring frequencies, which leaves an
 # error near 10% from eight probes.

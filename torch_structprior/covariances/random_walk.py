@@ -17,10 +17,11 @@ from .._sparse.matrix import Sparse
 from ..structures.checks import Dims, as_dims
 from .base import Covariance, DataPrecision, Preconditioner
 from .flat import SparseFlat
+from .grid import Grid, as_grid_options, differences
 from .grid_preconditioners import best_preconditioner
 from .intrinsic import Intrinsic
 from .sources import CovarianceSource
-from .spectral import Grid, Spectral, as_grid_options, differences
+from .spectral import Spectral
 
 
 class RandomWalk(CovarianceSource):

@@ -17,9 +17,10 @@ from .._sparse.matrix import Sparse
 from ..structures.checks import Dims, as_dims
 from .base import Covariance, DataPrecision, Preconditioner, SparseForm
 from .frequencies import FrequencyNodes
+from .grid import Grid, as_grid_options, differences
 from .grid_preconditioners import best_preconditioner
 from .sources import CovarianceSource
-from .spectral import Grid, Spectral, as_grid_options, differences
+from .spectral import Spectral
 
 
 class Smooth(CovarianceSource, ScaledModule):

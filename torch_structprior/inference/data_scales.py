@@ -52,7 +52,7 @@ def data_scales(prior: Snapshot, data: Observations) -> DataScales:
         elif design.reads_each_once and (spectral := unit.covariance.as_spectral()) is not None:
             # Its variances are alike, but for the ends of the grid.
             weight = design.reads().weight
-            signal += float(spectral.spectrum.mean() * (weight * noise.solve(weight)).sum())
+            signal += float(spectral[1].mean() * (weight * noise.solve(weight)).sum())
         else:
             measured = design.forward(_draws(unit.covariance))
             signal += float((measured * noise.solve(measured)).sum(1).mean())

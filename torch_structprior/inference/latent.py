@@ -43,7 +43,8 @@ def as_latent_source(
 
 
 def check_kernel(kernel: Kernel | CovarianceSource, structure: Structure) -> None:
-    if not isinstance(kernel, Kernel | CovarianceSource) or getattr(kernel, "batch_shape", ()):
+    batched = isinstance(kernel, Kernel) and len(kernel.batch_shape) > 0
+    if batched or not isinstance(kernel, Kernel | CovarianceSource):
         raise TypeError(
             "kernel must be a GPyTorch kernel with no batch shape, sp.RandomWalk, sp.Smooth or "
             f"sp.Precision, but is {kernel}"

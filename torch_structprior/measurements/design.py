@@ -19,7 +19,7 @@ DENSE_SECONDS, SPARSE_SECONDS = 1e-9, 2e-9
 class Reads(NamedTuple):
     """Row i reads the coordinate `index[i]`, times `weight[i]`."""
 
-    index: Tensor
+    index: Tensor  # type: ignore[assignment]  # it hides the tuple's method
     weight: Tensor
 
 

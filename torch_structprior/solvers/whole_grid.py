@@ -35,8 +35,9 @@ def is_whole_grid(prior: Gaussian, data: Observations) -> bool:
 def transformed(prior: Gaussian, data: Observations) -> tuple[Spectral, Tensor, Tensor]:
     """For a whole grid: the prior `U diag(c) Uᵀ`, the data `Uᵀ r` `(outputs, m)`, and σ²."""
     ((design, residual, noise, _),) = data.blocks
-    covariance, variance = prior.covariance.as_spectral(), scalar_variance(noise)
-    assert covariance is not None and variance is not None
+    spectral, variance = prior.covariance.as_spectral(), scalar_variance(noise)
+    assert spectral is not None and variance is not None
+    covariance = Spectral(*spectral)
     return covariance, covariance.grid.analyse(design.adjoint(residual.mT)), variance
 
 
@@ -67,7 +68,7 @@ class WholeGrid(Solution):
         marginal = covariance.spectrum + noise
         gain, logdet = covariance.spectrum / marginal, marginal.log().sum()
         self.deviation = covariance.grid.synthesise(gain * seen)
-        self.covariance = covariance.with_spectrum(gain * noise)
+        self.covariance = Spectral(covariance.grid, gain * noise)
         self.terms = EvidenceTerms((seen.square() / marginal).sum(), covariance.size, logdet)
         self.log_peak_ratio = (logdet - data.blocks[0].noise.logdet()) / 2
 
