@@ -263,14 +263,17 @@ def graph(random, shape, isolated=True):
     return _singular_precision(random, rows, np.eye(count)[island], laplacian=True)
 
 
-def intrinsic(random, shape):
+def intrinsic(random, shape, isolated=True):
     """A singular Q that is no Laplacian. `[I, -F]` has the null space `[F; I]`."""
     size = math.prod(shape)
     k = int(random.integers(1, min(size, 4) + 1))
+    k = k if isolated else min(k, size - 1)
     rank, order = size - k, random.permutation(size)
     F = np.zeros((rank, k))
     some = random.permutation(rank)[: random.integers(SMALL)]
     F[some] = sparse_rows(random, len(some), k, terms=2)
+    if not isolated:
+        F[0] += ~F.any(0)
     rows = np.hstack([np.eye(rank), -F])
     if rank:
         rows = np.vstack([rows, sparse_rows(random, rank, rank, terms=2) @ rows])
@@ -307,6 +310,6 @@ FORMS = {
 
 def draw_form(choices, feature, role, shape, row_units):
     draw = choices.pick(feature, FORMS, role, np.ptp(row_units) > 0)
-    if draw is graph and np.ptp(np.log10(row_units)) > 2:  # Q gives an isolated node no unit
-        draw = partial(graph, isolated=False)
+    if draw in (graph, intrinsic) and np.ptp(np.log10(row_units)) > 2:
+        draw = partial(draw, isolated=False)  # a zero row of Q gives its value no unit
     return draw(choices.stream(f"{feature} values"), shape)
