@@ -169,3 +169,21 @@ def test_the_gradient_in_a_design_whose_normal_equations_are_singular():
     step = torch.zeros((), dtype=torch.float64, requires_grad=True)
     total(step).backward()
     close(step.grad, (total(1e-5) - total(-1e-5)) / 2e-5, 1e-7)
+
+
+@pytest.mark.parametrize("covariance", [np.array([1.0, 3.0]), sp.Smooth(2.0)], ids=type)
+@torch.no_grad()
+def test_a_prior_that_leaves_nothing_free_has_a_density_at_its_draws(covariance):
+    structure = sp.constrained((2,), scipy.sparse.csr_array([[1.0, 0.3], [0.7, -1.0]]))
+    prior = sp.StructuredPrior(structure, base_covariance=covariance).double()
+    assert prior.log_prob(prior.sample((5,))).abs().max() < 1e-12
+
+
+@pytest.mark.parametrize("solver", ["qr", "cholesky"])
+@torch.no_grad()
+def test_the_support_is_judged_in_each_entrys_unit(solver):
+    units = np.array([1e6, 1e-6, 1e-6])
+    prior = sp.StructuredPrior(sp.unstructured((3,)), base_covariance=units**2)
+    posterior = prior.condition(np.array([[0.0, 1e6, -1e6]]), np.zeros(1), 0.0, solver)
+    on, off = (posterior.log_prob(units * w).item() for w in ([1, 1, 1], [1, 1, 2]))
+    assert on == pytest.approx(-1 - np.log(2 * np.pi)) and off == -np.inf

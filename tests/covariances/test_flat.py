@@ -231,3 +231,34 @@ def test_learning_says_when_rounding_stops_it():
 def test_probes_refuse_to_learn_it():
     with pytest.raises(ValueError, match="flat directions"):
         sp.complete(np.arange(12.0), prior_of("slope"), learn=True, solver="iterative")
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@torch.no_grad()
+def test_each_entry_may_have_its_own_unit(solver, dtype):
+    random = np.random.default_rng(3)
+    Q = scipy.linalg.block_diag(walk((2, 3), 1), 3 * walk((6,), 1))
+    units, X = 10 ** random.uniform(-6, 6, 12), random.normal(size=(5, 12))
+    y, belief = random.normal(size=5), sp.Precision((Q / np.outer(units, units)).astype(dtype))
+    prior = sp.StructuredPrior(sp.unstructured((12,)), base_covariance=belief)
+    design = scipy.sparse.csr_array((X / units).astype(dtype))
+    posterior = prior.condition(design, y.astype(dtype), 0.3, solver)
+    mean, P, _ = exact(Q, np.zeros((0, 12)), np.zeros(0), X, y, 0.3)
+    close(posterior.mean.numpy() / units, mean, 1e-4)
+    close(posterior.variance.numpy() / units**2, P.diagonal(), 1e-4)
+
+
+@pytest.mark.parametrize("solver", ["qr", "cholesky", "sparse"])
+@torch.no_grad()
+def test_a_row_that_ties_cancel_determines_nothing(solver):
+    prior = sp.StructuredPrior(sp.tied([0, 0, 0]), base_covariance=sp.RandomWalk()).double()
+    posterior = prior.condition(scipy.sparse.csr_array([[0.1, 0.2, -0.3]]), [1.0], 0.5, solver)
+    assert posterior.variance.isinf().all() and not posterior.mean.any()
+
+
+@torch.no_grad()
+def test_iteration_finds_a_solution_that_is_wholly_flat():
+    line = 3.0 + np.arange(12)
+    posterior = prior_of("slope").condition(np.eye(12)[::2], line[::2], 0.3, "iterative")
+    close(posterior.mean, line, 1e-8)

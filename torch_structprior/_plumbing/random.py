@@ -8,6 +8,9 @@ from .compat import as_constants
 # Not one that users pick: a probe must not repeat the rows of their random design.
 _SEED = 0x5EED_2406
 
+# Enough random vectors to find a size within a factor of a few, or to tell it from zero.
+ROUGH_DRAWS = 4
+
 
 def standard_normal(
     count: int, size: int, device: torch.device, generator: torch.Generator | None

@@ -14,7 +14,7 @@ from .._plumbing.compat import is_differentiated, is_transformed, refuse_transfo
 from .._plumbing.lazy import lazy
 
 FULL_SHARE = 0.25  # of non-zeros, from which a matrix counts as dense
-_SHORT_ROW, _FEW_PAIRS = 32, 1 << 22  # up to which all pairs of a row's entries are listed
+SHORT_ROW, _FEW_PAIRS = 32, 1 << 22  # up to which all pairs of a row's entries are listed
 _ONE_THREAD = 1 << 18  # non-zeros up to which a product is done before a second thread wakes
 
 
@@ -251,8 +251,8 @@ class Sparse:
     def rows_within(self, square: "Sparse") -> np.ndarray:
         """The rows that suit `quadratic_diagonal` for an M that is known at `square`'s pattern."""
         lengths = np.diff(self.starts).astype(np.int64)
-        few_long = np.square(lengths[lengths > _SHORT_ROW]).sum() <= _FEW_PAIRS
-        listed = np.flatnonzero((lengths <= _SHORT_ROW) | few_long)
+        few_long = np.square(lengths[lengths > SHORT_ROW]).sum() <= _FEW_PAIRS
+        listed = np.flatnonzero((lengths <= SHORT_ROW) | few_long)
         short = self.take(listed)
         left, right = short._pairs()
         absent = square.positions(short.columns[left], short.columns[right]) < 0
@@ -262,7 +262,7 @@ class Sparse:
         self, middle: Callable[[np.ndarray, np.ndarray], Tensor | None]
     ) -> Tensor | None:
         """The diagonal of `A M Aᵀ`, if A's rows are short and `middle` has those entries of M."""
-        if np.diff(self.starts)[self.rows].sum() > _SHORT_ROW * self.nnz + _FEW_PAIRS:
+        if np.diff(self.starts)[self.rows].sum() > SHORT_ROW * self.nnz + _FEW_PAIRS:
             return None
         left, right = self._pairs()
         between = middle(self.columns[left], self.columns[right])

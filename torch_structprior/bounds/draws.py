@@ -25,7 +25,7 @@ def draw(polytope: Polytope, count: int, normal: NormalSampler) -> Draws:
     walls, size = polytope.normals.shape
     if not walls:
         return Draws(polytope.points(normal(count, size) - polytope.gradient))
-    # Chains beyond the count cost little while they are small, and sharpen the measurement.
+    # Extra chains cost little in a small problem, and measure the correlation better.
     wanted = min(max(count, 4 * FEWEST_CHAINS), MOST_CHAINS, _BATCH // max(walls, size))
     chains = Chains(polytope, max(wanted, FEWEST_CHAINS), normal)
     spacing, correlation = _warm_up(chains)
@@ -49,7 +49,7 @@ def _warm_up(chains: Chains) -> tuple[int, float | None]:
         for lag in lags:
             correlation, error = _worst_correlation(trial, lag)
             if correlation <= CORRELATION + error:
-                # One that is lost in the error may still be real, and halves again by this lag.
+                # A correlation below the error may still be real, and halves by this lag.
                 return int(lag if error < CORRELATION else 2 * lag), None
         if length >= LONGEST_TRIAL:
             return int(lags[-1]), correlation

@@ -40,7 +40,7 @@ def with_interior(walls: Walls, point: np.ndarray, touching: float) -> Polytope:
     room = walls.normals @ point - walls.offsets
     on = room * walls.reach <= touching
     polytope = Polytope(point, None, walls.normals, np.where(on, 0.0, room))
-    # Equal bounds need no search, and would make it a large one.
+    # Equal bounds fix their entries, so they are left out of the search, which they would swell.
     pinned = np.bincount(walls.coordinates, on)[walls.coordinates] == 2
     polytope = _along(polytope, pinned)
     return _along(polytope, _never_left(polytope))

@@ -80,7 +80,7 @@ def within_rounding(method: Callable[[Box], T], box: Box, gap: float, allowance:
     margin = _FIRST_MARGIN * box.scale
     for _ in range(_MOST_PROOFS):
         tolerable = gap <= allowance
-        # Once there is a conflict, a failure only ends the measuring of it.
+        # The bounds are known to conflict, so a failure only stops us from measuring by how much.
         with contextlib.nullcontext() if tolerable else contextlib.suppress(NotConvergedError):
             try:
                 result = method(box.widened(gap * (1 + _GAP_DIGITS) + margin))

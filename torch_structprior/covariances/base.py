@@ -18,7 +18,7 @@ from .._sparse.matrix import Sparse
 from .flat import Flat, SparseFlat
 from .grid import Grid
 
-# A mean of eight squared normals is this far below its expectation once in ten million.
+# A mean of eight squared normals falls this many times below its expectation once in 10⁷.
 _FAR_SMALLER = 100
 
 

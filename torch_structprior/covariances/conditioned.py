@@ -19,6 +19,7 @@ from .._plumbing.random import fixed_probes
 from .._sparse.cholesky import Factor, FullFactor
 from .._sparse.equations import TOO_FAR_APART, SparseEquations
 from .._sparse.fill import forecast
+from .._sparse.matrix import SHORT_ROW
 from .._sparse.saddle_point import SaddlePoint
 from .._sparse.schur import factorise_rows
 from .base import Covariance, DataPrecision, Preconditioner, SparseForm
@@ -27,7 +28,7 @@ from .base import Covariance, DataPrecision, Preconditioner, SparseForm
 # costs a product with it, and their Gram matrix is dense.
 FEW_EQUATIONS = 2048
 # A saddle point's factor fills in more than a Cholesky factor, so it serves only within these.
-_MANY, _SHORT_ROW, _QUICK_FACTOR = 64, 32, 1.0
+_MANY, _QUICK_FACTOR = 64, 1.0
 _NEARLY_EXPLAINED = 1e-2  # the share of a variance that is left
 _ACCURACY = 1e-9  # relative, of a variance
 
@@ -96,7 +97,7 @@ class Conditioned(Covariance):
     @lazy
     def _saddle_point(self) -> SaddlePoint | None:
         """For many short equations, one factor with the precision is quicker than forming G."""
-        short = np.diff(self.rows.starts).max(initial=0) <= _SHORT_ROW
+        short = np.diff(self.rows.starts).max(initial=0) <= SHORT_ROW
         plain = self.base.as_diagonal() is None and self.base.flat is None
         if not short or self.equations.count < _MANY or not plain:
             return None

@@ -73,7 +73,7 @@ def laplacian_islands(matrix: csr_array, eps: float) -> csr_array | None:
         return None
     laplacian_rows &= (matrix > 0).sum(1) == (diagonal > 0)
     _, parts = scipy.sparse.csgraph.connected_components(matrix != 0, directed=False)
-    # Rounding errors have both signs, where a small multiple of the identity adds up.
+    # Sum over each part: rounding errors then mostly cancel, but a small added diagonal does not.
     rounding = np.maximum(
         np.bincount(parts, diagonal) / 2, 2 * np.bincount(parts, diagonal**2) ** 0.5
     )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._dense.rounding import EPS
-from .._plumbing.random import fixed_probes, seeded
+from .._plumbing.random import ROUGH_DRAWS, fixed_probes, seeded
 from ..covariances import Covariance, isotropic
 from ..covariances.base import scalar_variance
 from ..measurements.design import Design
@@ -23,7 +23,6 @@ from .parameters import PriorParameters, covariance_snapshot
 _ORTHOGONAL = 1e-6
 # What conditioning on a structure may leave of a standard deviation that it removes.
 _BLIND = 4096 * EPS
-_DRAWS = 4  # from the prior, for a size that is needed only within a factor of a few
 
 
 class DataScales(NamedTuple):
@@ -50,7 +49,7 @@ def data_scales(prior: Snapshot, data: Observations) -> DataScales:
         if has_closed_kernel(unit, design):
             signal += float((kernel_diagonal(unit, design) / noise.diagonal()).sum())
         elif design.reads_each_once and (spectral := unit.covariance.as_spectral()) is not None:
-            # Its variances are alike, but for the ends of the grid.
+            # A stationary prior's variances are alike, but for the ends of the grid.
             weight = design.reads().weight
             signal += float(spectral[1].mean() * (weight * noise.solve(weight)).sum())
         else:
@@ -66,8 +65,8 @@ def data_scales(prior: Snapshot, data: Observations) -> DataScales:
 def _draws(covariance: Covariance) -> Tensor:
     """Or, with flat directions, white noise of the variance that a value has given the rest."""
     if covariance.flat is None:
-        return covariance.draw(_DRAWS, seeded())
-    white = fixed_probes(_DRAWS, covariance.size, covariance.device)
+        return covariance.draw(ROUGH_DRAWS, seeded())
+    white = fixed_probes(ROUGH_DRAWS, covariance.size, covariance.device)
     precision = (white * covariance.solve(white)).mean()
     return white / precision.where(precision > 0, 1.0).sqrt()
 
@@ -77,7 +76,7 @@ def _mean_variance(prior: Snapshot) -> float:
     variance = scalar_variance(prior.latent)
     if variance is not None:
         return float(variance)
-    trace = _draws(prior.latent).square().sum() / _DRAWS
+    trace = _draws(prior.latent).square().sum() / ROUGH_DRAWS
     return float(trace) / max(prior.structure.rank, 1)
 
 

@@ -9,14 +9,14 @@ from .._dense.conjugate_gradients import Goal, Iterate, Stopping, conjugate_grad
 from .._dense.rounding import EPS, rank_bound
 from .._plumbing.compat import has_values
 from .._plumbing.lazy import unlocked_property
-from .._plumbing.random import fixed_probes
+from .._plumbing.random import ROUGH_DRAWS, fixed_probes
 from ..covariances.base import Preconditioner
 from ..covariances.flat import Flat, SparseFlat
 from .precision_system import ROUNDING_MARGIN, TINY, CovarianceForm, DataTerm, PrecisionForm, Right
 from .problem import Gaussian
 
 _SEEN_PER_TOLERANCE = 100  # a row does not see a direction whose cosine with it is below this
-# Of rows that see flat directions, each a tolerance apart: more than float64 can hold.
+# Rounds of `_unseen`. Each handles rows a tolerance smaller, so four pass float64's range.
 _MOST_SCALES = 4
 _LOST_IN_PROJECTING = 1e3  # of the tolerance, where a right side is itself the result of a solve
 
@@ -40,7 +40,7 @@ class FlatForm(CovarianceForm):
             self.stays_in_range = False
         self.cosine = max(_SEEN_PER_TOLERANCE * stopping.tolerance, 4 * data.tilt)
         with torch.no_grad():
-            self._probes = probes = fixed_probes(4, covariance.size, covariance.device)
+            self._probes = probes = fixed_probes(ROUGH_DRAWS, covariance.size, covariance.device)
             images = data.measure(probes * self.units)
             self.row_squares = [image.square().mean(0) for image in images]  # about |row|²
             pairs = zip(images, data.weights(images), strict=True)

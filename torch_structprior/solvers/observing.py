@@ -8,7 +8,7 @@ from torch import Tensor
 from .._checks.arrays import Array
 from .._checks.labels import Labels
 from .._dense.rounding import EPS, agreement_bound, allowances, relative_scales
-from .._plumbing.random import seeded
+from .._plumbing.random import ROUGH_DRAWS, seeded
 from ..covariances.arguments import CovarianceLike
 from ..covariances.restricted import coordinate_scales
 from ..measurements.checking import CheckedData, DesignLike, measured
@@ -16,8 +16,6 @@ from ..measurements.observations import RowSizes
 from ..structures.base import precision_of
 from ..structures.labelled import LISTABLE, only_ties
 from .problem import Gaussian
-
-_DRAWS = 4  # for a size that is needed only within a factor of a few
 
 
 def observe(
@@ -48,7 +46,7 @@ def observe(
 def _column_sizes(prior: Gaussian, checked: CheckedData) -> Tensor:
     assert checked.design is not None
     noise = checked.data.blocks[0].noise
-    draws = checked.design.transposed_times(noise.draw_precision(_DRAWS, seeded()))
+    draws = checked.design.transposed_times(noise.draw_precision(ROUGH_DRAWS, seeded()))
     return coordinate_scales(prior.space, draws.square().mean(0).sqrt())
 
 

@@ -51,7 +51,7 @@ class DataTerm:
     def __init__(self, prior: Gaussian, data: Observations) -> None:
         self.space, self.blocks = prior.space, data.blocks
         self.eps = max((block.design.eps for block in self.blocks), default=EPS)
-        # Of the cosine between a row and a flat direction, if either was given in float32.
+        # The error of the cosine between a row and a flat direction, from how they were given.
         self.tilt = max(data.row_eps, prior.flat_eps)
 
     def measure(self, x: Tensor) -> list[Tensor]:

@@ -12,7 +12,7 @@ from .._dense.linalg import LOG_2PI
 from .._dense.rounding import rank_bound
 from .._plumbing.compat import is_transformed
 from .._plumbing.lazy import lazy
-from .._plumbing.random import fixed_probes
+from .._plumbing.random import ROUGH_DRAWS, fixed_probes
 from .._sparse.fill import Forecast, forecast
 from .._sparse.matrix import Sparse
 from ..covariances import Covariance, Diagonal
@@ -31,7 +31,6 @@ from .costs import Problem
 from .known_coordinates import KnownCoordinates
 from .problem import Gaussian
 
-_MIXTURES = 4  # of the undetermined directions, which miss a value that they move once in 10²⁰
 _READ_SECONDS = 3e-10  # in one solve, for each number that the forecast counts
 
 
@@ -204,7 +203,7 @@ class SparseCholesky(Solution):
         units, size, device = self.prior.flat_units, self.covariance.size, self.prior.device
         if units is not None and self.known is not None:
             units = self.known.free.times(units)
-        mixtures = lost.in_units(units).project(fixed_probes(_MIXTURES, size, device))
+        mixtures = lost.in_units(units).project(fixed_probes(ROUGH_DRAWS, size, device))
         return self._embedded(mixtures if units is None else mixtures * units)
 
     def _whole(self, x: Tensor) -> Tensor:
@@ -286,7 +285,7 @@ class SparseCholesky(Solution):
         """The rows that the selected inverse answers with no solve, and their variances."""
         quick = np.flatnonzero(np.diff(rows.starts) <= 1)
         if len(quick) < rows.shape[0] and self.covariance is self._precision:
-            # It has the pairs of coordinates that H has, as those of the measured rows are.
+            # H⁻¹ is at hand for the pairs of coordinates that H has, so for the measured rows.
             free = rows if self.known is None else rows @ self.known.free.T
             near = free.rows_within(self._precision.matrix)
             if len(near) > _FEW_ROWS:

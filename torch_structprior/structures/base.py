@@ -82,13 +82,13 @@ class Structure(ExactModule, ABC):
     def reduce_flat(self, w: Tensor) -> Tensor:
         """`Vᵀ w` as `(..., R)`, for w `(..., n)`."""
 
-    # It replaces this one if zero is not a member.
+    # A subclass replaces this one if zero is not a member.
 
     def offset_flat(self, device: torch.device) -> Tensor | None:
         """The member of least norm as float64 `(n,)`, or None where that is zero."""
         return None
 
-    # These follow from the above, but through a dense V. It replaces them to work at large sizes.
+    # These defaults form a dense V. A subclass replaces them to work at large sizes.
 
     def project_flat(self, w: Tensor) -> Tensor:
         """`P w = V Vᵀ w`. Linear: the offset is not added."""
@@ -234,7 +234,7 @@ class Structure(ExactModule, ABC):
         return SubspaceBasis(Unmoved(self), scale)
 
     def _membership_bound(self, dtype: torch.dtype) -> float:
-        # A member of the structure that was meant may miss the one that was rounded.
+        # Allow for the rounding of the structure's own equations, as well as W's.
         return max(membership_bound(precision(dtype)), agreement_bound(self.eps))
 
     def _constant(

@@ -58,7 +58,7 @@ class TiedEquations(SparseEquations):
         sizes = self.right.abs() + self._sizes.abs().times(x)
         if known is not None:
             sizes = sizes + on_entries.times(known.detach().abs())
-        # With no free term an equation is 0 = b, and b may be what float64 left of a zero.
+        # An equation with no free term reads 0 = b, where b may be only rounding error.
         lengths = self._sizes.row_norms()
         lent = lengths.where(lengths > 0, on_entries.row_norms() * EPS / self.right_eps)
         allowed = allowances(sizes, lengths, self.right_eps, lent)
