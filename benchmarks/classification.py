@@ -2,8 +2,7 @@
 
 import functools
 import math
-import statistics
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ import gpytorch
 
 from torch_structprior.inference.evidence import evidence_function, spectral_evidence
 from torch_structprior.inference.parameters import snapshot
-from torch_structprior.inference.prior import observe
+from torch_structprior.inference.prior import observed_by
 from torch_structprior.inference.spectrum import spectrum_of
 from torch_structprior.measurements.summaries import sufficient_statistics
 
@@ -65,23 +64,18 @@ def scikit_learn(model: Any, data: sp.datasets.Images, same: Any, tuned: bool = 
         return model.fit(sampler.transform(x), y).predict(sampler.transform(test))
 
 
-def race_by_medians(*contenders: Callable[[], Any], rounds: int) -> list[tuple[float, Any]]:
-    """As `race`, with the median of each one's rounds."""
-    turns = zip(*(race(*contenders, rounds=1) for _ in range(rounds)), strict=True)
-    return [(statistics.median(seconds for seconds, _ in own), own[-1][1]) for own in turns]
-
-
 @benchmark(fit_10k=(10_000, math.nan), fit_60k=(60_000, 1.25))
 def fit(root: str, case: tuple[int, float]) -> Result:
     from sklearn.linear_model import RidgeClassifier
 
     data, same = mnist(root, case[0]), classifier().feature_map
     ridge = RidgeClassifier(2 / COUNT, fit_intercept=False, copy_X=False, solver="cholesky")
-    (ours, labels), (tuned, expected), (default, _) = race_by_medians(
+    (ours, labels), (tuned, expected), (default, _) = race(
         lambda: classifier().fit(data.train_x, data.train_y).predict(data.test_x),
         lambda: scikit_learn(ridge, data, same),
         lambda: scikit_learn(RidgeClassifier(2 / COUNT), data, same, tuned=False),
         rounds=9,
+        median=True,
     )
     assert (labels.numpy() == expected).mean() > 0.999
     work, peer = f"fit {case[0]:,} images, predict 10,000", "`RBFSampler` + `RidgeClassifier`"
@@ -152,11 +146,12 @@ def variances(root: str, which: str) -> Result:
         likelihood.noise = 0.01
         return moments(sp.StructuredGP(x, y, likelihood, prior, features).to(x.device), test)
 
-    (mine, _), (theirs, expected), (trick, _) = race_by_medians(
+    (mine, _), (theirs, expected), (trick, _) = race(
         ours,
         lambda: moments(Stock(x, y, "shared"), test),
         lambda: moments(Stock(x, y, "trick"), test),
         rounds=5,
+        median=True,
     )
     ((batched, _),) = race(lambda: moments(Stock(x, y, "batched"), test), rounds=1)
     # Checked on the peer's own features, which pair a sine with each cosine.
@@ -181,8 +176,8 @@ def evidence_step(root: str, slack: float) -> Result:
     prior = sp.StructuredPrior(structure, 0.01, slack)
     with torch.no_grad():
         design = classifier().cpu().feature_map(x)
-        gaussian, measurements = observe(prior, design, y, 1.0)
-        data = sufficient_statistics(gaussian.space, measurements.data)
+        gaussian, measurements = observed_by(prior, design, y, 1.0)
+        data = sufficient_statistics(measurements.data)
         if slack:
             evidence = evidence_function(snapshot(prior), data, "cholesky")
         else:
