@@ -35,8 +35,9 @@ def test_superlu(error, monkeypatch):
         raise error
 
     monkeypatch.setattr(scipy.sparse.linalg, "splu", fail)
-    with pytest.raises(MemoryError, match="order 500 is too large.*iterative"):
-        sp.StructuredPrior(sp.unstructured((500,)), base_covariance=sp.Precision(chain(500)))
+    grid = scipy.sparse.kronsum(chain(25), chain(25))  # whose band is too wide for LAPACK's factor
+    with pytest.raises(MemoryError, match="order 625 is too large.*iterative"):
+        sp.Precision(grid)
 
 
 def test_an_order_that_overflows_superlus_panels_takes_narrow_ones(monkeypatch):

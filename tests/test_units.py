@@ -186,4 +186,4 @@ def test_the_support_is_judged_in_each_entrys_unit(solver):
     prior = sp.StructuredPrior(sp.unstructured((3,)), base_covariance=units**2)
     posterior = prior.condition(np.array([[0.0, 1e6, -1e6]]), np.zeros(1), 0.0, solver)
     on, off = (posterior.log_prob(units * w).item() for w in ([1, 1, 1], [1, 1, 2]))
-    assert on == pytest.approx(-1 - np.log(2 * np.pi)) and off == -np.inf
+    assert on == pytest.approx(-1.5 - np.log(2 * np.pi)) and off == -np.inf

@@ -260,12 +260,13 @@ def as_coo(matrix: Array, name: str) -> Tensor:
         indices = torch.from_numpy(np.stack([coo.row, coo.col]).astype(np.int64))
         values = as_tensor(coo.data, name)
     require_finite(values, name)
-    return sparse_matrix(indices, values.double(), matrix.shape)
+    return sparse_matrix(indices, values.double(), matrix.shape, ordered=True)
 
 
-def sparse_matrix(indices: Tensor, values: Tensor, shape: Shape) -> Tensor:
+def sparse_matrix(indices: Tensor, values: Tensor, shape: Shape, ordered: bool = False) -> Tensor:
+    """Coalesced. Entries that are `ordered` by rows, with no repeats, need no sorting."""
     return torch.sparse_coo_tensor(
-        indices, values, shape, device=values.device, check_invariants=False
+        indices, values, shape, device=values.device, check_invariants=False, is_coalesced=ordered
     ).coalesce()
 
 

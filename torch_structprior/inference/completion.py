@@ -98,7 +98,7 @@ def _with_weight(seen: Tensor, noise: CovarianceLike | None) -> Tensor:
     """The seen entries whose noise is finite."""
     if not isinstance(noise, (list, tuple)) and not getattr(noise, "shape", ()):
         return seen
-    count = int(seen.sum())
+    count = int(seen.count_nonzero())
     if getattr(noise, "shape", None) == (count, count):
         return seen
     rows = weighted_rows(as_noise(noise, count, seen.device, seen))
@@ -113,7 +113,7 @@ def _labels(
 ) -> Labels:
     shape = prior.structure.shape
     table = table_labels(observed, "observed", shape)
-    if is_table(noise, shape, int(seen.sum())):
+    if is_table(noise, shape, int(seen.count_nonzero())):
         table += table_labels(noise, "noise", shape)
     elif table and len(shape) == 1 and (held_labels(noise) or is_labelled(noise)):
         (index,) = table

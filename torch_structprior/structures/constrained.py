@@ -53,7 +53,8 @@ def constrained(shape: ShapeLike, A: Array, b: Array = None) -> Structure:
     parent = Unstructured(shape)
     require_entries(parent, 4)
     whole = _is_one_matrix(A)
-    stream = (_Block.of(parent, *pair) for pair in ([(A, b)] if whole else _blocks(A, b)))
+    pairs = [(A, b)] if whole else _blocks(A, b)
+    stream = (_Block.of(parent, rows, right, whole) for rows, right in pairs)
     blocks, stored = [], 0
     for block in stream:
         blocks.append(block)
@@ -119,27 +120,39 @@ class _Block(NamedTuple):
     rows: Tensor  # in COO form
     right: Tensor
     summary: _Summary
+    dense: Tensor | None = None  # the caller's own rows, where no later block can overwrite them
 
     @classmethod
-    def of(cls, parent: Structure, A: Array, b: Array | None) -> "_Block":
+    def of(cls, parent: Structure, A: Array, b: Array | None, whole: bool) -> "_Block":
         labels, device = _column_labels(A, b, parent.shape), device_of(A, b) or parent.device
         matrix = _as_rows(A, "A", parent)
         if not matrix.is_sparse:
             _require_null_space(len(matrix), parent, _IF_REDUNDANT)
-        rows = (matrix.clone() if matrix.is_sparse else matrix.double().to_sparse()).to(device)
+        rows = (matrix.clone() if matrix.is_sparse else _as_sparse(matrix)).to(device)
         right = _as_right_side(b, len(rows)).to(device, torch.float64).contiguous().clone()
         row_eps = given_precision(rows, float_dtype(A))
         eps = max(precision(float_dtype(b)), row_eps)
-        return cls(rows, right, _Summary(row_eps, eps, float_dtype(A, b) == torch.float64, labels))
+        summary = _Summary(row_eps, eps, float_dtype(A, b) == torch.float64, labels)
+        return cls(rows, right, summary, matrix if whole and not matrix.is_sparse else None)
+
+
+def _as_sparse(matrix: Tensor) -> Tensor:
+    """A float64 copy. One with no zero needs no search, which takes most of the time."""
+    if not matrix.all():
+        return matrix.double().to_sparse()
+    rows, columns = (torch.arange(size, device=matrix.device) for size in matrix.shape)
+    indices = torch.stack(torch.broadcast_tensors(rows[:, None], columns)).flatten(1)
+    values = matrix.to(torch.float64, copy=True).flatten()
+    return sparse_matrix(indices, values, matrix.shape, ordered=True)
 
 
 def _by_elimination(parent: Structure, blocks: Iterable[_Block], **kept: Tensor) -> Constrained:
     elimination, summary = None, _Summary()
-    for matrix, right, own in blocks:
+    for matrix, right, own, dense in blocks:
         summary = summary.plus(own)
         elimination = elimination or Elimination(parent.size, matrix.device)
         _require_null_space(len(matrix), parent, _IF_REDUNDANT)
-        for part, rows in _dense_blocks(matrix, elimination.solution):
+        for part, rows in _dense_blocks(matrix if dense is None else dense, elimination.solution):
             # Scaled by the largest entry first, so that squaring cannot overflow.
             top = rows.abs().amax(1, keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny)
             lengths = (rows / top).norm(dim=1) * top[:, 0]

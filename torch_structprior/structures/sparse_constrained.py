@@ -128,9 +128,10 @@ def resolves(basis: Constrained) -> bool:
 
     It may not where columns are in very different units, or where small equations conflict.
     """
-    matrix, right = basis.sparse_equations()
-    if matrix.shape[0] == basis.size - basis.rank and basis.amplification < EPS**-0.25:
+    count = len(basis.sparse_equations()[1] if basis.right is None or basis.parts else basis.right)
+    if count == basis.size - basis.rank and basis.amplification < EPS**-0.25:
         return True  # clearly independent
+    matrix, right = basis.sparse_equations()
     if column_units(matrix) is not None:
         return False
     offset = basis.offset_flat(torch.device("cpu"))
