@@ -29,14 +29,13 @@ def whittaker(root: str, size: int) -> Result:
         search = smoother.smooth_optimal(filled, break_serial_correlation=False)
         return search.get_optimal().get_smoothed()
 
-    (mine, (mean, _, ratio)), (theirs, smoothed) = race(ours, peer, rounds=3, median=True)
+    (mine, (mean, _, ratio)), (theirs, _) = race(ours, peer, rounds=3, median=True)
     require_close(mean, WhittakerSmoother(ratio, 2, size, weights=weights).smooth(filled), 1e-5)
-    errors = [np.sqrt(np.mean((np.asarray(x) - truth) ** 2)) for x in (mean, smoothed)]
     return Result(
         f"a random walk of order 2 over {size:,} values with gaps, learned, with exact variances",
         mine,
         "whittaker-eilers with its search for λ, the mean alone",
         theirs,
         1 / 2,
-        note=f"error {errors[0]:.4f}; the peer's is {errors[1]:.4f}",
+        note=f"λ = {ratio:.2g}, at which the two means agree",
     )
