@@ -74,3 +74,12 @@ def test_data_that_say_nothing_of_it(x):
 def test_an_unknown_word_is_refused():
     with pytest.raises(ValueError, match="learn must be .* but is 'noise'"):
         classifier().fit(*blobs(5), learn="noise")
+
+
+@torch.no_grad()
+def test_few_samples_are_held_out_alike_by_their_kernel_matrix():
+    x, labels = torch.randn(20, 3, dtype=torch.float64), torch.arange(20) % 3
+    prior = sp.StructuredPrior(sp.unstructured((60,)), 2.0, mean=0.1)
+    model = sp.StructuredClassifier(prior, sp.RandomFourierFeatures(3, (60,), 1.0)).double()
+    fitted = model.fit(x, labels)._fitted("a test")
+    torch.testing.assert_close(fitted.trial_scores(), fitted.held_out_scores, rtol=0, atol=1e-8)

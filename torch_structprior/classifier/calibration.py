@@ -6,9 +6,10 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from ..inference.leave_one_out import held_out_errors
+from ..inference.leave_one_out import errors_by_kernel, held_out_errors
 from ..measurements.observations import Block, Observations
 from ..solvers.base import Solution
+from ..solvers.problem import Gaussian
 from .statistics import SufficientStatistics, one_hot
 
 # Of the factor times the scores' spread: from nearly uniform probabilities to nearly one-hot.
@@ -18,13 +19,28 @@ _LOG_FACTOR_TOLERANCE = 1e-7  # about the rounding of float32 probabilities
 
 def held_out_scores(solution: Solution, statistics: SufficientStatistics, noise: float) -> Tensor:
     """The scores `(k, C)` of the kept rows, each held out in turn; NaN where there is none."""
-    size, classes = solution.space.rank, len(statistics.classes)
+    targets, data = _kept_rows(solution.prior, statistics, noise)
+    return targets - held_out_errors(solution, data, whole=False)
+
+
+def held_out_scores_of_all(
+    prior: Gaussian, statistics: SufficientStatistics, noise: float
+) -> Tensor:
+    """The same from the N×N kernel matrix, for a proper prior and rows that were all kept."""
+    targets, data = _kept_rows(prior, statistics, noise)
+    return targets - errors_by_kernel(prior, data)
+
+
+def _kept_rows(
+    prior: Gaussian, statistics: SufficientStatistics, noise: float
+) -> tuple[Tensor, Observations]:
+    size, classes = prior.space.rank, len(statistics.classes)
     rows = statistics.subsample.rows.double()
     targets = one_hot(statistics.subsample.targets, classes)
     # A column beyond the coordinates is the score of the prior's anchor.
     residual = targets - rows[:, size:] if rows.shape[1] > size else targets
     data = Observations(classes, (Block.from_matrix(rows[:, :size], residual, noise),))
-    return targets - held_out_errors(solution, solution.prior.centred(data), whole=False)
+    return targets, prior.centred(data)
 
 
 def fit_sharpness(scores: Tensor, class_numbers: Tensor) -> float:

@@ -15,7 +15,8 @@ from ..inference.prediction import undetermined_rows
 from ..inference.prior import StructuredPrior
 from ..measurements.checking import CheckedData
 from ..solvers.cholesky import Cholesky
-from .calibration import fit_sharpness, held_out_scores
+from ..solvers.problem import Gaussian
+from .calibration import fit_sharpness, held_out_scores, held_out_scores_of_all
 from .statistics import SufficientStatistics
 
 
@@ -31,16 +32,30 @@ class Fitted:
         self._roots: dict[tuple[torch.dtype, torch.device], Tensor] = {}
 
     @lazy
-    def solution(self) -> Cholesky:
+    def _gaussian(self) -> Gaussian:
         device = self.statistics.device
         with no_autocast(device), evaluating(self.prior) as evaluated:  # a kernel may have dropout
-            prior = snapshot(evaluated, device).gaussian()
+            return snapshot(evaluated, device).gaussian()
+
+    @lazy
+    def solution(self) -> Cholesky:
+        prior, device = self._gaussian, self.statistics.device
+        with no_autocast(device):
             data = prior.centred(self.statistics.observations(prior.space.rank))
             return Cholesky(prior, data.scaled(self.noise.to(device)))
 
     @lazy
     def held_out_scores(self) -> Tensor:
         return held_out_scores(self.solution, self.statistics, float(self.noise))
+
+    def trial_scores(self) -> Tensor:
+        """`held_out_scores`, without the solution if far fewer samples than weights allow that."""
+        prior, statistics = self._gaussian, self.statistics
+        samples = statistics.inputs.samples
+        if prior.proper and samples == len(statistics.subsample.rows) < prior.space.rank / 2:
+            with no_autocast(statistics.device):
+                return held_out_scores_of_all(prior, statistics, float(self.noise))
+        return self.held_out_scores
 
     @lazy
     def sharpness(self) -> float:

@@ -4,10 +4,10 @@ The evidence needs an eigendecomposition, and prefers an outputscale that is too
 best. This takes one more Cholesky factorisation where the start is good, and one for each step.
 """
 
-import torch
 from torch import Tensor
 
 from ..inference.prior import StructuredPrior
+from .calibration import fit_sharpness
 from .fitted import Fitted
 from .statistics import SufficientStatistics, one_hot
 
@@ -48,6 +48,6 @@ def fit_outputscale(
 
 def _brier_scores(fitted: Fitted) -> Tensor:
     """`|p - y|²` for each kept row, with p its calibrated probabilities when it is held out."""
-    scores = fitted.held_out_scores.nan_to_num()  # a row with no prediction gets equal ones
-    targets = one_hot(fitted.statistics.subsample.targets, scores.shape[1])
-    return (torch.softmax(scores * fitted.sharpness, 1) - targets).square().sum(1)
+    scores, classes = fitted.trial_scores(), fitted.statistics.subsample.targets
+    logits = scores.nan_to_num() * fit_sharpness(scores, classes)  # equal ones, with no prediction
+    return (logits.softmax(1) - one_hot(classes, scores.shape[1])).square().sum(1)

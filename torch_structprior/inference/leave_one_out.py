@@ -15,6 +15,7 @@ from ..measurements.observations import Block, Observations
 from ..solvers.base import Solution
 from ..solvers.dual import Dual
 from ..solvers.iterative import SOLVES
+from ..solvers.problem import Gaussian
 
 # Below this share of a row's noise that the posterior leaves unexplained, the subtraction cancels.
 # That is for float64, and grows with the square root of the posterior's precision.
@@ -41,11 +42,11 @@ def held_out_errors(solution: Solution, data: Observations, whole: bool) -> Tens
             "that the posterior was conditioned on, few enough for an N×N matrix"
         )
     if block.noise.singular or (kernel_possible and solution.has_kernel):
-        return _from_kernel(solution, data)
+        return errors_by_kernel(solution.prior, data)
     misfit, share = _from_posterior(solution, block)
     eps = max(solution.tolerance, *(b.design.eps for b in (block, *solution.data.blocks)))
     if kernel_possible and anywhere(share < _SAFE_SHARE * (eps / EPS) ** 0.5):
-        return _from_kernel(solution, data)
+        return errors_by_kernel(solution.prior, data)
     # A row that alone determines a flat direction has no held-out prediction.
     lost = (share < membership_bound(eps)) & (not solution.prior.proper)
     return torch.where(lost[:, None], torch.nan, misfit / share[:, None])
@@ -62,8 +63,9 @@ def _from_posterior(solution: Solution, block: Block) -> tuple[Tensor, Tensor]:
     return inverse @ misfit / inverse.diagonal()[:, None], 1 - explained / inverse.diagonal()
 
 
-def _from_kernel(solution: Solution, data: Observations) -> Tensor:
-    dual = Dual(solution.prior, data)
+def errors_by_kernel(prior: Gaussian, data: Observations) -> Tensor:
+    """`held_out_errors` for all the data, from S itself."""
+    dual = Dual(prior, data)
     errors = dual.weights / dual.inverse_root().square().sum(1, keepdim=True)
     if dual.null is None:
         return errors
