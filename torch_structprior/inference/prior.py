@@ -37,25 +37,24 @@ class StructuredPrior(PriorParameters, Sampler):
         slack: the variance off it. 0 means that W has the structure exactly. `math.inf` shrinks
             only the structured part and leaves the rest free, as the paper's tables do; that
             prior is improper. Any other value is trainable.
-        mean: `shape`, or a number. By default the structure's offset. At slack 0 it must be a
-            member of the structure, unless there is a `base_covariance`.
+        mean: anything that broadcasts to `shape`. By default the structure's offset. At slack 0 it
+            must be a member of the structure, unless there is a `base_covariance`.
         latent_covariance: K, an R×R matrix, operator or `sp.Precision`; or "learn", for a trainable
             Cholesky factor that starts at the identity.
         kernel: instead of K, a GPyTorch kernel over the distinct values of W, evaluated at
             `structure.coordinates`; or `sp.RandomWalk`, `sp.Smooth` or `sp.Precision` over them.
         base_covariance: instead of K, the covariance C of the entries before the structure is
             known. The prior is then `N(mean, outputscale · C)` conditioned on the structure, and
-            `mean` is 0 by default. C is each entry's variance, shaped like W; `sp.Smooth`;
-            `sp.Precision`; or an n×n matrix or operator.
+            `mean` is 0 by default. C is each entry's variance, broadcast to W's shape; `sp.Smooth`;
+            `sp.RandomWalk`; `sp.Precision`; or an n×n matrix or operator.
 
     To hold a scale fixed, call `prior.raw_outputscale.requires_grad_(False)`. To bound it, call
     `prior.register_constraint("raw_outputscale", constraint)`.
     """
 
     def __repr__(self) -> str:
-        kernel = (
-            self.kernel if isinstance(self.kernel, CovarianceSource) else type(self.kernel).__name__
-        )
+        is_ours = isinstance(self.kernel, CovarianceSource)
+        kernel = self.kernel if is_ours else type(self.kernel).__name__
         extra = "" if self.kernel is None else f", kernel={kernel}"
         extra += "" if self.latent_source is None else f", latent_covariance={self.latent_source}"
         extra += "" if self.base_covariance is None else f", base_covariance={self.base_covariance}"
