@@ -187,3 +187,11 @@ def test_the_support_is_judged_in_each_entrys_unit(solver):
     posterior = prior.condition(np.array([[0.0, 1e6, -1e6]]), np.zeros(1), 0.0, solver)
     on, off = (posterior.log_prob(units * w).item() for w in ([1, 1, 1], [1, 1, 2]))
     assert on == pytest.approx(-1.5 - np.log(2 * np.pi)) and off == -np.inf
+
+
+def test_rounding_in_float32_equations_gives_no_room_to_meet_a_bound():
+    row = np.array([0.3, 0.7, 0.0])
+    A = np.array([row, row / 3 + [0, 0, 1]], np.float32)  # which fix the last entry at 0
+    prior = sp.StructuredPrior(sp.constrained((3,), A), base_covariance=np.array([1.0, 2.0, 1.0]))
+    with pytest.raises(ValueError, match="lower and upper"):
+        prior.bounded(lower=np.array([-np.inf, -np.inf, 1.0])).mode  # noqa: B018

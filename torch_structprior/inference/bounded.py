@@ -15,7 +15,7 @@ from torch import Tensor
 from .._checks.arrays import Array, Shape, ShapeLike, as_numpy, float_dtype
 from .._checks.labels import OUTPUTS, agreeing, held_labels, labels_of, table_labels
 from .._dense.conjugate_gradients import NotConvergedError
-from .._dense.rounding import EPS, agreement_bound, precision
+from .._dense.rounding import EPS, agreement_bound, precision, rank_bound
 from .._plumbing.compat import no_autocast
 from .._plumbing.limits import TooLargeError
 from .._plumbing.random import standard_normal
@@ -27,6 +27,7 @@ from ..bounds.mode import mode, within_rounding
 from ..bounds.tied_covariance import TiedCovariance, value_units
 from ..solvers.base import Solution
 from ..solvers.problem import Gaussian
+from ..structures.base import precision_of
 from ..structures.checks import require_entries
 from .sampling import as_sample_shape
 
@@ -120,9 +121,21 @@ class Bounded:
     @functools.cached_property
     def _modes(self) -> np.ndarray:
         outputs = range(len(self._means))
-        return np.stack(
-            [self._solved(functools.partial(mode, self._covariance, c), c) for c in outputs]
-        )
+        return np.stack([self._solved(functools.partial(self._mode, c), c) for c in outputs])
+
+    def _mode(self, output: int, box: Box) -> np.ndarray:
+        covariance = self._covariance
+        x, prior = mode(covariance, output, box), covariance.prior
+        eps = max(prior.covariance.range_eps, precision_of(prior.structure).basis)
+        eps = eps if covariance.solution is None else max(eps, covariance.solution.support_eps)
+        size = np.abs(x / box.unit).max(initial=0)
+        if size * rank_bound(0, 4 * eps) > box.scale > 0:
+            raise ValueError(
+                f"lower and upper can be met only by values {size / box.scale:.0e} times as large "
+                "as they are, at which the equations are lost in their own rounding; widen the "
+                "bounds, or give the equations in float64"
+            )
+        return x
 
     def _polytope(self, box: Box) -> Polytope:
         walls = walls_of(self._covariance.root, box)
