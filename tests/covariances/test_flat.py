@@ -249,7 +249,7 @@ def test_each_entry_may_have_its_own_unit(solver, dtype):
     close(posterior.variance.numpy() / units**2, P.diagonal(), 1e-4)
 
 
-@pytest.mark.parametrize("solver", ["qr", "cholesky", "sparse"])
+@pytest.mark.parametrize("solver", SOLVERS)
 @torch.no_grad()
 def test_a_row_that_ties_cancel_determines_nothing(solver):
     prior = sp.StructuredPrior(sp.tied([0, 0, 0]), base_covariance=sp.RandomWalk()).double()

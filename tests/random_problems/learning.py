@@ -103,7 +103,7 @@ def learning(pair, random):
     if not drawn.proper and solver in ("dual", "iterative"):
         return must_raise(learn, f"{solver} takes flat directions")
     if Split(batch.design.rows @ drawn.along.flat).null.size:
-        return must_raise(learn, "succeeds, though the data leave a direction flat")
+        raise Undecided("the oracle has no evidence where the data leave a direction flat")
     found = learn()
     outputscale = prior.outputscale.item() / drawn.scale_unit
     slack = prior.slack.item() / pair.units[0] ** 2

@@ -132,11 +132,9 @@ def contradiction(pair, random):
     problem, impossible = pair.problem, pair.expected.impossible
     step = impossible @ random.normal(size=impossible.shape[1])
     y = stacked(problem.batches)[1]
-    y[-1] += (
-        pair.conflict(random)
-        * np.abs(y).max(initial=1.0)
-        * np.round(step / np.linalg.norm(step), 12)
-    )
+    # "dual" squares the rows, and the manual says that it misses a small contradiction.
+    size = max(pair.conflict(random), 1e-3 * ("dual" in problem.choices.made["ran"]))
+    y[-1] += size * np.abs(y).max(initial=1.0) * np.round(step / np.linalg.norm(step), 12)
     pieces = np.split(
         y, np.cumsum([batch.y.shape[1] for batch in problem.batches[:-1]], dtype=int), 1
     )

@@ -40,6 +40,9 @@ class FlatForm(CovarianceForm):
             self.stays_in_range = False
         self.cosine = max(_SEEN_PER_TOLERANCE * stopping.tolerance, 4 * data.tilt)
         with torch.no_grad():
+            # What the structure may leave of whitened rows that it cancels.
+            given = 0.0 if data.column_sizes is None else (data.column_sizes * self.units).norm()
+            self._residue = rank_bound(0, data.tilt) * given
             self._probes = probes = fixed_probes(ROUGH_DRAWS, covariance.size, covariance.device)
             images = data.measure(probes * self.units)
             self.row_squares = [image.square().mean(0) for image in images]  # about |row|²
@@ -93,14 +96,16 @@ class FlatForm(CovarianceForm):
             pairs = zip(images, self.row_squares, strict=True)
             if all((image.square() <= (bound * size) ** 2 * row).all() for image, row in pairs):
                 break
-            right = Right(self.data.weights(images))
+            right = Right(weights := self.data.weights(images))
+            if (sum(map(dot, images, weights)) <= (self._residue * size) ** 2).all():
+                break
             total = self.flat.project(self.data.total(right) * self.units)
             step = conjugate_gradients(
                 lambda point: self.flat.project(self.data.multiply(point.x * units) * units),
                 self.flat.project,
                 total,
                 self.stopping,
-                goal=Goal(total.norm(dim=1, keepdim=True), self._rounding(right, True)),
+                goal=Goal(total.norm(dim=1, keepdim=True), self._rounding(right, True), EPS),
             ).x
             variances = dot(step, step) / dot(step, total).abs().clamp_min(TINY)
             x, variance = self.flat.project(x - step), max(variance, float(variances.max()))
@@ -123,6 +128,10 @@ class FlatForm(CovarianceForm):
                 square = square + (u.square() @ row_squares)[:, None]
         rounding = max(ROUNDING_MARGIN * EPS, 2 * self.data.eps, 2 * self.data.tilt * tilted)
         floor = rounding * square.sqrt()
+        if right.weights is not None and self.undetermined is not None:
+            pairs = zip(self.data.blocks, right.weights, strict=True)
+            squares = torch.stack([dot(u, block.noise.multiply(u)) for block, u in pairs])
+            floor = floor + self._residue * squares.sum(0).sqrt()
         if right.rest is not None and self.undetermined is not None:
             lost = max(_LOST_IN_PROJECTING * self.stopping.tolerance, rounding)
             floor = floor + lost * (right.rest * self.units).norm(dim=1, keepdim=True)

@@ -49,7 +49,7 @@ class DataTerm:
     """Products with G and with its parts."""
 
     def __init__(self, prior: Gaussian, data: Observations) -> None:
-        self.space, self.blocks = prior.space, data.blocks
+        self.space, self.blocks, self.column_sizes = prior.space, data.blocks, data.column_sizes
         self.eps = max((block.design.eps for block in self.blocks), default=EPS)
         # The error of the cosine between a row and a flat direction, from how they were given.
         self.tilt = max(data.row_eps, prior.flat_eps)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._dense.rounding import EPS, membership_bound, precision, rank_bound
 from .._plumbing.compat import has_values
+from .._sparse.equations import MET
 from ..covariances import Covariance, WithSlack
 from ..covariances.slack import entry_variances
 from ..measurements.observations import Observations
@@ -205,7 +206,7 @@ class Gaussian:
         sizes, whole = self._term_sizes(wide)
         # Finding `off` mixes the entries in float64, and a draw may be what is left of larger ones.
         arithmetic = max(rank_bound(0), min(_RANGE_MARGIN * eps, membership_bound(EPS)))
-        floor = arithmetic * (whole + self.covariance.scales().norm())
+        floor = arithmetic * whole + max(arithmetic, MET) * self.covariance.scales().norm()
         for equation, off in misses:
             met = (equation * off).sum(-1) <= bound * (equation * sizes).norm(dim=-1)
             inside = inside & (met | (off.norm(dim=-1) <= floor))
