@@ -203,25 +203,29 @@ class Gaussian:
             misses = [(equation, off)]
         eps = max(eps, self.covariance.range_eps, self.structure.eps)
         bound = max(membership_bound(precision(w.dtype)), _RANGE_MARGIN * eps)
-        sizes, whole = self._term_sizes(wide)
+        sizes, whole = self._term_sizes(wide, 4 * MET / bound)
         # Finding `off` mixes the entries in float64, and a draw may be what is left of larger ones.
         arithmetic = max(rank_bound(0), min(_RANGE_MARGIN * eps, membership_bound(EPS)))
-        floor = arithmetic * whole + max(arithmetic, MET) * self.covariance.scales().norm()
+        floor = arithmetic * (whole + self.covariance.scales().norm())
         for equation, off in misses:
             met = (equation * off).sum(-1) <= bound * (equation * sizes).norm(dim=-1)
             inside = inside & (met | (off.norm(dim=-1) <= floor))
         return inside
 
-    def _term_sizes(self, w: Tensor) -> tuple[Tensor, Tensor]:
-        """The length of w and the mean, in the unit of each entry and as it is."""
+    def _term_sizes(self, w: Tensor, least: float) -> tuple[Tensor, Tensor]:
+        """The length of w and the mean, in the unit of each entry and as it is.
+
+        The first is at `least` this share of the prior's scale, which is what a draw came from.
+        """
         given = [mean.detach().abs() for mean in (self.mean, self.given_mean) if mean is not None]
         sizes = sum(given, w.abs())
         whole = sizes.norm(dim=-1, keepdim=True)
         if not only_ties(self.space):  # whose basis mixes all entries
-            return whole, whole[..., 0]
+            return whole + least * self.covariance.scales().norm(), whole[..., 0]
         units = self.space.diagonal_variances(self.covariance.scales().square()).sqrt()
         level = (sizes / units.where(units > 0, math.inf)).norm(dim=-1, keepdim=True)
-        return (units * level).minimum(whole).where(units > 0, whole), whole[..., 0]
+        own = (units * level).minimum(whole).where(units > 0, whole)
+        return own + least * units, whole[..., 0]
 
     def log_prob(self, w: Tensor) -> Tensor:
         self.require_proper("density")
