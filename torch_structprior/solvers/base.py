@@ -50,9 +50,10 @@ class Solution(ABC):
         return None
 
     @classmethod
-    @abstractmethod
     def memory(cls, problem: Problem) -> tuple[str, int]:
-        """What takes the most memory, and how many float64s."""
+        """What takes the most memory, and how many float64s: with no matrix, a few vectors."""
+        size = problem.unknowns
+        return f"a vector of the {size:.3g} unknowns", 8 * problem.data.outputs * size
 
     @classmethod
     @abstractmethod

@@ -55,11 +55,6 @@ class IndependentEntries(Solution):
         )
 
     @classmethod
-    def memory(cls, problem: Problem) -> tuple[str, int]:
-        size = problem.unknowns
-        return f"a vector of the {size:.3g} unknowns", 8 * problem.data.outputs * size
-
-    @classmethod
     def seconds(cls, problem: Problem) -> float:
         return VECTOR_SECONDS * problem.unknowns
 

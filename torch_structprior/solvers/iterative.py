@@ -58,11 +58,6 @@ class Iterative(Solution):
         return "cannot take exact measurements (zero or singular noise)" if exact else None
 
     @classmethod
-    def memory(cls, problem: Problem) -> tuple[str, int]:
-        size = problem.unknowns
-        return f"a vector of the {size:.3g} unknowns", 8 * problem.data.outputs * size
-
-    @classmethod
     def seconds(cls, problem: Problem) -> float:
         step = 2 * problem.design_seconds() + problem.prior_seconds()
         step = problem.data.outputs * (step + VECTOR_SECONDS * problem.unknowns) + _STEP_SECONDS
