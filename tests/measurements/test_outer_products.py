@@ -75,3 +75,17 @@ def test_a_tensor_too_large_to_hold(name, slack):
     for what in ("mean", "variance", "covariance"):
         with pytest.raises(MemoryError, match=r"1.1e\+20 entries.*latent_mean"):
             getattr(post, what)
+
+
+@pytest.mark.parametrize("solver", ["auto", "qr", "cholesky", "dual"])
+def test_exact_rows_that_only_float32_rounding_tells_apart(solver):
+    random = np.random.default_rng(0)
+    u, W = random.normal(size=(9, 3)), random.normal(size=9)
+    factors = [u * random.uniform(1, 9, (9, 1)), u]  # which span the 6 symmetric matrices
+    rows = np.einsum("na,nb->nab", *factors).reshape(9, 9)
+    design = sp.OuterProducts([factor.astype(np.float32) for factor in factors])
+    prior = sp.StructuredPrior(sp.unstructured((3, 3)))
+    posterior = prior.condition(design, (rows @ W).astype(np.float32), 0.0, solver)
+    mean, covariance, _ = oracle.posterior(np.zeros(9), np.eye(9), rows, rows @ W, 0.0)
+    close(posterior.mean.flatten(), mean[0], 1e-4)
+    close(posterior.variance.flatten(), covariance.diagonal(), 1e-4)

@@ -131,7 +131,7 @@ def measured(
     if mean is not None:
         residual = residual - rows.times(mean)[:, None]
     eps = max(precision(design_dtype), precision(y_dtype), rows.eps)
-    row_eps = rows.precision(design_dtype)
+    row_eps = rows.precision(design_dtype, space)
     block = Block(rows.in_space(space), residual, finite)
     data = Observations(residual.shape[1], (block,), eps=eps, row_eps=row_eps)
     return CheckedData(

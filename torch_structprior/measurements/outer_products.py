@@ -8,9 +8,10 @@ from torch import Tensor
 
 from .._checks.arrays import Array, as_tensor, device_of, float_dtype, require_finite
 from .._checks.labels import ROWS, agreeing, labels_of
-from .._dense.rounding import EPS
+from .._dense.rounding import EPS, precision
 from .._plumbing.limits import fits
 from ..structures import Structure
+from ..structures.labelled import LISTABLE
 from ..structures.outer import Factors, mapped, outer_product
 from .design import DENSE_SECONDS, Design
 from .reduced import ReducedDesign
@@ -83,9 +84,10 @@ class OuterProductDesign(TensorDesign):
     def dense(self) -> Tensor:
         return outer_product(self._factors)
 
-    def precision(self, dtype: torch.dtype | None) -> float:
-        # The structured part of such a row can be far shorter than float32 rounding of the whole.
-        return EPS
+    def precision(self, dtype: torch.dtype | None, space: Structure) -> float:
+        # At a high order the space keeps little of such a row, and as little of its rounding error.
+        share = (space.rank / space.size) ** 0.5 if space.size <= LISTABLE else 0.0
+        return max(EPS, share * precision(dtype))
 
     def row_norms(self, weights: Tensor | None = None) -> Tensor:
         if weights is not None:

@@ -58,8 +58,8 @@ class TensorDesign(ABC):
         """`Φᵀ v`."""
         return sum((v[..., part] @ rows for part, rows in self.dense_runs()), v.new_zeros(()))
 
-    def precision(self, dtype: torch.dtype | None) -> float:
-        """The relative error of the rows, which were given in this dtype."""
+    def precision(self, dtype: torch.dtype | None, space: Structure) -> float:
+        """The error in this space of rows that were given in this dtype, over their length."""
         return max(precision(dtype), self.eps)
 
     def row_norms(self, weights: Tensor | None = None) -> Tensor:
