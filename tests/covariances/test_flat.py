@@ -262,3 +262,32 @@ def test_iteration_finds_a_solution_that_is_wholly_flat():
     line = 3.0 + np.arange(12)
     posterior = prior_of("slope").condition(np.eye(12)[::2], line[::2], 0.3, "iterative")
     close(posterior.mean, line, 1e-8)
+
+
+def singular_precision(random, null):
+    """Q with the null vector `null`, and no entry that a float holds exactly."""
+    rows = random.normal(size=(2 * len(null), len(null)))
+    rows -= np.outer(rows @ null, null) / (null @ null)
+    return rows.T @ rows
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_flat_direction_that_hardly_moves_some_values_is_found(dtype):
+    for random in map(np.random.default_rng, range(20)):
+        Q = singular_precision(random, random.permutation([1.0, -0.7, 0.02, 0.03, 0.02, -0.01]))
+        prior = sp.StructuredPrior(sp.unstructured((6,)), kernel=sp.Precision(Q.astype(dtype)))
+        assert prior.variance.isinf().all()
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("given", [False, True])
+def test_a_small_outputscale_does_not_magnify_the_rounding_of_a_precision(solver, given):
+    random = np.random.default_rng(0)
+    null, y = random.uniform(0.5, 1, 6), random.normal(size=6) + 3
+    Q = singular_precision(random, null)
+    belief = sp.Precision(Q.astype(np.float32), null if given else None)
+    prior = sp.StructuredPrior(sp.unstructured((6,)), 1e-6, base_covariance=belief).double()
+    posterior = prior.condition(scipy.sparse.eye_array(6), y, 1.0, solver)
+    covariance = np.linalg.inv(Q / 1e-6 + np.eye(6))
+    close(posterior.mean, covariance @ y, 1e-5)
+    close(posterior.variance, covariance.diagonal(), 1e-5)

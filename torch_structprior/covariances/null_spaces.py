@@ -33,6 +33,26 @@ def flat_of(rows: csr_array, matrix: Sparse, eps: float) -> SparseFlat:
     return flat
 
 
+def without_false_pull(matrix: Sparse, flat: SparseFlat) -> Sparse:
+    """Q, less the precision that its rounding has given to the flat directions.
+
+    A small outputscale magnifies that precision until it rivals the data's. With U the basis of
+    `flat` that is the identity at the pins, `U Q Uᵀ` is taken out of Q there.
+    """
+    rows, pins, host = flat.generators, flat.pins, matrix.host()
+    corner = rows[:, pins]
+    if corner.nnz == flat.count == corner.diagonal().nonzero()[0].size:
+        rows = scaled(rows, 1 / corner.diagonal())
+    else:
+        rows = csr_array(np.linalg.inv(corner.toarray())) @ rows
+    pull, terms = rows @ host @ rows.T, abs(rows) @ abs(host) @ abs(rows).T
+    if (abs(pull) > rank_bound(0) * terms).nnz == 0:
+        return matrix
+    pull = ((pull + pull.T) / 2).tocoo()
+    change = csr_array((-pull.data, (pins[pull.row], pins[pull.col])), host.shape)
+    return matrix + Sparse.from_scipy(change, matrix.device)
+
+
 def _scales(diagonal: np.ndarray) -> np.ndarray:
     """One over each value's unit. A value that Q says nothing of takes the median."""
     known = diagonal > 0
@@ -84,19 +104,29 @@ def laplacian_islands(matrix: csr_array, eps: float) -> csr_array | None:
     return indicators[np.flatnonzero(flat)] if flat.any() else None
 
 
-def small_null_space(matrix: Sparse, eps: float) -> tuple[csr_array | None, float]:
+def small_null_space(
+    matrix: Sparse, eps: float, only_rounding: bool = False
+) -> tuple[csr_array | None, float]:
     """From the eigenvalues, if Q is small and none of them is near the bound on its rank.
 
-    Also gives the precision of the rows.
+    Also gives the precision of the rows. If `only_rounding`, a zero eigenvalue gets no margin
+    beyond what rounding Q once can make of it, so that a small added diagonal still counts.
     """
     if matrix.shape[0] > _LARGEST_EIGENPROBLEM:
         return None, eps
     dense = matrix.host().toarray()
     scales = _scales(dense.diagonal())
-    values, vectors = np.linalg.eigh(dense / np.outer(scales, scales))
+    unit = dense / np.outer(scales, scales)
+    rounding = (eps / 2 + 8 * EPS) * np.abs(unit)  # of Q, and of its eigenvalues
+    if only_rounding and not scipy.linalg.lapack.dpotrf(unit - np.diag(rounding.sum(1)))[1]:
+        return None, eps  # the usual case, at a tenth of the cost
+    values, vectors = np.linalg.eigh(unit)
     bound = rank_bound(len(values), eps) * max(values[-1], 1.0)
     null = np.abs(values) <= bound
     if not null.any() or (values[~null] < _CLEAR_GAP * bound).any():
+        return None, eps
+    moved = np.abs(vectors[:, null])
+    if only_rounding and (values[null] > (rounding @ moved * moved).sum(0)).any():
         return None, eps
     error = amplified(max(eps, len(values) * EPS), values[-1] / values[~null].min(initial=1.0))
     rows, _ = echelon(vectors[:, null].T, np.zeros(null.sum()), rank_bound(0, error), scales)

@@ -12,7 +12,13 @@ from .._plumbing.compat import is_differentiated
 from .._sparse.matrix import Sparse
 from .base import Covariance
 from .intrinsic import Intrinsic, with_precision
-from .null_spaces import checked_null_space, flat_of, laplacian_islands, small_null_space
+from .null_spaces import (
+    checked_null_space,
+    flat_of,
+    laplacian_islands,
+    small_null_space,
+    without_false_pull,
+)
 from .sources import CovarianceSource
 from .sparse_precision import SparsePrecision
 
@@ -60,6 +66,11 @@ class Precision(CovarianceSource):
             self._set_null_space(found, error)
             if found is None or not self._is_definite(eps):
                 raise _not_definite(null_space is not None)
+        elif rows is None:
+            # The last pivot of a singular Q is large if its flat direction hardly moves that value.
+            self._set_null_space(*small_null_space(matrix, eps, only_rounding=True))
+            if self.may_be_flat and not self._is_definite(eps):
+                self._set_null_space(None, EPS)
 
     def _set_null_space(self, rows: csr_array | None, eps: float) -> None:
         """Its rows are held as (row, column, value) triples, which a state dict can take."""
@@ -115,6 +126,8 @@ class Precision(CovarianceSource):
             matrix = Sparse(starts, columns, values, (self.size, self.size))
             rows = self._null_rows()
             flat = None if rows is None else flat_of(rows, matrix, self.null_eps)
+            if flat is not None and self.null_eps > EPS:
+                matrix = without_false_pull(matrix, flat)
             built = with_precision(matrix, flat)
         if not self.values.requires_grad and not is_differentiated(values):
             self._cache[device] = built  # and its factor with it
