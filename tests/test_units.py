@@ -10,6 +10,7 @@ import scipy.stats
 import torch
 
 import torch_structprior as sp
+from tests import oracle
 from tests.oracle import close
 
 EXACT = ["auto", "cholesky", "qr", "dual"]
@@ -162,13 +163,17 @@ def test_the_gradient_in_a_design_whose_normal_equations_are_singular():
     X[3] = X[0]
     prior = sp.StructuredPrior(sp.hankel((3, 3)), slack=0.5)
 
-    def total(step):
-        first = prior.condition(X + step * turn, y[:4], 0.3, "cholesky")
-        return first.condition(more, y[4:], 0.3, "qr").mean.sum()
-
     step = torch.zeros((), dtype=torch.float64, requires_grad=True)
-    total(step).backward()
-    close(step.grad, (total(1e-5) - total(-1e-5)) / 2e-5, 1e-7)
+    first = prior.condition(X + step * turn, y[:4], 0.3, "cholesky")
+    first.condition(more, y[4:], 0.3, "qr").mean.sum().backward()
+
+    # `H mean = Φᵀ y`, so `H d(mean) = dΦᵀ (y - Φ mean) - Φᵀ dΦ mean`.
+    C = oracle.covariance(oracle.named("hankel", (3, 3)), 1.0, 0.5)
+    rows, moves, y = np.vstack([X, more]), np.vstack([turn, 0 * more]), y.numpy()
+    H = rows.T @ rows + 0.3 * np.linalg.inv(C)
+    mean = np.linalg.solve(H, rows.T @ y)
+    slopes = np.linalg.solve(H, moves.T @ (y - rows @ mean) - rows.T @ moves @ mean)
+    close(step.grad, slopes.sum(), 1e-9)
 
 
 @pytest.mark.parametrize("covariance", [np.array([1.0, 3.0]), sp.Smooth(2.0)], ids=type)
