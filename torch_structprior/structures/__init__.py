@@ -4,6 +4,7 @@ from .._plumbing import compat  # noqa: F401  # first, to import the dependencie
 from . import intersection  # noqa: F401  # which gives every structure its `&`
 from .banded import banded, triangular
 from .base import Structure
+from .constant import constant
 from .constrained import constrained, eigenvector
 from .kronecker import kron
 from .shifts import circulant, hankel, toeplitz
@@ -16,6 +17,7 @@ __all__ = [
     "banded",
     "centrosymmetric",
     "circulant",
+    "constant",
     "constrained",
     "cyclic_symmetric",
     "eigenvector",

@@ -220,6 +220,10 @@ class Structure(ExactModule, ABC):
     def _needs_no_basis(self) -> bool:
         return False
 
+    def _constant_along(self) -> tuple[int, ...] | None:
+        """The modes along which members are constant, if that is all that it says."""
+        return () if self.identity_basis else None
+
     def _public_equations(self) -> Equations:
         return self.sparse_equations()
 
