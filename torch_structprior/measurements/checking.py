@@ -46,11 +46,18 @@ from .function import HasMatvec, MatvecMap, function_design, modules_of
 from .observations import Block, EvidenceTerms, Observations
 from .operator import OperatorDesign
 from .outer_products import OuterProductDesign, OuterProducts
+from .points import Points, interpolation
 from .sparse import SparseDesign
 from .tensor_design import TensorDesign
 
 DesignLike: TypeAlias = (
-    Array | LinearOperator | Entries | OuterProducts | HasMatvec | Callable[[Tensor], Tensor]
+    Array
+    | LinearOperator
+    | Entries
+    | Points
+    | OuterProducts
+    | HasMatvec
+    | Callable[[Tensor], Tensor]
 )
 
 
@@ -196,6 +203,8 @@ def as_design(design: DesignLike, structure: Structure, like: Tensor) -> TensorD
     device = like.device
     if isinstance(design, Entries):
         return EntryDesign.checked(design, structure, device)
+    if isinstance(design, Points):
+        return interpolation(design, structure, device)
     if isinstance(design, OuterProducts):
         return OuterProductDesign.checked(design, structure, device)
     if is_sparse(design):
