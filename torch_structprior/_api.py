@@ -20,11 +20,13 @@ from .inference.posterior import Posterior
 from .inference.prior import StructuredPrior
 from .measurements.entries import Entries
 from .measurements.outer_products import OuterProducts
+from .measurements.points import Points
 from .structures import (
     Structure,
     banded,
     centrosymmetric,
     circulant,
+    constant,
     constrained,
     cyclic_symmetric,
     eigenvector,
@@ -47,6 +49,7 @@ __all__ = [
     "LayeredFourierFeatures",
     "OuterProducts",
     "PatchFourierFeatures",
+    "Points",
     "Posterior",
     "Precision",
     "RandomFourierFeatures",
@@ -63,6 +66,7 @@ __all__ = [
     "centrosymmetric",
     "circulant",
     "complete",
+    "constant",
     "constrained",
     "cyclic_symmetric",
     "datasets",

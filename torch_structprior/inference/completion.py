@@ -17,6 +17,7 @@ from ..measurements.entries import Entries
 from ..solvers.choice import require_known
 from ..solvers.observing import observe
 from ..structures import Structure
+from ..structures.labelled import flat_indices, only_ties
 from . import estimation
 from .objective import Unknowns
 from .optimise import restored_on_failure
@@ -42,7 +43,9 @@ def complete(
     """Fill in the missing entries of a tensor, and smooth the others.
 
     Args:
-        observed: shaped like W. NaN, or the mask of a masked array, marks a missing entry.
+        observed: shaped like W. NaN, or the mask of a masked array, marks a missing entry. For a
+            structure of ties it may be the `(R,)` distinct values, in the order of its
+            `coordinates`, such as the series of a Hankel matrix. Each then counts as seen once.
         structure_or_prior: a prior is taken as given. With a bare structure the outputscale is
             learned, about the mean observed level if the structure admits a constant.
         noise: a variance, or one for each entry (shaped like W), or any form that `condition`
@@ -63,19 +66,15 @@ def complete(
     trains = learn or prior is not given
     structure, device = prior.structure, device_of(observed) or prior.device
     values = as_tensor(observed, "observed").to(device)
-    if values.shape != structure.shape:
-        raise ValueError(
-            f"observed has shape {tuple(values.shape)}, but the structure is {structure}"
-        )
     seen = values == values  # NaN alone differs from itself
+    design = Entries(_places(structure, seen))
     labels = _labels(prior, observed, noise, seen)
-    design = Entries(seen.nonzero())
-    y = values[design.indices.unbind(1)]
+    y = values[seen.nonzero().unbind(1)]
     require_finite(y, "observed (other than NaN)")
 
     counted = _with_weight(seen, noise)
     told = y if counted is seen else values[counted]
-    level = _observed_level(prior, told, counted.flatten()) if trains else None
+    level = _observed_level(prior, told, _places(structure, counted)) if trains else None
     if not trains:
         _warn_if_far_from_zero(prior, told)
     start, given_noise = snapshot(prior, device, level).gaussian(), 1.0 if noise is None else noise
@@ -92,6 +91,19 @@ def complete(
             prior.requires_grad_(False)
         final = snapshot(prior, device, level).gaussian() if trains else start
         return estimation.posterior_of(final, measurements, unknowns)
+
+
+def _places(structure: Structure, seen: Tensor) -> Tensor:
+    """The indices `(N, D)` in W of what was seen of its entries, or of its distinct values."""
+    if seen.shape == structure.shape:
+        return seen.nonzero()
+    if only_ties(structure) and seen.shape == (structure.rank,):
+        return structure.first_entries(seen.device)[seen]
+    other = f", or ({structure.rank},) for its values" if only_ties(structure) else ""
+    raise ValueError(
+        f"observed has shape {tuple(seen.shape)}, but the structure is {structure}; give "
+        f"{structure.shape}{other}"
+    )
 
 
 def _with_weight(seen: Tensor, noise: CovarianceLike | None) -> Tensor:
@@ -112,6 +124,11 @@ def _labels(
     prior: StructuredPrior, observed: Array, noise: CovarianceLike | None, seen: Tensor
 ) -> Labels:
     shape = prior.structure.shape
+    if seen.shape != shape:  # the labels of distinct values are those of no mode
+        own = tuple(seen.shape)
+        if is_table(noise, own, int(seen.count_nonzero())):
+            agreeing(table_labels(observed, "observed", own), table_labels(noise, "noise", own))
+        return held_labels(prior)
     table = table_labels(observed, "observed", shape)
     if is_table(noise, shape, int(seen.count_nonzero())):
         table += table_labels(noise, "noise", shape)
@@ -127,19 +144,21 @@ def _admits_level(structure: Structure) -> bool:
     return bool((structure.project_flat(ones) - 1).abs().max() <= membership_bound(structure.eps))
 
 
-def _observed_level(prior: StructuredPrior, y: Tensor, seen: Tensor) -> Tensor | None:
+def _observed_level(prior: StructuredPrior, y: Tensor, places: Tensor) -> Tensor | None:
     """A mean `(n,)` whose seen entries average as y does, unless the prior has or admits none."""
     if prior.given_mean is not None or not len(y):
         return None
     level = y.mean(dtype=torch.float64) if y.is_floating_point() else y.double().mean()
-    source = prior.base_covariance
+    source, size = prior.base_covariance, prior.structure.size
     if source is not None:  # conditioning takes any mean to the structure
         held = source.covariance(prior.structure.shape, y.device).singular
-        return None if held else level.detach().expand(len(seen))
+        return None if held else level.detach().expand(size)
     if not _admits_level(prior.structure):
         return None
     offset = prior.structure.offset_flat(y.device)
-    return level.expand(len(seen)) if offset is None else offset + level - offset[seen].mean()
+    if offset is None:
+        return level.expand(size)
+    return offset + level - offset[flat_indices(places, prior.structure.shape)].mean()
 
 
 def _warn_if_far_from_zero(prior: StructuredPrior, y: Tensor) -> None:

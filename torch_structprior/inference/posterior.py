@@ -28,6 +28,7 @@ from .bounded import Bounded, require_bound_labels
 from .leave_one_out import held_out_errors
 from .prediction import predict, undetermined_entries
 from .sampling import Sampler, as_sample_shape, require_draws
+from .shares import Part, Values
 
 
 class Posterior(Sampler):
@@ -120,6 +121,14 @@ class Posterior(Sampler):
     def stddev(self) -> Tensor:
         """Each entry's standard deviation."""
         return safe_sqrt(self.variance)
+
+    @property
+    def values(self) -> Values:
+        """The `mean`, `variance` and `stddev` `(R,)` of the structure's distinct values.
+
+        They are in the order of `structure.coordinates`: for a Hankel matrix, its series.
+        """
+        return Values(self._solution, Part(self._prior), self._dtype, self._multi_output)
 
     @property
     @memory_errors()

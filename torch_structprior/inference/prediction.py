@@ -13,6 +13,7 @@ from .._dense.linalg import safe_sqrt, try_cholesky
 from .._plumbing.compat import anywhere, no_autocast
 from .._plumbing.limits import fits
 from .._plumbing.wrapping import in_this_thread
+from ..measurements.design import Design
 from ..measurements.tensor_design import TensorDesign
 from ..operators.functional import FunctionalCovariance
 from ..operators.low_rank import DenseLowRank, LowRank, LowRankPlusNoise, no_density
@@ -77,6 +78,17 @@ def undetermined_rows(solution: Solution, rows: Tensor) -> Tensor:
     return (rows @ lost.mT).norm(dim=1) > threshold * rows.norm(dim=1)
 
 
+def undetermined_among(solution: Solution, design: Design) -> Tensor:
+    """The same for the rows of a design."""
+    rows = design.sparse()
+    if rows is None:
+        return torch.cat([undetermined_rows(solution, run) for _, run in design.dense_runs()])
+    lost, units = _undetermined_in_units(solution)
+    threshold = _UNDETERMINED_BY_PROBES if solution.estimated else _UNDETERMINED
+    lengths = rows.row_norms(units if isinstance(units, Tensor) else None)
+    return rows.times(lost * units).norm(dim=0) > threshold * lengths
+
+
 def predict(
     solution: Solution, given: TensorDesign, dtype: torch.dtype, multi_output: bool
 ) -> Prediction:
@@ -96,7 +108,7 @@ def predict(
             means.new_ones(()),
         )
     if solution.undetermined is not None:
-        lost = torch.cat([undetermined_rows(solution, rows) for _, rows in design.dense_runs()])
+        lost = undetermined_among(solution, design)
         if anywhere(lost):
             infinite = DiagLinearOperator(torch.where(lost, math.inf, 0.0).to(dtype))
             covariance = SumLinearOperator(covariance, infinite)

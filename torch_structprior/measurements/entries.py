@@ -142,3 +142,17 @@ class TiedEntries(Selection):
 
     def copy(self) -> Design:
         return TiedEntries(self.rows.copy(), self.space)
+
+
+def coordinate_rows(size: int, device: torch.device, weights: Tensor | None = None) -> Design:
+    """A row for each coordinate, times its weight."""
+    ones = torch.ones(size, dtype=torch.float64, device=device)
+    reads = Reads(torch.arange(size, device=device), ones if weights is None else weights)
+    return Selection(reads, size, each_once=weights is None)
+
+
+def entry_rows(space: Structure, device: torch.device) -> Design:
+    """A row for each entry, which is V."""
+    flat = torch.arange(space.size, device=device)
+    indices = torch.stack(torch.unravel_index(flat, space.shape), 1)
+    return EntryDesign(indices, space.shape).in_space(space)

@@ -91,6 +91,14 @@ class Labelled(Structure):
         """`coordinates`, on the host."""
         return np.stack(np.unravel_index(self._first(), self.shape), -1)
 
+    def first_entries(self, device: torch.device) -> Tensor:
+        """The index `(R, D)` of each value's first entry, whose sign is +."""
+
+        def find() -> np.ndarray:
+            return np.stack(np.unravel_index(self._first(), self.shape), -1)
+
+        return self._constant("first_entries", find, device).long()
+
     def _labels(self, device: torch.device) -> tuple[Tensor, Tensor | None]:
         return (
             self._constant("labels", lambda: self.labelling().labels, device),
