@@ -200,3 +200,15 @@ def test_rounding_in_float32_equations_gives_no_room_to_meet_a_bound():
     prior = sp.StructuredPrior(sp.constrained((3,), A), base_covariance=np.array([1.0, 2.0, 1.0]))
     with pytest.raises(ValueError, match="lower and upper"):
         prior.bounded(lower=np.array([-np.inf, -np.inf, 1.0])).mode  # noqa: B018
+
+
+@pytest.mark.parametrize("trains", [False, True])
+def test_a_fixed_entry_keeps_the_unit_of_its_variance(trains):
+    units = np.array([1e-2, 1e3, 1e-6], np.float32)
+    structure = sp.fixed_entries(np.array([False, False, True]), units)
+    prior = sp.StructuredPrior(structure, base_covariance=units**2).requires_grad_(trains)
+    on, off = (prior.log_prob(torch.tensor(units) * torch.tensor([1, 1, w])) for w in (1, 2))
+    assert on.item() == pytest.approx(-1 - np.log(20 * np.pi)) and off == -np.inf
+    close(numbers(prior.bounded(lower=units).mode) / units, np.ones(3), 1e-6)
+    with pytest.raises(ValueError, match="lower and upper .* by 1e-06"):
+        prior.bounded(lower=units * np.float32([1, 1, 2])).mode  # noqa: B018

@@ -124,10 +124,10 @@ def residue(variances: Tensor, reach: Tensor, eps: float) -> Tensor:
     entry in small units is tiny too, but has either real correlations or none.
     """
     size, largest = len(variances), variances.amax()
-    in_float64 = rank_bound(size) * largest.sqrt()
+    arithmetic = rank_bound(size) * largest.sqrt()
     uncorrelated = (rank_bound(size, eps) * variances.abs()).sqrt()
     tiny = variances <= rank_bound(size, eps) * largest
-    return tiny & ((variances <= 0) | ((reach > 0) & (reach <= in_float64.maximum(uncorrelated))))
+    return tiny & ((variances <= 0) | ((reach > 0) & (reach <= arithmetic.maximum(uncorrelated))))
 
 
 def amplified(eps: float, condition: float) -> float:
@@ -137,6 +137,11 @@ def amplified(eps: float, condition: float) -> float:
     half the digits: with less, real equations would be taken for rounding error.
     """
     return min(eps * max(1.0, condition / 4), max(eps, eps**0.5 / 16))
+
+
+def in_float64(eps: float) -> float:
+    """The share of an `amplified` error that is due to arithmetic, and not to float32 data."""
+    return eps * EPS / precision(torch.float32) if eps >= precision(torch.float32) else eps
 
 
 def count_above(values: Tensor, bound: Tensor | float) -> int:

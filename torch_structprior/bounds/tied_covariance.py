@@ -41,6 +41,15 @@ def value_units(prior: Gaussian, means: Tensor) -> np.ndarray | None:
     return units if units.min() < 1 else None
 
 
+def fixed_sizes(prior: Gaussian, mean: np.ndarray) -> np.ndarray | float:
+    """What each fixed entry's rounding is judged against, if it has a unit. inf for the others."""
+    ties = ties_of(prior.space)
+    if prior.base is None or ties is not prior.space or ties.identity_basis:
+        return np.inf
+    units, fixed = prior.entry_units().cpu().numpy(), ties.labelling().labels == ties.rank
+    return np.where(fixed & (units > 0), _ALIKE * (units + np.abs(mean)), np.inf)
+
+
 class TiedCovariance:
     """K, the covariance of x: the coordinates of `ties`, each over its value's unit.
 

@@ -43,6 +43,7 @@ class Moments(NamedTuple):
     space: Structure
     covariance: Covariance  # of the space's coordinates
     mean: Tensor | None  # (n,); None for zero
+    base: Covariance | None = None  # of the entries, if the structure has narrowed it
 
 
 def condition(
@@ -57,11 +58,11 @@ def condition(
         return Moments(structure, base, mean)
     route = _route(base, structure)
     if linear or (mean is None and structure.offset_flat(base.device) is None):
-        return Moments(route.space, route.covariance, None)
+        return Moments(route.space, route.covariance, None, base)
     if mean is None:
         mean = torch.zeros(base.size, dtype=torch.float64, device=base.device)
     try:
-        return Moments(route.space, route.covariance, route.mean(mean, eps))
+        return Moments(route.space, route.covariance, route.mean(mean, eps), base)
     except ConflictError as conflict:
         raise ValueError(
             f"base_covariance has no variance where the mean conflicts with {structure}, by "

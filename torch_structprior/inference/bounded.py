@@ -24,7 +24,7 @@ from ..bounds.draws import draw
 from ..bounds.interior import Polytope, with_interior
 from ..bounds.least_distance import nearest_point, walls_of
 from ..bounds.mode import mode, within_rounding
-from ..bounds.tied_covariance import TiedCovariance, value_units
+from ..bounds.tied_covariance import TiedCovariance, fixed_sizes, value_units
 from ..solvers.base import Solution
 from ..solvers.problem import Gaussian
 from ..structures.base import precision_of
@@ -165,6 +165,9 @@ class Bounded:
     ) -> T:
         ties, mean = covariance.ties, self._means[output]
         lower, upper = self._lower[output] - mean, self._upper[output] - mean
+        bound = agreement_bound(self._eps)
+        if (np.maximum(lower, -upper) > bound * fixed_sizes(covariance.prior, mean)).any():
+            bound = 0.0  # a conflict in a small entry's own unit is not the rounding of large ones
         if covariance.rescaled:
             # A fixed entry has no variance to give it a unit, so its own size serves.
             labels, least = ties.labelling().labels, covariance.units.min()
@@ -175,7 +178,7 @@ class Bounded:
         box = box_in(ties, lower, upper, scale)
         gap = plain_conflict(ties, box, lower, upper)
         with torch.no_grad(), no_autocast(covariance.device):
-            return within_rounding(method, box, gap, agreement_bound(self._eps) * scale)
+            return within_rounding(method, box, gap, bound * scale)
 
     def _in_given_units(self, gap: float, output: int) -> float:
         """A gap that the bounds are surely missed by, from one in the values' own units."""

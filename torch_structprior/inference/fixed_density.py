@@ -41,7 +41,7 @@ class FixedDensity(NamedTuple):
             null = (unit - space.expand_flat(covariance.project(coordinates))).numpy()
         units = np.ones(space.size)  # a numerical basis mixes them
         if null is not None and only_ties(space):
-            units = space.diagonal_variances(covariance.scales().square()).sqrt().numpy()
+            units = prior.entry_units().numpy()
         peak = -(covariance.logdet() + covariance.rank * LOG_2PI) / 2
         whitening = (covariance.whiten(coordinates) / 2**0.5).mT.contiguous()
         return cls(prior.mean, whitening, peak, null, units)

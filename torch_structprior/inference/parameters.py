@@ -275,5 +275,7 @@ def _latent_moments(prior: PriorParameters, device: torch.device) -> Moments:
 def _with_scales(prior: PriorParameters, moments: Moments, device: torch.device) -> Snapshot:
     outputscale, slack = (scale.value().to(device) for scale in own_scales(prior))
     level = slack if prior.fixed_slack is None else prior.fixed_slack
-    bases, (space, latent, mean) = DenseBases(prior.structure, device), moments
-    return Snapshot(bases, latent, outputscale, level, mean, space, mean_eps=prior.mean_eps)
+    bases, (space, latent, mean, base) = DenseBases(prior.structure, device), moments
+    return Snapshot(
+        bases, latent, outputscale, level, mean, space, mean_eps=prior.mean_eps, base=base
+    )

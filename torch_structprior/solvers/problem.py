@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._dense.rounding import EPS, membership_bound, precision, rank_bound
+from .._dense.rounding import EPS, in_float64, membership_bound, precision, rank_bound
 from .._plumbing.compat import has_values
 from .._sparse.equations import MET
 from ..covariances import Covariance, WithSlack
@@ -48,6 +48,7 @@ class Snapshot:
     moving_mean: bool = False  # whether hyperparameters move the mean
     given_mean: Tensor | None = None  # (n,), if the mean is what the structure left of another
     mean_eps: float = EPS  # the precision in which that was given
+    base: Covariance | None = None  # of the entries, if K is what the structure left of it
 
     @property
     def structure(self) -> Structure:
@@ -66,7 +67,10 @@ class Snapshot:
         anchor = self.structure.offset_flat(along.device) if self.moving_mean else self.mean
         infinite = not isinstance(self.slack, Tensor) and self.slack == math.inf
         rounding = self.given_mean, self.mean_eps
-        return Gaussian(self.structure, space, covariance, self.mean, anchor, *rounding, infinite)
+        base = None if self.base is None else self.base.scaled(self.outputscale)
+        return Gaussian(
+            self.structure, space, covariance, self.mean, anchor, *rounding, infinite, base
+        )
 
 
 @dataclass(frozen=True)
@@ -84,6 +88,7 @@ class Gaussian:
     given_mean: Tensor | None = None
     mean_eps: float = EPS
     infinite_slack: bool = False
+    base: Covariance | None = None  # of the entries, before the structure
 
     @property
     def device(self) -> torch.device:
@@ -174,6 +179,14 @@ class Gaussian:
         largest = torch.cat([scales, scales.new_zeros(1)]).amax()
         return scales.where(scales > 0, largest.where(largest > 0, 1.0))
 
+    def entry_units(self) -> Tensor:
+        """The scale `(n,)` of each entry in a space of ties, or 0 where nothing states one."""
+        assert only_ties(self.space)
+        units = self.space.diagonal_variances(self.covariance.scales().square()).sqrt()
+        if self.base is None or self.space.identity_basis:
+            return units
+        return units.where(units > 0, self.base.scales())  # which fixed entries have too
+
     def off_range(self, x: Tensor) -> Tensor | None:
         """The part of x that is orthogonal to the covariance's range, if it can have one."""
         return (x - self.covariance.project(x)).detach() if self.covariance.singular else None
@@ -191,11 +204,14 @@ class Gaussian:
         inside = torch.ones(w.shape[:-1], dtype=torch.bool, device=w.device)
         if space is self.structure and space.rank < space.size:
             inside = space.contains(w.unflatten(-1, space.shape))
-        if off is None and (space is self.structure or space.rank == space.size):
+        # `contains` measures against the largest entry, which suits only entries of one unit.
+        in_units = space is not self.structure or self.base is not None
+        in_units = in_units and only_ties(space) and space.rank < space.size
+        if off is None and not in_units:
             return inside
         off = wide.new_zeros(space.rank) if off is None else off
         equation, off = space.expand_flat(off / metric**2), space.expand_flat(off)
-        if space is not self.structure:
+        if in_units:
             centred = wide if self.mean is None else wide - self.mean.detach()
             untied = centred - space.project_flat(centred)
             misses = [(equation, off), (untied, untied)]
@@ -205,7 +221,8 @@ class Gaussian:
         bound = max(membership_bound(precision(w.dtype)), _RANGE_MARGIN * eps)
         sizes, whole = self._term_sizes(wide, 4 * MET / bound)
         # Finding `off` mixes the entries in float64, and a draw may be what is left of larger ones.
-        arithmetic = max(rank_bound(0), min(_RANGE_MARGIN * eps, membership_bound(EPS)))
+        arithmetic = min(_RANGE_MARGIN * in_float64(eps), membership_bound(EPS))
+        arithmetic = max(rank_bound(0), arithmetic)
         floor = arithmetic * (whole + self.covariance.scales().norm())
         for equation, off in misses:
             met = (equation * off).sum(-1) <= bound * (equation * sizes).norm(dim=-1)
@@ -222,7 +239,7 @@ class Gaussian:
         whole = sizes.norm(dim=-1, keepdim=True)
         if not only_ties(self.space):  # whose basis mixes all entries
             return whole + least * self.covariance.scales().norm(), whole[..., 0]
-        units = self.space.diagonal_variances(self.covariance.scales().square()).sqrt()
+        units = self.entry_units()
         level = (sizes / units.where(units > 0, math.inf)).norm(dim=-1, keepdim=True)
         own = (units * level).minimum(whole).where(units > 0, whole)
         return own + least * units, whole[..., 0]
