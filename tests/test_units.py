@@ -212,3 +212,10 @@ def test_a_fixed_entry_keeps_the_unit_of_its_variance(trains):
     close(numbers(prior.bounded(lower=units).mode) / units, np.ones(3), 1e-6)
     with pytest.raises(ValueError, match="lower and upper .* by 1e-06"):
         prior.bounded(lower=units * np.float32([1, 1, 2])).mode  # noqa: B018
+
+
+@pytest.mark.parametrize("solver", EXACT)
+def test_an_exact_row_of_zeros_must_measure_zero_in_any_unit(solver):
+    prior = sp.StructuredPrior(sp.unstructured((2,)), 1e-18)
+    with pytest.raises(ValueError, match="contradict"):
+        prior.condition(np.array([[1.0, 2], [0, 0]]), np.array([1e-9, 1e-11]), 0.0, solver)

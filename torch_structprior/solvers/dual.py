@@ -118,7 +118,9 @@ class Dual(Solution):
                 right = residual.detach() / scale[:, None]
                 weights = (basis.mT @ right / kept[:, None]).norm(dim=0)
                 hidden = _SQUARED_EPS * (right * (lengths > 0)[:, None]).norm(dim=0)
-                hidden = (hidden + rank_bound(len(unit), asymmetry) * weights) * scale[:, None]
+                hidden = hidden + rank_bound(len(unit), asymmetry) * weights
+                # A row of zeros has no unit, and nothing that squaring could hide.
+                hidden = hidden * (scale * ((lengths > 0) | (unit.diagonal() != 0)))[:, None]
                 fixed = lengths * (unit.detach().diagonal() <= rank_bound(len(unit), asymmetry))
                 dependence = Dependence(scale, basis, weakest, error)
                 require_met(self.data, dependence, residual, allowed + hidden, fixed)
