@@ -219,3 +219,15 @@ def test_an_exact_row_of_zeros_must_measure_zero_in_any_unit(solver):
     prior = sp.StructuredPrior(sp.unstructured((2,)), 1e-18)
     with pytest.raises(ValueError, match="contradict"):
         prior.condition(np.array([[1.0, 2], [0, 0]]), np.array([1e-9, 1e-11]), 0.0, solver)
+
+
+def test_a_small_float32_value_may_miss_by_a_millionth_of_the_largest():
+    def seen_twice(gap):
+        y = np.float32([0.01] * 30 + [1, 0.01 + gap])
+        return sp.StructuredPrior(sp.unstructured((31,))).condition(
+            np.eye(31, dtype="f4")[[*range(31), 0]], y, 0.0
+        )
+
+    close(seen_twice(1e-6).mean[0], 0.01, 1e-6)
+    with pytest.raises(ValueError, match="contradict"):
+        seen_twice(6e-6)

@@ -93,7 +93,9 @@ def allowances(sizes: Tensor, lengths: Tensor, eps: float, lent: Tensor | None =
     logs = levels.where(counted, 1.0).log().sum(-1, keepdim=True)
     typical = (logs / counted.sum(-1, keepdim=True).clamp_min(1)).exp()
     bound, lengths = agreement_bound(eps, 4), lengths if lent is None else lent
-    cancelled = (bound * typical * lengths + eps**0.5 * sizes).minimum(bound * largest * lengths)
+    # The sizes count both sides of an equation, so the largest terms are half of `largest`.
+    of_largest = (eps**0.5 * sizes).minimum(agreement_bound(eps) * largest / 2 * lengths)
+    cancelled = (bound * typical * lengths + of_largest).minimum(bound * largest * lengths)
     allowed = cancelled.maximum(bound * sizes) + rank_bound(0) * largest * lengths
     return allowed + sizes * ((largest <= CANCELLED) & (sizes <= CANCELLED * lengths))
 
