@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.sparse
 import scipy.sparse.linalg
 import torch
 from linear_operator.utils.warnings import NumericalWarning
@@ -201,3 +202,21 @@ def test_the_mode_within_bounds_of_a_float32_function():
     single, double = (prior.condition(blur, v, 1e-4, "iterative") for v in (y, y.double()))
     lower = float(double.mean.min()) + 0.02
     close(single.bounded(lower).mode, double.bounded(lower).mode, 1e-5)
+
+
+def with_singular_values(values, size, seed):
+    """A random float32 matrix."""
+    random = np.random.default_rng(seed)
+    left, right = (np.linalg.qr(random.normal(size=(n, n)))[0] for n in (len(values), size))
+    return torch.tensor(left * values @ right[: len(values)]).float()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_float32_design_that_hardly_sees_one_flat_direction_and_misses_another(seed):
+    seen = with_singular_values(np.append(np.linspace(1.5, 0.2, 9), 0.002), 10, seed)
+    X, y = torch.cat([seen, seen[:, -1:] / 3], 1), torch.ones(10)
+    prior = sp.StructuredPrior(sp.fixed_entries(np.ones(11, bool)), slack=np.inf)
+    found = prior.condition(lambda w: X @ w, y, 1.0, "iterative").variance
+    expected = torch.linalg.inv(seen.double()).square().sum(1)
+    assert found[9:].isinf().all()
+    close(found[:9] / expected[:9], np.ones(9), 1e-2)

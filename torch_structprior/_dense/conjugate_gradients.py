@@ -96,7 +96,7 @@ def conjugate_gradients(
                 done |= norm <= floor
                 if goal.eps:  # a part outside the range makes it diverge, once the rest is solved
                     best = best.improved(x, dual, norm / floor)
-                    broken = ~norm.isfinite() | (steps == stopping.max_iterations)
+                    broken = ~(norm <= size) | (steps == stopping.max_iterations)
                     back = active & broken & (best.share <= _NEAR_FLOOR)
                     x, dual, done = best.x.where(back, x), best.dual.where(back, dual), done | back
             active = active & ~done

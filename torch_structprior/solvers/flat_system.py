@@ -1,18 +1,34 @@
 """The system of the posterior precision for a prior with flat directions, matrix-free."""
 
+import copy
 import math
 
 import torch
 from torch import Tensor
 
-from .._dense.conjugate_gradients import Goal, Iterate, Stopping, conjugate_gradients, dot
+from .._dense.conjugate_gradients import (
+    Goal,
+    Iterate,
+    NotConvergedError,
+    Stopping,
+    conjugate_gradients,
+    dot,
+)
 from .._dense.rounding import EPS, rank_bound
 from .._plumbing.compat import has_values
 from .._plumbing.lazy import unlocked_property
 from .._plumbing.random import ROUGH_DRAWS, fixed_probes
 from ..covariances.base import Preconditioner
 from ..covariances.flat import Flat, SparseFlat
-from .precision_system import ROUNDING_MARGIN, TINY, CovarianceForm, DataTerm, PrecisionForm, Right
+from .precision_system import (
+    ROUNDING_MARGIN,
+    SOLVES,
+    TINY,
+    CovarianceForm,
+    DataTerm,
+    PrecisionForm,
+    Right,
+)
 from .problem import Gaussian
 
 _SEEN_PER_TOLERANCE = 100  # a row does not see a direction whose cosine with it is below this
@@ -28,6 +44,8 @@ class FlatForm(CovarianceForm):
     data leave there. Then `M⁻¹ ≲ H` on the range of H, as for a proper prior. Lengths and
     projections are those of `x / units`.
     """
+
+    pins: Tensor | None = None  # orthonormal rows along which H is given the precision of M
 
     def __init__(self, prior: Gaussian, data: DataTerm, stopping: Stopping) -> None:
         covariance, flat = prior.covariance, prior.covariance.flat
@@ -105,28 +123,49 @@ class FlatForm(CovarianceForm):
                 self.flat.project,
                 total,
                 self.stopping,
-                goal=Goal(total.norm(dim=1, keepdim=True), self._rounding(right, True), EPS),
+                goal=Goal(total.norm(dim=1, keepdim=True), self._rounding(right), EPS),
             ).x
             variances = dot(step, step) / dot(step, total).abs().clamp_min(TINY)
             x, variance = self.flat.project(x - step), max(variance, float(variances.max()))
         return x, variance
 
     def prior_term(self, point: Iterate) -> Tensor:
-        return point.dual - self._dual_along(point.dual)
+        term = point.dual - self._dual_along(point.dual)
+        if self.pins is None:
+            return term
+        return term + (point.x / self.units) @ self.pins.mT @ self.pins / self.units / self.variance
+
+    @torch.no_grad()
+    def refined(self, right: Right) -> Iterate:
+        """Rounding outside the range of H can make the iteration diverge. It then starts again
+        with the null space pinned, which costs a solve for each flat direction.
+
+        That is no jitter: `(H + c NᵀN)⁻¹` is a generalised inverse of H for any c > 0.
+        """
+        try:
+            return super().refined(right)
+        except NotConvergedError:
+            if self.undetermined is None or self.flat.count > SOLVES:
+                raise
+        regular = copy.copy(self)
+        regular.pins, regular.undetermined = self._lost_in_units, None
+        return self._without_drift(regular.refined(right))
 
     def _norm(self, point: Iterate) -> Tensor:
         return dot(*point).abs().sqrt()  # of the proper prior M
 
     def _floor(self, right: Right) -> Tensor:
-        return self._rounding(right, self.undetermined is not None) * self.variance.sqrt()
+        if self.undetermined is None:  # a floor would hide the directions that the data hardly see
+            return super()._floor(right)
+        return self._rounding(right) * self.variance.sqrt()
 
-    def _rounding(self, right: Right, tilted: bool) -> Tensor:
+    def _rounding(self, right: Right) -> Tensor:
         # Rounding in `Φᵀ u` points anywhere, and has the squared length `eps² Σ uᵢ² |rowᵢ|²`.
         square = super()._floor(right)
         if right.weights is not None:
             for u, row_squares in zip(right.weights, self.row_squares, strict=True):
                 square = square + (u.square() @ row_squares)[:, None]
-        rounding = max(ROUNDING_MARGIN * EPS, 2 * self.data.eps, 2 * self.data.tilt * tilted)
+        rounding = max(ROUNDING_MARGIN * EPS, 2 * self.data.eps, 2 * self.data.tilt)
         floor = rounding * square.sqrt()
         if right.weights is not None and self.undetermined is not None:
             pairs = zip(self.data.blocks, right.weights, strict=True)
@@ -138,12 +177,17 @@ class FlatForm(CovarianceForm):
         return floor
 
     @unlocked_property
-    def _lost(self) -> Tensor:
-        """Orthonormal rows that span the null space of H."""
+    def _lost_in_units(self) -> Tensor:
+        """Orthonormal rows that span the null space of H, for `x / units`."""
         left, values, _ = torch.linalg.svd(
             self._unseen(self.flat.basis(), 0.0)[0].mT, full_matrices=False
         )
-        return torch.linalg.qr((left[:, values > 0.5].mT * self.units).mT).Q.mT
+        return left[:, values > 0.5].mT
+
+    @unlocked_property
+    def _lost(self) -> Tensor:
+        """The same for x."""
+        return torch.linalg.qr((self._lost_in_units * self.units).mT).Q.mT
 
     def _null_part(self, x: Tensor, cosine: float) -> Tensor:
         """The orthogonal projection on the null space of H."""

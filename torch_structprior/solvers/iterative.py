@@ -22,11 +22,18 @@ from . import variance_estimates
 from .base import Solution
 from .costs import VECTOR_SECONDS, Problem
 from .flat_system import FlatForm, FlatPrecisionForm
-from .precision_system import NAME, CovarianceForm, DataTerm, PrecisionForm, PrecisionSystem, Right
+from .precision_system import (
+    NAME,
+    SOLVES,
+    CovarianceForm,
+    DataTerm,
+    PrecisionForm,
+    PrecisionSystem,
+    Right,
+)
 from .problem import Gaussian
 from .variance_estimates import Estimate, Estimator, estimate
 
-SOLVES = 512  # up to this many variances are solved for, not estimated
 _STEP_SECONDS = 2e-4  # of Python, in one step
 _STEPS, _STEPS_FOR_ENTRIES = 100, 500  # that are typical. Scattered entries precondition worst
 _BATCH = 1 << 20  # numbers in the draws that are solved for together, which then stay in the cache

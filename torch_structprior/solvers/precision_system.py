@@ -29,6 +29,7 @@ from ..measurements.observations import Observations
 from .problem import Gaussian
 
 NAME = "solver='iterative'"
+SOLVES = 512  # up to this many variances, or flat directions, are solved for one by one
 PROBES = 8  # of G, from which a preconditioner is built
 # The tolerance is on the residual. The error of x, in the prior's norm, may be this many times as
 # large, which common problems meet with no further step. One that needs refining aims lower.
