@@ -220,3 +220,16 @@ def test_a_float32_design_that_hardly_sees_one_flat_direction_and_misses_another
     expected = torch.linalg.inv(seen.double()).square().sum(1)
     assert found[9:].isinf().all()
     close(found[:9] / expected[:9], np.ones(9), 1e-2)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_the_preconditioner_lends_an_isolated_node_the_unit_of_the_others(unit):
+    D = np.diff(np.eye(6)[:5], axis=0)  # a path, and one node that only the total determines
+    X = torch.tensor(np.random.default_rng(0).normal(size=(3, 6)) * [1, 1, 1, 1, 1, 0]).float()
+    Q = sp.Precision(scipy.sparse.csr_array(D.T @ D / unit**2))
+    prior = sp.StructuredPrior(sp.known_sums((6,), 0, 0.0), base_covariance=Q)
+    found, expected = (
+        prior.condition(design, torch.zeros(3), unit**2, solver).covariance.to_dense() / unit**2
+        for design, solver in ((lambda w: X @ w, "iterative"), (X, "qr"))
+    )
+    close(found, expected, 1e-5)

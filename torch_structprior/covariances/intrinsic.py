@@ -45,8 +45,7 @@ class Intrinsic(Covariance):
         pins, log_volume = self.flat.fewest_pins()
         diagonal, pins = self.matrix.diagonal().detach(), np.sort(pins)
         weights = diagonal[self.matrix.index(pins)]
-        typical = diagonal.where(diagonal > 0, math.nan).nanmedian().nan_to_num(1.0)
-        weights = weights.where(weights > 0, typical)
+        weights = weights.where(weights > 0, _typical(diagonal))
         starts = np.searchsorted(pins, np.arange(self.size + 1))
         pinned = self.matrix + Sparse(starts, pins, weights, self.matrix.shape)
         return SparsePrecision(pinned, always_factorise=True), weights.log().sum() + log_volume
@@ -103,5 +102,11 @@ class Intrinsic(Covariance):
         weights, diagonal = data.rough_diagonal(), self.matrix.diagonal()
         shares = (weights / diagonal.where(diagonal > 0, math.inf)).mean() / math.sqrt(self.size)
         weights = weights.maximum(diagonal * shares.clamp_min(1 / HOPELESS_CONDITION))
-        typical = DataPrecision(data.probes, weights.where(weights > 0, 1.0))
+        weights = weights.where(weights > 0, _typical(diagonal + weights))
+        typical = DataPrecision(data.probes, weights)
         return SparsePrecision(self.matrix).preconditioner(typical)
+
+
+def _typical(precisions: Tensor) -> Tensor:
+    """The median of the positive ones, which lends a unit to a value that has none."""
+    return precisions.detach().where(precisions > 0, math.nan).nanmedian().nan_to_num(1.0)
