@@ -1,5 +1,6 @@
 """Random priors: `N(mean, outputscale · V K Vᵀ + slack · (I - P))`."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,7 +15,7 @@ import torch
 import torch_structprior as sp
 from tests.random_problems.choices import Option, quarters
 from tests.random_problems.covariances import draw_form, first_if_repeated
-from tests.random_problems.gaussian import Gaussian, cleaned, log_volume
+from tests.random_problems.gaussian import Contradiction, Gaussian, Undecided, cleaned, log_volume
 
 
 @dataclass
@@ -193,6 +194,18 @@ class Prior:
             w = w.given(across.T, structure.member[None] @ across, across.T[:, :0])
         density = belief.log_flat_density + log_volume(w.flat, w.units)
         return Gaussian(w.mean, w.root, w.flat, w.condition, w.units, density)
+
+    def require_plain_contradiction(self):
+        """An entry with no variance has no unit, and may miss by the rounding of the largest."""
+        structure, d = self.structure, self.structure.entry_units
+        root, across = np.hstack([self.belief.root, self.belief.flat]), structure.split.right
+        lost = ~root.any(1) & (d < 32 * torch.finfo(self.units.dtype).eps * d.max())
+        mean = np.zeros(structure.size) if self.mean is None else self.mean
+        w = Gaussian(mean[None], np.hstack([root, np.eye(len(d))[:, lost]]), root[:, :0])
+        with contextlib.suppress(Contradiction):
+            w.given(across.T, structure.member[None] @ across, across.T[:, :0])
+            if lost.any():
+                raise Undecided("only entries below the rounding of the largest conflict")
 
     def oracle(self, outputscale=None, slack=None):
         w, across = self.along, self.structure.split.right
