@@ -8,6 +8,7 @@ import numpy as np
 from .banded import band_pays
 from .matrix import Sparse
 
+READ_SECONDS = 3e-10  # in one solve, for each number that the forecast counts
 _RADIUS = 12  # steps over which a neighbourhood's growth is watched
 _LARGEST_BALL = 10_000  # a neighbourhood this large has shown enough
 

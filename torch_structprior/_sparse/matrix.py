@@ -1,7 +1,7 @@
 """A sparse matrix whose pattern SciPy works on, and whose values are a torch tensor."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -77,6 +77,27 @@ class Sparse:
     def diagonal_matrix(cls, values: Tensor) -> "Sparse":
         index = np.arange(len(values) + 1)
         return cls(index, index[:-1], values, (len(values), len(values)))
+
+    @classmethod
+    def on_top(cls, matrices: Sequence["Sparse"]) -> "Sparse":
+        """The rows of each in turn. They have one width."""
+        if len(matrices) == 1:
+            return matrices[0]
+        lengths = np.concatenate([np.diff(matrix.starts) for matrix in matrices])
+        columns = np.concatenate([matrix.columns for matrix in matrices])
+        values, width = torch.cat([m.values for m in matrices]), matrices[0].shape[1]
+        return cls(np.append(0, np.cumsum(lengths)), columns, values, (len(lengths), width))
+
+    @classmethod
+    def block_diagonal(cls, blocks: Sequence["Sparse"]) -> "Sparse":
+        ends = np.cumsum([0, *(block.shape[1] for block in blocks)]).tolist()
+        return cls.on_top(
+            [b.moved(start, ends[-1]) for b, start in zip(blocks, ends, strict=False)]
+        )
+
+    def moved(self, start: int, width: int) -> "Sparse":
+        """As the columns from `start` on of a wider matrix."""
+        return Sparse(self.starts, self.columns + start, self.values, (self.shape[0], width))
 
     def __getstate__(self) -> dict[str, object]:
         cached = ("csr", "scipy_csr", "T")
@@ -240,6 +261,16 @@ class Sparse:
     def take(self, rows: np.ndarray) -> "Sparse":
         """These rows."""
         return self.rearranged(self.numbered()[rows])
+
+    def principal(self, index: np.ndarray) -> "Sparse":
+        """These rows and columns."""
+        return self.rearranged(self.numbered()[index][:, index])
+
+    def where(self, kept: np.ndarray) -> "Sparse":
+        """Only these of the stored entries."""
+        starts = np.append(0, np.cumsum(kept))[self.starts]
+        values = self.values[self.index(np.flatnonzero(kept))]
+        return Sparse(starts, self.columns[kept], values, self.shape)
 
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """Where both entries are stored, for every pair of entries within a row."""

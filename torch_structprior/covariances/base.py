@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,6 +18,7 @@ from .._sparse.equations import SparseEquations
 from .._sparse.matrix import Sparse
 from .flat import Flat, SparseFlat
 from .grid import Grid
+from .row_variances import by_products, in_two_ways
 
 # A mean of eight squared normals falls this many times below its expectation once in 10⁷.
 _FAR_SMALLER = 100
@@ -137,6 +139,20 @@ class Covariance(ABC):
         """`-(xᵀ C⁻¹ x + log det C + rank · log 2π) / 2`, for x in the range of C."""
         return -(self.whiten(x).square().sum(-1) + self.logdet() + self.rank * LOG_2PI) / 2
 
+    def quadratic(self, x: Tensor) -> Tensor:
+        """The sum of `xᵀ C⁻¹ x` over all vectors. A large flat part would round it, so it goes."""
+        rough = x if self.flat is None else x - self.flat.project(x)
+        return (rough * self.solve(rough)).sum()
+
+    def row_variances(self, rows: Sparse) -> Tensor:
+        """The diagonal of `R C Rᵀ`."""
+
+        def of_single(single: Sparse) -> Tensor:
+            return single.with_values(single.values.square()).times(self.diagonal())
+
+        solved = functools.partial(by_products, self.multiply)
+        return in_two_ways(rows, np.flatnonzero(np.diff(rows.starts) <= 1), of_single, solved)
+
     def scaled(self, factor: Tensor) -> "Covariance":
         """`factor · C`, for a positive scalar."""
         return Scaled(self, factor)
@@ -254,6 +270,9 @@ class Scaled(Covariance):
 
     def whiten(self, x: Tensor) -> Tensor:
         return self.base.whiten(x) * self.factor.rsqrt()
+
+    def quadratic(self, x: Tensor) -> Tensor:
+        return self.base.quadratic(x) / self.factor
 
     def draw_precision(self, count: int, generator: torch.Generator | None) -> Tensor:
         return self.base.draw_precision(count, generator) * self.factor.rsqrt()

@@ -19,7 +19,7 @@ from .._plumbing.random import fixed_probes
 from .._sparse.cholesky import Factor, FullFactor
 from .._sparse.equations import TOO_FAR_APART, SparseEquations
 from .._sparse.fill import forecast
-from .._sparse.matrix import SHORT_ROW
+from .._sparse.matrix import SHORT_ROW, Sparse
 from .._sparse.saddle_point import SaddlePoint
 from .._sparse.schur import factorise_rows
 from .base import Covariance, DataPrecision, Preconditioner, SparseForm
@@ -173,13 +173,24 @@ class Conditioned(Covariance):
         if self.base.as_diagonal() is not None:
             explained = variances.square() * self.equations.explained(self._gram)
             return self._without_cancellation((variances - explained).clamp_min(0), variances)
+        return self._given_equations(variances, lambda x: x)
+
+    def row_variances(self, rows: Sparse) -> Tensor:
+        single = np.diff(rows.starts).max(initial=0) <= 1
+        if single or rows.shape[0] <= self.equations.count:
+            return super().row_variances(rows)
+        return self._given_equations(self.base.row_variances(rows), rows.times)
+
+    def _given_equations(self, variances: Tensor, rows: Callable[[Tensor], Tensor]) -> Tensor:
+        """The variances of `rows(x)`, from those under the base."""
         # `F⁻¹ = Fᵀ G⁻¹` for the factor F of G, so these are the rows of `F⁻¹ B C`.
         unit = identity(self.equations.count, self.device)
-        for part in chunks(len(unit), self.size):
+        for part in chunks(len(unit), max(self.size, len(variances))):
             weights = self._gram.solve(self._gram.times(unit[part]))
-            variances = variances - self.base.multiply(self.rows.T.times(weights)).square().sum(0)
+            explained = rows(self.base.multiply(self.rows.T.times(weights)))
+            variances = variances - explained.square().sum(0)
         if self._fit is not None:
-            variances = variances + self._fit.directions.square().sum(0)
+            variances = variances + rows(self._fit.directions).square().sum(0)
         return variances.clamp_min(0)
 
     def _without_cancellation(self, found: Tensor, given: Tensor) -> Tensor:

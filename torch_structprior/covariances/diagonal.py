@@ -57,6 +57,9 @@ class Diagonal(Covariance):
         positive = self.diagonal() > 0
         return x[..., positive] * self.diagonal()[positive].rsqrt()
 
+    def row_variances(self, rows: Sparse) -> Tensor:
+        return rows.with_values(rows.values.square()).times(self.diagonal())
+
     def dense(self) -> Tensor:
         return self.diagonal().diag_embed()
 

@@ -2,7 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.linalg
@@ -30,6 +30,11 @@ class Flat(ABC):
     eps = EPS  # the precision of N
     exact_zeros = False  # whether each entry of N has that precision, and not just each row
     log_volume = 0.0
+    moves = False  # whether hyperparameters change it. The data must then determine all of it
+
+    def rescaled(self, factors: Tensor) -> "Flat":
+        """Its image, and the density there, when each value is multiplied by its factor."""
+        raise NotImplementedError
 
     @abstractmethod
     def project(self, x: Tensor) -> Tensor:
@@ -94,6 +99,29 @@ class SparseFlat(Flat):
         flat.log_volume = flat._generators_volume = float(log_volume)
         return flat
 
+    @classmethod
+    def stacked(cls, flats: Sequence["SparseFlat | None"], sizes: list[int]) -> "SparseFlat":
+        """Those of runs of these sizes, of which some have one."""
+        starts = np.cumsum([0, *sizes])
+        own = [(flat, start) for flat, start in zip(flats, starts, strict=False) if flat]
+
+        def diagonal(rows_of: Callable[[SparseFlat], csr_array]) -> csr_array:
+            pairs = zip(flats, sizes, strict=True)
+            blocks = [rows_of(flat) if flat else csr_array((0, size)) for flat, size in pairs]
+            return scipy.sparse.block_diag(blocks, "csr")
+
+        pins = np.concatenate([flat.pins + start for flat, start in own])
+        device, eps = own[0][0].rows.device, max(flat.eps for flat, _ in own)
+        whole = cls(diagonal(lambda flat: flat.rows.host()), pins, device, eps)
+        whole.generators = diagonal(lambda flat: flat.generators)
+        whole.log_volume = sum(flat.log_volume for flat, _ in own)
+        whole._generators_volume = sum(flat._generators_volume for flat, _ in own)
+        whole.exact_zeros = all(flat.exact_zeros for flat, _ in own)
+        return whole
+
+    def rescaled(self, factors: Tensor) -> "SparseFlat":
+        return self.mapped(Sparse.diagonal_matrix(factors).host())
+
     def project(self, x: Tensor) -> Tensor:
         return self.rows.T.times(self.rows.times(x))
 
@@ -105,9 +133,12 @@ class SparseFlat(Flat):
     def reach(self) -> Tensor:
         return self.rows.T.row_norms() > 0
 
-    def mapped(self, matrix: csr_array) -> "SparseFlat":
-        """Its image, and the density there, under a matrix that loses none of it."""
-        pins = np.unique(matrix.tocsc()[:, self.pins].indices)
+    def mapped(self, matrix: csr_array, sources: csr_array | None = None) -> "SparseFlat":
+        """Its image, and the density there, under a matrix that loses none of it.
+
+        Column j of `sources`, by default of the matrix, shows which new values give the old j.
+        """
+        pins = np.unique((matrix if sources is None else sources).tocsc()[:, self.pins].indices)
         own, matrix = self.generators, matrix.sorted_indices()
         rows = _cleaned(own @ matrix.T, abs(own) @ abs(matrix).T, rank_bound(0, self.eps))
         flat = SparseFlat.spanned(rows, pins, self.rows.device, self.eps)
@@ -116,7 +147,7 @@ class SparseFlat(Flat):
 
     def in_units(self, units: Tensor | None) -> "SparseFlat":
         """The directions of `x / units`."""
-        return self if units is None else self.mapped(Sparse.diagonal_matrix(1 / units).host())
+        return self if units is None else self.rescaled(1 / units)
 
     def unseen(self, matrices: Sequence[csr_array], eps: float = EPS) -> "SparseFlat | None":
         """The part, if any, that no row of these matrices of precision `eps` sees."""

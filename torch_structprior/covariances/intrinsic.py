@@ -63,9 +63,8 @@ class Intrinsic(Covariance):
         """That of the factorised matrix, scaled to a unit diagonal."""
         return self._pinned[0].condition_number()
 
-    def inverse_at(self, rows: np.ndarray, columns: np.ndarray) -> Tensor | None:
-        """These entries of Q̃⁻¹, if the factor has them at hand."""
-        return self._pinned[0].inverse_at(rows, columns)
+    def row_variances(self, rows: Sparse) -> Tensor:
+        return self.regular.row_variances(rows)
 
     def multiply(self, x: Tensor) -> Tensor:
         return self.regular.multiply(x)

@@ -6,7 +6,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._sparse.matrix import Sparse
 from .base import Covariance, DataPrecision, Preconditioner, SparseForm
 
 
@@ -15,8 +14,7 @@ class Rescaled(Covariance):
 
     def __init__(self, base: Covariance, factors: Tensor) -> None:
         self.base, self.factors, self.size, self.device = base, factors, base.size, base.device
-        if (flat := base.sparse_flat()) is not None:
-            self.flat = flat.mapped(Sparse.diagonal_matrix(factors).host())
+        self.flat = base.flat and base.flat.rescaled(factors)
 
     def multiply(self, x: Tensor) -> Tensor:
         return _between(self.factors, self.base.multiply, x)
@@ -36,6 +34,9 @@ class Rescaled(Covariance):
 
     def whiten(self, x: Tensor) -> Tensor:
         return self.base.whiten(x / self.factors)
+
+    def quadratic(self, x: Tensor) -> Tensor:
+        return self.base.quadratic(x / self.factors)
 
     def draw_precision(self, count: int, generator: torch.Generator | None) -> Tensor:
         return self.base.draw_precision(count, generator) / self.factors
@@ -57,8 +58,11 @@ class Rescaled(Covariance):
         return self.base.dense_root() * self.factors[:, None]
 
     def sparse_form(self) -> SparseForm | None:
-        form, inverse = self.base.sparse_form(), Sparse.diagonal_matrix(1 / self.factors)
-        return form and SparseForm(inverse @ form.precision @ inverse, flat=self.sparse_flat())
+        if (form := self.base.sparse_form()) is None:
+            return None
+        precision = form.precision.scaled(1 / self.factors)
+        values = precision.values / self.factors[precision.index(precision.columns)]
+        return SparseForm(precision.with_values(values), flat=form.flat and self.sparse_flat())
 
     def preconditioner(self, data: DataPrecision) -> Preconditioner | None:
         # (D⁻¹ C⁻¹ D⁻¹ + G)⁻¹ = D (C⁻¹ + D G D)⁻¹ D

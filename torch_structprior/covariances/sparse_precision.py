@@ -1,17 +1,21 @@
 """A covariance that is known by its regular sparse inverse."""
 
+import functools
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._dense.conjugate_gradients import solve_symmetric
+from .._dense.rounding import HOPELESS_CONDITION
 from .._plumbing.lazy import lazy
 from .._plumbing.limits import TooLargeError, fits
 from .._plumbing.random import fixed_probes, standard_normal
 from .._sparse.cholesky import Factor, factorise
-from .._sparse.fill import forecast
-from .._sparse.matrix import Sparse
+from .._sparse.fill import READ_SECONDS, forecast
+from .._sparse.matrix import SHORT_ROW, Sparse
 from .base import Covariance, DataPrecision, Preconditioner, SparseForm
+from .row_variances import FEW_ROWS, beside_full_columns, by_products, in_two_ways
 
 # The seconds that a factorisation may take where conjugate gradients could do without it.
 WORTH_FACTORISING = 30.0
@@ -50,6 +54,13 @@ class SparsePrecision(Covariance):
         scale = self.matrix.diagonal().sqrt()
         return float((scale * self.multiply(scale)).abs().max()) if self.size else 1.0
 
+    @torch.no_grad()
+    def is_regular(self) -> bool:
+        """Whether float64 can tell Q from a singular matrix, whatever the null vector."""
+        scale = self.matrix.diagonal().sqrt()
+        probes = fixed_probes(1, self.size, self.device)
+        return bool(((scale * self.multiply(scale * probes)).abs() < HOPELESS_CONDITION).all())
+
     def multiply(self, x: Tensor) -> Tensor:
         if "factor" in vars(self) or self.worth_factorising:
             return self.factor.solve(x)
@@ -75,9 +86,34 @@ class SparsePrecision(Covariance):
     def logdet(self) -> Tensor:
         return -self.factor.logdet()
 
-    def inverse_at(self, rows: np.ndarray, columns: np.ndarray) -> Tensor | None:
-        """These entries of Q⁻¹, if the factor has them at hand."""
-        return self.factor.inverse_at(rows, columns)
+    def row_variances(self, rows: Sparse) -> Tensor:
+        """Q⁻¹ is at hand for the pairs of values that Q has. Other rows take a solve each, unless
+        a second factor that has their pairs is quicker."""
+        if rows.shape[0] <= FEW_ROWS:
+            return by_products(self.multiply, rows)
+        return beside_full_columns(self.multiply, rows, self._of_short_rows)
+
+    def _of_short_rows(self, rows: Sparse) -> Tensor:
+        return in_two_ways(rows, rows.rows_within(self.matrix), self._at_hand, self._of_far_rows)
+
+    def _at_hand(self, rows: Sparse) -> Tensor:
+        found = rows.quadratic_diagonal(self.factor.inverse_at)
+        assert found is not None
+        return found
+
+    def _of_far_rows(self, rows: Sparse) -> Tensor:
+        solved = functools.partial(by_products, self.multiply)
+        short = np.flatnonzero(np.diff(rows.starts) <= SHORT_ROW)
+        if len(short) <= FEW_ROWS:
+            return solved(rows)
+        pairs = rows.take(short).abs()
+        cost = forecast(self.matrix, [pairs])
+        solves = READ_SECONDS * forecast(self.matrix).numbers * len(short)
+        if cost.seconds > solves or not fits(cost.numbers):
+            return solved(rows)
+        pattern = pairs.T @ pairs
+        wider = SparsePrecision(self.matrix + pattern.with_values(0 * pattern.values), True)
+        return in_two_ways(rows, short, wider._at_hand, solved)
 
     def diagonal(self) -> Tensor:
         return self.factor.inverse_diagonal()
