@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import structures
+from ..covariances.autoregression import Autoregression
 from ..covariances.precision import Precision
 from ..covariances.random_walk import RandomWalk
 from ..covariances.smooth import Smooth
@@ -50,6 +51,7 @@ COVARIANCES: dict[str, type[CovarianceSource]] = {
     "smooth": Smooth,
     "precision": Precision,
     "random_walk": RandomWalk,
+    "autoregression": Autoregression,
     "stored": Stored,
     "learned": LearnedCholesky,
 }

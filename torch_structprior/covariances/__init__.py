@@ -1,5 +1,6 @@
 """The ways to hold a covariance, each in a file of its own, behind the interface in `base`."""
 
+from .autoregression import Autoregression
 from .base import Covariance, SparseForm
 from .dense import Dense
 from .diagonal import Diagonal, isotropic
@@ -9,6 +10,7 @@ from .slack import WithSlack
 from .smooth import Smooth
 
 __all__ = [
+    "Autoregression",
     "Covariance",
     "Dense",
     "Diagonal",

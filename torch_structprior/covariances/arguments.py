@@ -27,6 +27,7 @@ from ..structures.checks import fits_entries, for_each_entry
 from .base import Covariance
 from .diagonal import Diagonal, as_independent
 from .low_rank import stays_low_rank
+from .processes import Process
 from .sources import CovarianceSource, GivenCovariance, Stored
 
 CovarianceLike: TypeAlias = Array | LinearOperator | CovarianceSource | Covariance
@@ -51,6 +52,10 @@ def as_noise(
         raise TypeError("noise must be a variance here; sp.maximize_evidence learns it")
     if isinstance(noise, (list, tuple)) or is_arrow(noise):  # which may lack a shape
         noise = as_tensor(noise, "noise")
+    if isinstance(noise, Process):
+        covariance = noise.covariance(noise._noise_shape(count, cells), device)
+        scale = noise.given_noise_scale
+        return covariance if scale is None else covariance.scaled(scale.to(device, copy=True))
     table_shape = tuple(cells.shape) if isinstance(cells, Tensor) else cells
     if table_shape is not None and is_table(noise, table_shape, count):
         table = as_tensor(noise, "noise")
@@ -67,7 +72,7 @@ def as_noise(
     needs = f"{count} measurements need a number, ({count},) or ({count}, {count})"
     source = as_source(noise, count, "noise", needs, device)
     covariance = checked_covariance(source, (count,), "noise", needs, device)
-    if covariance.flat is not None:
+    if covariance.flat is not None and not covariance.flat.moves:
         raise ValueError(
             f"noise is {source}, which is flat in some directions, but must be a covariance; give "
             "it a positive definite precision"

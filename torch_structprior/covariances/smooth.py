@@ -3,6 +3,7 @@
 import functools
 import math
 import operator
+import warnings
 from collections.abc import Sequence
 
 import torch
@@ -19,12 +20,12 @@ from .base import Covariance, DataPrecision, Preconditioner, SparseForm
 from .frequencies import FrequencyNodes
 from .grid import Grid, as_grid_options, differences
 from .grid_preconditioners import best_preconditioner
-from .sources import CovarianceSource
+from .processes import AS_A_PART, Process
 from .spectral import Spectral
 
 
-class Smooth(CovarianceSource, ScaledModule):
-    """The belief that neighbouring entries are alike, for `base_covariance` or `kernel`.
+class Smooth(Process, ScaledModule):
+    """The belief that neighbouring entries are alike, for `base_covariance`, `kernel` or `noise`.
 
     Its precision is `c · (I + Σ_d lengthscale_d² DᵀD)^order`, where D takes first differences along
     mode d, and c makes the variances average 1. That is a Matérn field on the grid.
@@ -91,6 +92,16 @@ class Smooth(CovarianceSource, ScaledModule):
         lengthscale = self._scale("lengthscale").value().tolist()
         settings = {"order": self.order, "dims": self.dims, "periodic": self.periodic}
         return {"lengthscale": lengthscale, **settings}
+
+    def _noise_shape(self, count: int, cells: Tensor | Shape | None) -> Shape:
+        shape = (count,) if cells is None else cells.shape if torch.is_tensor(cells) else cells
+        if max(shape) != count or math.prod(shape) != count:
+            warnings.warn(
+                f"as noise, sp.Smooth runs along the {count} measurements as one series, whatever "
+                f"their gaps and modes; to follow those, {AS_A_PART}",
+                stacklevel=2,
+            )
+        return (count,)
 
     def covariance(self, shape: Shape, device: torch.device) -> Covariance:
         """The covariance of a tensor of this shape, as the solvers use it."""

@@ -36,6 +36,14 @@ class CovarianceSource(ExactModule, ABC):
     def covariance(self, shape: Shape, device: torch.device) -> Covariance:
         """The covariance of a tensor of this shape, as the solvers use it."""
 
+    def _with_fixed_flat(self, shape: Shape, device: torch.device) -> Covariance:
+        """The same, with flat directions that are constants, as a structure or slack needs."""
+        return self.covariance(shape, device)
+
+    def _information(self, values: Tensor, shape: Shape) -> Tensor | None:
+        """What `values` `(outputs, n)` of unit scale tell of its parameters, if that is known."""
+        return None
+
     @abstractmethod
     def arguments(self) -> dict[str, object]:
         """What `__init__` needs to build this again from a model file."""

@@ -77,18 +77,18 @@ def values_shape(structure: Labelled) -> Shape:
     return structure.shape if structure.identity_basis else cached(structure, "values", build)
 
 
-def of_values(
-    kernel: Kernel | CovarianceSource,
-    structure: Structure,
-    home: torch.device,
-    device: torch.device,
+def of_values(covariance: Covariance, structure: Labelled) -> Covariance:
+    """K, from the covariance of the structure's distinct values."""
+    factors = structure.counts(covariance.device).sqrt()  # a coordinate is its value times this
+    return covariance if structure.identity_basis else Rescaled(covariance, factors)
+
+
+def kernel_matrix(
+    kernel: Kernel, structure: Structure, home: torch.device, device: torch.device
 ) -> Covariance:
     """K on `device`, for a kernel over the structure's distinct values that lies on `home`."""
     assert only_ties(structure)
-    factors = structure.counts(device).sqrt()  # a coordinate is its value times this
-    if isinstance(kernel, CovarianceSource):
-        covariance = kernel.covariance(values_shape(structure), device)
-        return covariance if structure.identity_basis else Rescaled(covariance, factors)
+    factors = structure.counts(device).sqrt()
     # Outside trace mode, the RBF and Matérn kernels have wrong second derivatives.
     with in_this_thread(lazily_evaluate_kernels=False, trace_mode=True):
         matrix = kernel(structure.coordinates.to(home, torch.float64)).to_dense()

@@ -9,13 +9,22 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from .._checks.arrays import Array, as_scale, as_tensor, device_of, float_dtype, require_finite
+from .._checks.arrays import (
+    Array,
+    Shape,
+    as_scale,
+    as_tensor,
+    device_of,
+    float_dtype,
+    require_finite,
+)
 from .._checks.labels import Labels, agreeing, entries, held_labels, matrix_labels, table_labels
 from .._dense.rounding import EPS, precision
 from .._plumbing.compat import anywhere, is_transformed
 from .._plumbing.module import ExactModule, cached, trainable
 from .._plumbing.scales import ScaledModule, own_scales
 from .._plumbing.shared import SharedModule
+from ..covariances import Covariance
 from ..covariances.arguments import (
     CovarianceLike,
     as_base_covariance,
@@ -27,10 +36,19 @@ from ..solvers.problem import Snapshot, improper_error
 from ..structures import Structure
 from ..structures.bases import DenseBases
 from ..structures.checks import fits_entries, for_each_entry, require_entries
-from .latent import as_latent_source, check_kernel, identity_on, of_values, renamed_state
+from ..structures.labelled import only_ties
+from .latent import (
+    as_latent_source,
+    check_kernel,
+    identity_on,
+    kernel_matrix,
+    of_values,
+    renamed_state,
+    values_shape,
+)
 
 MISPLACED_COVARIANCE = (
-    "sp.Smooth, sp.RandomWalk and sp.Precision are covariances; pass one as "
+    "sp.Smooth, sp.RandomWalk, sp.Autoregression and sp.Precision are covariances; pass one as "
     "sp.StructuredPrior(sp.unstructured(shape), base_covariance=...)"
 )
 
@@ -197,6 +215,16 @@ def source_of(prior: PriorParameters) -> nn.Module | None:
     return next((source for source in sources if source is not None), None)
 
 
+def source_values(prior: PriorParameters, space: Structure, x: Tensor) -> tuple[Tensor, Shape]:
+    """What the source of K describes, and its shape, for the coordinates x of `space`."""
+    structure, w = prior.structure, space.expand_flat(x)
+    if prior.base_covariance is not None:
+        return w, structure.shape
+    if prior.kernel is None or not only_ties(structure):
+        return structure.reduce_flat(w), (structure.rank,)
+    return structure.reduce_flat(w) * structure.counts(x.device).rsqrt(), values_shape(structure)
+
+
 def require_proper(prior: PriorParameters, what: str) -> None:
     if prior.fixed_slack == math.inf:
         raise improper_error(what)
@@ -223,8 +251,7 @@ def snapshot(
     given = None if given is None else given.to(device, copy=True)
 
     def conditioned() -> Moments:
-        covariance = base.covariance(prior.structure.shape, device)
-        return condition(covariance, prior.structure, given, prior.mean_eps)
+        return condition(_base(prior, device), prior.structure, given, prior.mean_eps)
 
     moments = _constant_or(prior, device, conditioned) if mean is None else conditioned()
     moving = _is_trainable(base) and not prior.structure.identity_basis
@@ -235,8 +262,25 @@ def covariance_snapshot(prior: PriorParameters, device: torch.device) -> Snapsho
     """A snapshot that spares the work of conditioning the mean, and may have none."""
     if prior.base_covariance is None or not _is_trainable(prior.base_covariance):
         return snapshot(prior, device)
-    base = prior.base_covariance.covariance(prior.structure.shape, device)
-    return _with_scales(prior, condition(base, prior.structure, None, EPS, linear=True), device)
+    moments = condition(_base(prior, device), prior.structure, None, EPS, linear=True)
+    return _with_scales(prior, moments, device)
+
+
+def _base(prior: PriorParameters, device: torch.device) -> Covariance:
+    assert prior.base_covariance is not None
+    plain = prior.structure.identity_basis
+    return _evaluated(prior, prior.base_covariance, prior.structure.shape, device, plain)
+
+
+def _evaluated(
+    prior: PriorParameters,
+    source: CovarianceSource,
+    shape: Shape,
+    device: torch.device,
+    plain: bool = True,
+) -> Covariance:
+    plain = plain and prior.fixed_slack == 0
+    return source.covariance(shape, device) if plain else source._with_fixed_flat(shape, device)
 
 
 def flat_mean(prior: PriorParameters, device: torch.device) -> Tensor | None:
@@ -266,9 +310,16 @@ def _constant_or(
 def _latent_moments(prior: PriorParameters, device: torch.device) -> Moments:
     structure = prior.structure
     if prior.kernel is not None:
-        return Moments(structure, of_values(prior.kernel, structure, prior.device, device), None)
+        if isinstance(prior.kernel, CovarianceSource):
+            assert only_ties(structure)
+            own = _evaluated(prior, prior.kernel, values_shape(structure), device)
+            return Moments(structure, of_values(own, structure), None)
+        return Moments(
+            structure, kernel_matrix(prior.kernel, structure, prior.device, device), None
+        )
     if prior.latent_source is not None:
-        return Moments(structure, prior.latent_source.covariance((structure.rank,), device), None)
+        latent = _evaluated(prior, prior.latent_source, (structure.rank,), device)
+        return Moments(structure, latent, None)
     return identity_on(structure, device)
 
 

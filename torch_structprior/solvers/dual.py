@@ -65,6 +65,9 @@ class Dual(Solution):
 
     @classmethod
     def unmet_need(cls, problem: Problem) -> str | None:
+        data = problem.data
+        if data.has_exact and any(block.noise.flat is not None for block in data.blocks):
+            return "cannot take both exact measurements and sp.Autoregression as noise"
         if problem.prior.proper:
             return None
         return "needs a kernel, and a prior with slack=inf or other flat directions has none"
@@ -87,10 +90,21 @@ class Dual(Solution):
     def __init__(self, prior: Gaussian, data: Observations) -> None:
         super().__init__(prior, with_copied_designs(prior, as_blocks(data)))
         blocks = self.data.blocks
-        noise = torch.block_diag(*(block.noise.dense() for block in blocks))
-        marginal = torch.cat([self._cross(block.design) for block in blocks]) + noise
-        residual = torch.cat([block.residual for block in blocks])
-        self.lower, logdet = self._factor(marginal, residual)
+        signal = torch.cat([self._cross(block.design) for block in blocks])
+        residual, logdet = torch.cat([block.residual for block in blocks]), signal.new_zeros(())
+        if any(block.noise.flat is not None for block in blocks):
+            # Such noise has no covariance, but what its whitener keeps has unit noise.
+            self.range = self._whitened(identity(len(signal), prior.device))
+            signal = self._whitened(self._whitened(signal).mT)
+            noise, logdet = (
+                identity(len(signal), prior.device),
+                torch.stack([block.noise.logdet() for block in blocks]).sum(),
+            )
+        else:
+            noise = torch.block_diag(*(block.noise.dense() for block in blocks))
+        marginal = signal + noise
+        self.lower, own = self._factor(marginal, residual)
+        logdet = logdet + own
         white = self._whiten(residual)
         self.weights = self._whiten_transpose(white)  # S⁻¹ r, (N, C)
         self.terms = EvidenceTerms(white.square().sum(), len(white), logdet)
@@ -98,6 +112,11 @@ class Dual(Solution):
             self.log_peak_ratio = (logdet - sum(block.noise.logdet() for block in blocks)) / 2
         variances = noise.diagonal()
         self._cancels = (marginal.diagonal() > _CANCELLING_RATIO * variances) & (variances > 0)
+
+    def _whitened(self, rows: Tensor) -> Tensor:
+        blocks = self.data.blocks
+        pieces = zip(blocks, rows.split([len(block.design) for block in blocks], -1), strict=True)
+        return torch.cat([block.noise.whiten(piece) for block, piece in pieces], -1)
 
     def _factor(self, marginal: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
         """A Cholesky factor of S on its range, and the log-determinant there."""
@@ -159,7 +178,7 @@ class Dual(Solution):
         # told from a zero one.
         number = condition_number(self.lower)
         cancels = number < HOPELESS_CONDITION and anywhere(self._cancels)
-        return math.inf if self.range is not None or cancels else number
+        return math.inf if self.null is not None or cancels else number
 
     def _whiten(self, columns: Tensor) -> Tensor:
         return solve_lower(self.lower, columns if self.range is None else self.range.mT @ columns)
@@ -225,7 +244,7 @@ class Dual(Solution):
         return [design.select(part) for part in chunks(len(design), self.data.rows)]
 
     def row_means(self, design: Design) -> Tensor:
-        if not self._by_kernel(design):
+        if self.was_moved or not self._by_kernel(design):
             return super().row_means(design)
         return torch.cat([self._cross(rows) @ self.weights for rows in self._in_chunks(design)]).mT
 

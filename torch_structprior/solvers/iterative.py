@@ -61,7 +61,9 @@ class Iterative(Solution):
 
     @classmethod
     def unmet_need(cls, problem: Problem) -> str | None:
-        exact = problem.data.has_exact
+        flat, exact = problem.prior.covariance.flat, problem.data.has_exact
+        if flat is not None and flat.moves:
+            return "cannot take sp.Autoregression as a prior"
         return "cannot take exact measurements (zero or singular noise)" if exact else None
 
     @classmethod

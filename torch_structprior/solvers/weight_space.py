@@ -23,6 +23,7 @@ from .._dense.rounding import amplified, dependence_bound, rank_bound, relative_
 from .._plumbing.lazy import lazy
 from .._plumbing.random import standard_normal
 from ..covariances.flat import Flat
+from ..covariances.innovations import UNDETERMINED
 from ..measurements.design import Design
 from ..measurements.observations import Block, EvidenceTerms
 from .base import Solution
@@ -102,6 +103,8 @@ class WeightSpace(Solution):
             lost = lost @ _null_space(rows @ free @ lost / errors.where(errors > 0, 1.0)[:, None])
         if not lost.shape[1]:
             return free, self.transform
+        if flat.moves:
+            raise ValueError(UNDETERMINED)
         directions = (free @ lost).detach()
         self.undetermined = solve_lower(self._in_units(directions).mT, directions.mT)
         staying = free @ torch.linalg.qr(lost).Q  # at the prior's mean
