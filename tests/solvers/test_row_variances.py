@@ -6,7 +6,7 @@ import scipy.sparse
 import torch
 
 import torch_structprior as sp
-from torch_structprior.solvers.sparse import SparseCholesky
+from torch_structprior.covariances.sparse_precision import SparsePrecision
 
 SHAPE, SIZE = (20, 20), 400
 
@@ -31,9 +31,9 @@ def posterior_of(belief, noise, solver):
 def test_only_distant_rows_take_a_solve(belief, noise, monkeypatch):
     rows, (_, posterior) = mixed_rows(), posterior_of(belief(), noise, "sparse")
     expected = torch.tensor(rows) @ (posterior.covariance @ torch.tensor(rows.T))
-    solved, multiply = [], SparseCholesky.multiply
+    solved, multiply = [], SparsePrecision.multiply
     monkeypatch.setattr(
-        SparseCholesky, "multiply", lambda self, x: solved.append(len(x)) or multiply(self, x)
+        SparsePrecision, "multiply", lambda self, x: solved.append(len(x)) or multiply(self, x)
     )
     variances = posterior.predict(scipy.sparse.csr_array(rows)).variance
     torch.testing.assert_close(variances, expected.diagonal())

@@ -7,13 +7,15 @@ from torch import Tensor
 
 from .._checks.arrays import Array, Shape, as_tensor, device_of
 from .._checks.labels import INPUTS, ROWS, labels_of
-from .._plumbing.compat import anywhere
+from .._plumbing.compat import anywhere, readable
+from .._sparse.matrix import Sparse
 from ..structures import Structure
+from ..structures.base import sparse_basis_of
 from ..structures.labelled import LISTABLE, Labelled, flat_indices, only_ties
 from ..structures.outer import Factors, outer_product
 from .design import SPARSE_SECONDS, Design, Reads
 from .outer_products import OuterProductDesign
-from .reduced import Selection
+from .reduced import ReducedSparseDesign, Selection
 from .tensor_design import Composed, TensorDesign
 
 
@@ -104,6 +106,9 @@ class EntryDesign(TensorDesign):
             return TiedEntries(self, space)
         if space.size > LISTABLE:
             return OuterProductDesign(self.factors()).in_space(space)
+        if readable(self.indices) and (basis := sparse_basis_of(space)) is not None:
+            rows = basis[flat_indices(self.indices, self.shape).cpu().numpy()]
+            return ReducedSparseDesign(Sparse.from_scipy(rows, self.device))
         return _EntriesInSpace(self, space, SPARSE_SECONDS * (len(self) + 4 * self.size))
 
     def copy(self) -> "EntryDesign":

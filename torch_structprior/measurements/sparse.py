@@ -5,7 +5,7 @@ from torch import Tensor
 from .._plumbing.compat import is_differentiated, is_transformed
 from .._sparse.matrix import Sparse
 from ..structures import Structure
-from ..structures.labelled import only_ties
+from ..structures.base import sparse_basis_of
 from .design import SPARSE_SECONDS, Design
 from .reduced import ReducedSparseDesign
 from .tensor_design import Composed, TensorDesign
@@ -41,10 +41,10 @@ class SparseDesign(TensorDesign):
     def in_space(self, space: Structure) -> Design:
         if space.identity_basis:
             return ReducedSparseDesign(self.matrix)
-        if not only_ties(space) or is_transformed():
+        basis = None if is_transformed() else sparse_basis_of(space)
+        if basis is None:
             return Composed(self, space, SPARSE_SECONDS * (self.matrix.nnz + 4 * self.size))
         if is_differentiated(self.matrix.values):
-            basis = Sparse.from_scipy(space.sparse_basis(), self.device)
-            return ReducedSparseDesign(self.matrix @ basis)
-        product = self.matrix.host() @ space.sparse_basis()  # in one pass, since zeros may drop out
+            return ReducedSparseDesign(self.matrix @ Sparse.from_scipy(basis, self.device))
+        product = self.matrix.host() @ basis  # in one pass, since zeros may drop out
         return ReducedSparseDesign(Sparse.from_scipy(product, self.device))

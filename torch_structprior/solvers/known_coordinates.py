@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from .._dense.linalg import log_volume
@@ -34,12 +35,18 @@ class KnownCoordinates:
             return zeros.index_copy(1, self._index, columns[exact].mT / self._weight)
 
         self.values, self._errors = spread(block.residual), spread(block.sizes.allowed).detach()
-        others = np.delete(np.arange(size), self._index.cpu().numpy())
+        self.others = others = np.delete(np.arange(size), self._index.cpu().numpy())
         starts, ones = np.arange(len(others) + 1), weight.new_ones(len(others))
         self.free = Sparse(starts, others, ones, (len(others), size))
         self.equations = equations and SparseEquations(
             equations.rows.host()[:, others], weight.device, equations.eps
         )
+
+    def restricted(self, precision: Sparse) -> Sparse:
+        return precision.principal(self.others)
+
+    def selection(self) -> csr_array:
+        return self.free.host()
 
     def solution(self, start: Tensor, nearest: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         """`nearest(start, c)`: free coordinates that meet every equation to its rounding error."""

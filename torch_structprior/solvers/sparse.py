@@ -1,5 +1,6 @@
 """A sparse Cholesky factor of the posterior precision."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -13,25 +14,26 @@ from .._dense.rounding import rank_bound
 from .._plumbing.compat import is_transformed
 from .._plumbing.lazy import lazy
 from .._plumbing.random import ROUGH_DRAWS, fixed_probes
-from .._sparse.fill import Forecast, forecast
+from .._sparse.fill import READ_SECONDS, Forecast, forecast
 from .._sparse.matrix import Sparse
 from ..covariances import Covariance, Diagonal
 from ..covariances.base import SparseForm
 from ..covariances.conditioned import FEW_EQUATIONS, Conditioned
 from ..covariances.diagonal import as_independent
-from ..covariances.flat import Flat, SparseFlat
+from ..covariances.flat import SparseFlat
+from ..covariances.innovations import UNDETERMINED
 from ..covariances.intrinsic import Intrinsic, with_precision
 from ..covariances.sparse_precision import SparsePrecision
 from ..measurements.design import Design
+from ..measurements.entries import coordinate_rows, entry_rows
 from ..measurements.observations import EvidenceTerms, Observations
-from ..measurements.reduced import ReducedSparseDesign
+from ..structures.base import sparse_basis_of
 from ..structures.labelled import only_ties
 from .base import Solution
 from .costs import Problem
+from .eliminated_rows import EliminatedRows, exact_rows, own_entries
 from .known_coordinates import KnownCoordinates
 from .problem import Gaussian
-
-_READ_SECONDS = 3e-10  # in one solve, for each number that the forecast counts
 
 
 class SparseProblem(NamedTuple):
@@ -40,6 +42,7 @@ class SparseProblem(NamedTuple):
     prior: SparseForm
     designs: list[Sparse]
     weights: list[Sparse]
+    pivots: np.ndarray | None = None  # of exact rows that read more than one coordinate
 
     def cost(self) -> Forecast:
         correlated = [
@@ -50,7 +53,7 @@ class SparseProblem(NamedTuple):
         if self.prior.equations is None or self.is_diagonal():
             return cost
         # Each equation takes a solve, which reads the whole factor.
-        solves = _READ_SECONDS * cost.numbers * self.prior.equations.count
+        solves = READ_SECONDS * cost.numbers * self.prior.equations.count
         return cost._replace(seconds=cost.seconds + solves)
 
     def is_diagonal(self) -> bool:
@@ -71,18 +74,22 @@ def _in_sparse_form(given: Problem) -> SparseProblem | str:
             "a sparse design or sp.Entries, and a structure of ties and fixed entries (any "
             "structure will do with a base_covariance)"
         )
-    form = prior.covariance.sparse_form() if only_ties(prior.space) else None
+    form = prior.covariance.sparse_form() if sparse_basis_of(prior.space) is not None else None
     if form is None:
         return (
             "a prior with a sparse precision (variances, sp.Smooth or sp.Precision), and slack 0 "
             "or few ties"
         )
-    if not all(block.design.reads_each_once for block in data.blocks if block.noise.singular):
-        return "noise above 0, unless the design is sp.Entries"
     noises = [_noise_precision(block.noise) for block in data.blocks]
     if any(noise is None for noise in noises):
         return "independent noise, or noise given as sp.Precision"
     problem = SparseProblem(form, designs, noises)  # type: ignore[arg-type]
+    if not all(block.design.reads_each_once for block in data.blocks if block.noise.singular):
+        rows, _ = exact_rows(data.blocks, problem.designs)
+        pivots = None if form.equations else own_entries(rows, form.precision.diagonal())
+        if pivots is None:
+            return "noise above 0, unless each exact row reads a value that no other one does"
+        problem = problem._replace(pivots=pivots)
     if form.equations and form.equations.count > FEW_EQUATIONS and not problem.is_diagonal():
         return f"at most {FEW_EQUATIONS} constraints beyond ties, unless the design is sp.Entries"
     return problem
@@ -122,7 +129,7 @@ def _without_residues(problem: SparseProblem, data: Observations) -> list[csr_ar
 def _noise_precision(noise: Covariance) -> Sparse | None:
     if independent := as_independent(noise):  # an exact row gets 0, and is dealt with apart
         return Sparse.diagonal_matrix(independent.precisions().expand(noise.size))
-    form = noise.sparse_form()
+    form = None if noise.singular else noise.sparse_form()
     return None if form is None else form.precision
 
 
@@ -131,7 +138,7 @@ class SparseCholesky(Solution):
 
         H = C⁻¹ + Φᵀ Σ⁻¹ Φ = F Fᵀ        x = H⁻¹ Φᵀ Σ⁻¹ r
 
-    Coordinates that were seen exactly leave H, and flat directions that no row sees are pinned.
+    Each exact row takes a coordinate out of H, and flat directions that no row sees are pinned.
     Constraints `B x = 0` beyond ties are imposed afterwards, by kriging:
 
         P = H⁻¹ - H⁻¹ Bᵀ (B H⁻¹ Bᵀ)⁻¹ B H⁻¹
@@ -142,6 +149,7 @@ class SparseCholesky(Solution):
     """
 
     name = "sparse"
+    covariance: Covariance  # of the coordinates that exact rows leave
 
     @classmethod
     def unmet_need(cls, problem: Problem) -> str | None:
@@ -172,14 +180,22 @@ class SparseCholesky(Solution):
             right = right + design.T.times(weight.times(block.residual.mT))
         flat = flat and flat.unseen(_without_residues(problem, data), data.row_eps)
 
-        self.known = KnownCoordinates(data.blocks[0], equations) if data.has_exact else None
+        self.known: KnownCoordinates | EliminatedRows | None = None
+        if problem.pivots is not None:
+            self.known = EliminatedRows(*exact_rows(data.blocks, problem.designs), problem.pivots)
+        elif data.has_exact:
+            self.known = KnownCoordinates(data.blocks[0], equations)
+        unseen = flat
         if self.known is not None:
             free, equations = self.known.free, self.known.equations
             right = free.times(right - precision.times(self.known.values))
-            precision, flat = free @ precision @ free.T, flat and flat.mapped(free.host())
+            precision = self.known.restricted(precision)
+            flat = flat and flat.mapped(self.known.selection(), free.host())
         self._precision: SparsePrecision | Intrinsic | None = None
-        if precision.is_diagonal() and flat is None:
-            self.covariance: Covariance = Diagonal(1 / precision.diagonal(), precision.shape[0])
+        if prior.covariance.flat is not None and prior.covariance.flat.moves:
+            self.covariance = self._precision = _determined(precision)
+        elif precision.is_diagonal() and flat is None:
+            self.covariance = Diagonal(1 / precision.diagonal(), precision.shape[0])
         else:
             self.covariance = self._precision = with_precision(precision, flat, True)
         x = self.covariance.multiply(right)
@@ -188,23 +204,26 @@ class SparseCholesky(Solution):
             x = x + self.covariance.multiply(self._gradient(x))
         if equations is not None:
             self.covariance = conditioned = Conditioned(self.covariance, equations)
-            if self.known is None:
-                x = conditioned.conditional(x)
-            else:
+            if isinstance(self.known, KnownCoordinates):
                 x = self.known.solution(x, conditioned.conditional)
-        if (lost := self.covariance.flat) is not None:  # which stay at the prior's mean
-            x = x - lost.project(x)
-            self.undetermined = self._mixtures(lost)
-        self.deviation = self._whole(x)
+            else:
+                x = conditioned.conditional(x)
+        x, lost = self._whole(x), self.covariance.flat
+        if isinstance(lost, SparseFlat):  # which stay at the prior's mean
+            if self.known is not None:
+                lost = unseen if equations is None else lost.mapped(self.known.free.T.host())
+            assert lost is not None
+            x, self.undetermined = x - lost.project(x), self._mixtures(lost)
+        self.deviation = x
 
-    def _mixtures(self, lost: Flat) -> Tensor:
+    def _mixtures(self, lost: SparseFlat) -> Tensor:
         """Of the undetermined directions, each with a like share in the prior's units."""
-        assert isinstance(lost, SparseFlat)
-        units, size, device = self.prior.flat_units, self.covariance.size, self.prior.device
-        if units is not None and self.known is not None:
-            units = self.known.free.times(units)
-        mixtures = lost.in_units(units).project(fixed_probes(ROUGH_DRAWS, size, device))
-        return self._embedded(mixtures if units is None else mixtures * units)
+        units, probes = (
+            self.prior.flat_units,
+            fixed_probes(ROUGH_DRAWS, self.space.rank, self.prior.device),
+        )
+        mixtures = lost.in_units(units).project(probes)
+        return mixtures if units is None else mixtures * units
 
     def _whole(self, x: Tensor) -> Tensor:
         return x if self.known is None else self.known.values + self._embedded(x)
@@ -227,10 +246,7 @@ class SparseCholesky(Solution):
     def terms(self) -> EvidenceTerms:
         x, prior = self.deviation, self.prior.covariance
         # The minimum as a sum of squares: the shorter `rᵀ Σ⁻¹ r - xᵀ H x` cancels.
-        rough = x if prior.flat is None else x - prior.flat.project(x)
-        terms = EvidenceTerms(
-            (rough * prior.solve(rough)).sum(), -self._flat_count, self._logdet_ratio
-        )
+        terms = EvidenceTerms(prior.quadratic(x), -self._flat_count, self._logdet_ratio)
         for design, residual, noise, _ in self.data.blocks:
             misfit = residual.mT - design.forward(x)
             terms = terms.plus((misfit * noise.solve(misfit)).sum(), noise.rank, noise.logdet())
@@ -257,12 +273,16 @@ class SparseCholesky(Solution):
         return self._embedded(self.covariance.multiply(inside))
 
     @lazy
-    def _diagonal(self) -> Tensor:
-        return self._embedded(self.covariance.diagonal())
+    def _variances(self) -> Tensor:
+        space, device = self.space, self.prior.device
+        if not only_ties(space):
+            return self.row_variances(entry_rows(space, device))
+        if isinstance(self.known, EliminatedRows):
+            return space.diagonal_variances(self.row_variances(coordinate_rows(space.rank, device)))
+        return space.diagonal_variances(self._embedded(self.covariance.diagonal()))
 
     def variance(self, dtype: torch.dtype) -> Tensor:
-        assert only_ties(self.space)
-        return self.space.diagonal_variances(self._diagonal).to(dtype, copy=True)
+        return self._variances.to(dtype, copy=True)
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         return self._embedded(self.covariance.draw(count, generator))
@@ -271,31 +291,17 @@ class SparseCholesky(Solution):
         return self.covariance if self.known is None else None
 
     def row_variances(self, design: Design) -> Tensor:
-        rows = design.sparse() if len(design) > _FEW_ROWS else None
-        if rows is None:
+        rows = design.sparse()
+        if rows is None or is_transformed():
             return super().row_variances(design)
-        quick, variances = self._variances_at_hand(rows)
-        if len(quick) == len(design):
-            return variances
-        slow = np.delete(np.arange(len(design)), quick)
-        solved = super().row_variances(ReducedSparseDesign(rows.take(slow)))
-        return torch.cat([variances, solved])[rows.index(np.argsort(np.append(quick, slow)))]
-
-    def _variances_at_hand(self, rows: Sparse) -> tuple[np.ndarray, Tensor]:
-        """The rows that the selected inverse answers with no solve, and their variances."""
-        quick = np.flatnonzero(np.diff(rows.starts) <= 1)
-        if len(quick) < rows.shape[0] and self.covariance is self._precision:
-            # H⁻¹ is at hand for the pairs of coordinates that H has, so for the measured rows.
-            free = rows if self.known is None else rows @ self.known.free.T
-            near = free.rows_within(self._precision.matrix)
-            if len(near) > _FEW_ROWS:
-                variances = free.take(near).quadratic_diagonal(self._precision.inverse_at)
-                assert variances is not None
-                return near, variances.clamp_min(0)
-        if len(quick) <= _FEW_ROWS:
-            return quick[:0], rows.values[:0]
-        single = rows.take(quick)
-        return quick, single.with_values(single.values.square()).times(self._diagonal)
+        free = rows if self.known is None else rows @ self.known.free.T
+        return self.covariance.row_variances(free).clamp_min(0)
 
 
-_FEW_ROWS = 16  # up to which a solve for each is quicker than the selected inverse
+def _determined(precision: Sparse) -> SparsePrecision:
+    """Flat directions that move are too costly to list, so the factor shows if all are seen."""
+    covariance = SparsePrecision(precision, always_factorise=True)
+    with contextlib.suppress(torch.linalg.LinAlgError):
+        if covariance.is_regular():
+            return covariance
+    raise ValueError(UNDETERMINED)

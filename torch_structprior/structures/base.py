@@ -224,6 +224,13 @@ class Structure(ExactModule, ABC):
         """The modes along which members are constant, if that is all that it says."""
         return () if self.identity_basis else None
 
+    def _sparse_basis(self) -> scipy.sparse.csr_array | None:
+        return None
+
+    def _value_rows(self, device: torch.device) -> Tensor | None:
+        """The map from its coordinates to its values, unless those are the values of its ties."""
+        return None
+
     def _public_equations(self) -> Equations:
         return self.sparse_equations()
 
@@ -265,3 +272,16 @@ def precision_of(structure: Structure) -> Rounding:
 def needs_no_basis(structure: Structure) -> bool:
     """Whether it works from its equations, so that coordinates would be costly."""
     return structure._needs_no_basis()
+
+
+def sparse_basis_of(structure: Structure) -> scipy.sparse.csr_array | None:
+    """V, if its rows are short. Do not change it in place."""
+    return structure._sparse_basis()
+
+
+def constant_along(structure: Structure) -> tuple[int, ...] | None:
+    return structure._constant_along()
+
+
+def value_rows(structure: Structure, device: torch.device) -> Tensor | None:
+    return structure._value_rows(device)

@@ -165,6 +165,9 @@ class Labelled(Structure):
         """V, with one non-zero in the row of each free entry. Do not change it in place."""
         return cached(self, "sparse_basis", self._build_sparse_basis)
 
+    def _sparse_basis(self) -> scipy.sparse.csr_array:
+        return self.sparse_basis()
+
     def _build_sparse_basis(self) -> scipy.sparse.csr_array:
         labels, signs, _ = self.labelling()
         free = labels < self.rank
