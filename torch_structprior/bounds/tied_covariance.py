@@ -111,8 +111,8 @@ class TiedCovariance:
 
     @property
     def iterates(self) -> bool:
-        """Whether `multiply` takes an iteration."""
-        return self.solution is not None and self.solution.estimated
+        """Whether `multiply` takes an iteration, and `solve` does not."""
+        return self.solution is not None and self.solution.estimated and self.prior.orthonormal
 
     def project(self, x: Tensor) -> Tensor:
         """The orthogonal projection on the range of K, if no measurement is exact."""
@@ -138,7 +138,7 @@ class TiedCovariance:
 
     def gradient_at_mean(self, output: int) -> Tensor:
         """Of the negative log-density, `(1, m)`: zero, but for what an iterative solver left."""
-        if self.solution is None:
+        if self.solution is None or not self.prior.orthonormal:
             return torch.zeros(1, self.ties.rank, dtype=torch.float64, device=self.device)
         return self._from_space(self.solution.gradient_at_mean(output)) * self._units
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..covariances.base import scalar_variance
 from ..operators import StructuredCovarianceLinearOperator
-from ..operators.functional import ExactCovariance, ExactOperations
+from ..operators.functional import ExactCovariance, ExactOperations, FunctionalCovariance
 from ..solvers.problem import Gaussian, Snapshot
 
 _SMALL_RANK = 512  # up to which any K is made a matrix, which gives the operator an n×R root
@@ -19,7 +19,7 @@ def covariance_operator(prior: Snapshot, dtype: torch.dtype) -> LinearOperator:
     variance, device = scalar_variance(prior.latent), prior.outputscale.device
     as_matrix = prior.latent.is_dense or prior.latent.size <= _SMALL_RANK
     if prior.latent_space is not prior.structure or (variance is None and not as_matrix):
-        return _matrix_free(prior.gaussian(), dtype)
+        return matrix_free(prior.gaussian(), dtype)
     outputscale = prior.outputscale if variance is None else prior.outputscale * variance
     return StructuredCovarianceLinearOperator(
         prior.structure.basis(dtype, device),
@@ -29,10 +29,12 @@ def covariance_operator(prior: Snapshot, dtype: torch.dtype) -> LinearOperator:
     )
 
 
-def _matrix_free(prior: Gaussian, dtype: torch.dtype) -> LinearOperator:
+def matrix_free(prior: Gaussian, dtype: torch.dtype) -> LinearOperator:
     exact = ExactOperations(*(functools.partial(f, prior) for f in (_solve, _logdet, _draw)))
     one = torch.ones((), dtype=dtype, device=prior.device)
     multiply, size = functools.partial(_multiply, prior), prior.structure.size
+    if not prior.orthonormal:
+        return FunctionalCovariance(multiply, prior.variance, size, str(prior.device), one)
     return ExactCovariance(multiply, prior.variance, size, str(prior.device), one, exact)
 
 

@@ -78,15 +78,19 @@ def undetermined_rows(solution: Solution, rows: Tensor) -> Tensor:
     return (rows @ lost.mT).norm(dim=1) > threshold * rows.norm(dim=1)
 
 
-def undetermined_among(solution: Solution, design: Design) -> Tensor:
-    """The same for the rows of a design."""
-    rows = design.sparse()
-    if rows is None:
-        return torch.cat([undetermined_rows(solution, run) for _, run in design.dense_runs()])
+@torch.no_grad()
+def undetermined_among(solution: Solution, design: Design, like: Design | None = None) -> Tensor:
+    """The same for the rows of a design, which are about as long as those of `like`."""
     lost, units = _undetermined_in_units(solution)
     threshold = _UNDETERMINED_BY_PROBES if solution.estimated else _UNDETERMINED
-    lengths = rows.row_norms(units if isinstance(units, Tensor) else None)
-    return rows.times(lost * units).norm(dim=0) > threshold * lengths
+    like = design if like is None else like
+    if (rows := like.sparse()) is not None:
+        lengths = rows.row_norms(units if isinstance(units, Tensor) else None)
+    elif like is design:
+        return torch.cat([undetermined_rows(solution, run) for _, run in design.dense_runs()])
+    else:
+        lengths = torch.cat([run.norm(dim=1) for _, run in like.dense_runs()])
+    return design.forward(lost * units).norm(dim=0) > threshold * lengths
 
 
 def predict(

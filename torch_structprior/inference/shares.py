@@ -1,20 +1,29 @@
 """What a posterior says of one part of a sum, and of the distinct values of a structure."""
 
+import functools
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._checks.arrays import Shape
-from .._dense.linalg import safe_sqrt
-from .._plumbing.limits import memory_errors
+from .._dense.linalg import narrowed, safe_sqrt
+from .._dense.rounding import count_above, rank_bound
+from .._plumbing.limits import memory_errors, require_memory
 from .._sparse.matrix import Sparse
+from ..covariances import Dense
 from ..measurements.design import Design
 from ..measurements.entries import coordinate_rows, entry_rows
+from ..measurements.operator import OperatorDesign
+from ..measurements.reduced import ReducedDesign
 from ..measurements.sparse import SparseDesign
 from ..solvers.base import Solution
 from ..solvers.problem import Gaussian
+from ..structures import unstructured
+from ..structures.base import value_rows
 from ..structures.checks import require_entries
 from ..structures.labelled import only_ties
 from ..structures.tied_equations import ties_of
@@ -27,18 +36,53 @@ class Part:
     def __init__(self, prior: Gaussian) -> None:
         self.prior = prior
 
+    def coordinates(self, x: Tensor) -> Tensor:
+        """Its own, or their mean, given those of the whole."""
+        return x
+
+    def transposed(self, v: Tensor) -> Tensor:
+        return v
+
     def row_means(self, solution: Solution, rows: Design) -> Tensor:
-        return solution.row_means(rows)
+        return rows.forward(self.coordinates(solution.deviation))
 
     def row_variances(self, solution: Solution, rows: Design) -> Tensor:
         """Infinite where the data leave a row undetermined."""
         return with_infinities(solution, rows, solution.row_variances(rows))
 
 
-def with_infinities(solution: Solution, rows: Design, variances: Tensor) -> Tensor:
+@dataclass(frozen=True)
+class SumGaussian(Gaussian):
+    parts: tuple[Part, ...] = ()
+
+
+def parts_of(prior: Gaussian) -> tuple[Part, ...]:
+    return prior.parts if isinstance(prior, SumGaussian) else (Part(prior),)
+
+
+def total(terms: Sequence[Tensor | None]) -> Tensor | None:
+    """Their sum, where None stands for zero."""
+    given = [term for term in terms if term is not None]
+    return functools.reduce(torch.add, given) if given else None
+
+
+def as_design(part: Part, rows: Design, unknowns: int) -> Design:
+    """Rows on a part's coordinates, as rows on those of the whole."""
+    operator = OperatorDesign(
+        lambda x: rows.forward(part.coordinates(x)),
+        lambda v: part.transposed(rows.adjoint(v)),
+        (len(rows), unknowns),
+        rows.device,
+    )
+    return operator.in_space(unstructured((unknowns,)))
+
+
+def with_infinities(
+    solution: Solution, rows: Design, variances: Tensor, like: Design | None = None
+) -> Tensor:
     if solution.undetermined is None:
         return variances
-    return variances.masked_fill(undetermined_among(solution, rows), math.inf)
+    return variances.masked_fill(undetermined_among(solution, rows, like), math.inf)
 
 
 class Marginals:
@@ -133,6 +177,28 @@ class Values(Marginals):
 
     def _rows(self) -> Design:
         prior, ties = self._prior, ties_of(self._prior.structure)
+        if (rows := value_rows(prior.structure, prior.device)) is not None:
+            return ReducedDesign(rows)
         if prior.space is ties:  # which needs no entries
             return coordinate_rows(ties.rank, prior.device, ties.counts(prior.device).rsqrt())
         return self._on_entries().in_space(prior.space)
+
+
+def density_of_sum(prior: Gaussian, root: Tensor | None, centre: Tensor, w: Tensor) -> Tensor:
+    """At w `(..., n)`, for coordinates with this root about `centre`. Many of them give one w."""
+    space = prior.space
+    require_memory(8 * space.size * space.rank, "the density of a sum", "use sample or predict")
+    root = prior.covariance.dense_root() if root is None else root
+    entries = space.expand_flat(root.mT).mT
+    scales = entries.detach().norm(dim=1)
+    values = torch.linalg.svdvals(entries.detach() / scales.where(scales > 0, 1.0)[:, None])
+    eps = max(prior.covariance.range_eps, *(p.prior.structure.eps for p in parts_of(prior)))
+    rank = count_above(values, rank_bound(max(entries.shape), eps) * values.norm())
+    covariance = Dense.from_root(narrowed(entries, rank, scales), eps)
+    whole = prior.structure
+    means = prior.tensors(centre, torch.float64).reshape(-1, whole.size)
+    densities = [Gaussian(whole, whole, covariance, mean, mean) for mean in means]
+    if centre.ndim == 1:
+        return densities[0].log_prob(w)
+    pairs = zip(densities, w.expand(*w.shape[:-2], *means.shape).unbind(-2), strict=True)
+    return torch.stack([density.log_prob(own) for density, own in pairs], -1)

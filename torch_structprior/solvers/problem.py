@@ -3,6 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -80,6 +81,8 @@ class Gaussian:
     Solvers work with x, the deviation from the mean, which has m = `space.rank` values.
     """
 
+    orthonormal: ClassVar[bool] = True  # whether V is. That of a sum is not
+
     structure: Structure
     space: Structure
     covariance: Covariance
@@ -137,12 +140,16 @@ class Gaussian:
             sizes = sizes.amax().expand(len(sizes))
         return sizes if self.given_mean is None else sizes + self.given_mean.detach().abs()
 
+    def shift(self) -> Tensor | None:
+        """The coordinates `(m,)` of `mean - anchor`, unless that is 0 whatever is learned."""
+        if self.anchor is self.mean or self.mean is None:
+            return None
+        return self.space.reduce_flat(self.mean if self.anchor is None else self.mean - self.anchor)
+
     def centred(self, data: Observations) -> Observations:
         """`data` about the mean, given as they are about the anchor."""
-        if self.anchor is self.mean or self.mean is None:
-            return data
-        shift = self.mean if self.anchor is None else self.mean - self.anchor
-        return data.shifted(self.space.reduce_flat(shift))
+        shift = self.shift()
+        return data if shift is None else data.shifted(shift)
 
     def tensors(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         """The tensors `(..., *shape)` that deviate from the mean by x."""
