@@ -85,6 +85,9 @@ class WholeGrid(Solution):
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         return self.covariance.draw(count, generator)
 
+    def as_covariance(self) -> Spectral:
+        return self.covariance
+
     def row_variances(self, design: Design) -> Tensor:
         if design.reads_coordinates:
             index, weight = design.reads()
