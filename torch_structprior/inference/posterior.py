@@ -28,7 +28,7 @@ from .bounded import Bounded, require_bound_labels
 from .leave_one_out import held_out_errors
 from .prediction import predict, undetermined_entries
 from .sampling import Sampler, as_sample_shape, require_draws
-from .shares import Part, Values
+from .shares import Part, Share, Values, density_of_sum, parts_of
 
 
 class Posterior(Sampler):
@@ -83,9 +83,17 @@ class Posterior(Sampler):
         return self._solution.variance_error()
 
     @property
+    def is_approximate(self) -> bool:
+        """Whether this Gaussian only approximates the posterior, as it does for counts."""
+        return False
+
+    @property
     def noise(self) -> Tensor:
-        """The noise of the latest measurements, given or learned: `()`, `(N,)` or `(N, N)`."""
-        variances = self._noise.as_diagonal()
+        """The noise of the latest measurements, given or learned: `()`, `(N,)` or `(N, N)`.
+
+        For `sp.Autoregression` it is the variance of the innovations.
+        """
+        variances = self._noise.diagonal()[0] if self._noise.flat else self._noise.as_diagonal()
         return (self._noise.dense() if variances is None else variances).to(self._dtype, copy=True)
 
     @property
@@ -94,6 +102,11 @@ class Posterior(Sampler):
         """The best estimate of W."""
         require_entries(self.structure, self._solution.data.outputs, self._dtype)
         return self._outputs(self._prior.tensors(self._solution.deviation, self._dtype))
+
+    @property
+    def mode(self) -> Tensor:
+        """The most probable W. It is the mean, unless the data are counts."""
+        return self.mean
 
     @property
     @memory_errors()
@@ -131,6 +144,15 @@ class Posterior(Sampler):
         return Values(self._solution, Part(self._prior), self._dtype, self._multi_output)
 
     @property
+    def parts(self) -> tuple[Share, ...]:
+        """For each part of a sum, the `mean`, `variance`, `stddev` and `values` of its share of W.
+
+        A flat direction that several parts have, such as the level, is the earliest one's.
+        """
+        solution, form = self._solution, (self._dtype, self._multi_output)
+        return tuple(Share(solution, part, *form) for part in parts_of(self._prior))
+
+    @property
     @memory_errors()
     def covariance(self) -> LinearOperator:
         """The n×n covariance of `vec(W)`, which all outputs share."""
@@ -150,10 +172,7 @@ class Posterior(Sampler):
         """log p(y), for all outputs and all data so far; on its support if that is singular."""
         self._prior.require_evidence()
         self._require_determined("evidence")
-        solution = self._solution
-        if solution.estimated:  # a log-determinant needs a factorisation
-            solution = solve(self._prior, solution.data, self._exact_solver())
-        return solution.log_evidence.to(self._dtype)
+        return self._exact_evidence().to(self._dtype)
 
     @memory_errors()
     def rsample(
@@ -178,11 +197,14 @@ class Posterior(Sampler):
         solution, prior = self._solution, self._prior
         require_labels(self, W, "W", self.structure.shape)
         w = as_entries(self.structure, as_float(W, "W", self._like())).to(prior.device)
-        if solution.estimated:  # a log-determinant needs a factorisation
-            solution = solve(prior, solution.data, self._exact_solver())
-        if solution.log_peak_ratio is None and solution.dense_root() is None:
+        solution = self._factorised(solution)
+        by_rule = prior.orthonormal and solution.log_peak_ratio is not None
+        if not by_rule and solution.dense_root() is None:
             solution = solve(prior, solution.data, "qr")
-        x = prior.deviation(w) - self._outputs(solution.deviation)
+        centre = self._outputs((self._solution if self._solution.was_moved else solution).deviation)
+        if not prior.orthonormal:
+            return density_of_sum(prior, solution.dense_root(), centre, w)
+        x = prior.deviation(w) - centre
         if solution.log_peak_ratio is not None:
             # Bayes' rule about the mean, which needs no dense covariance.
             result = prior.covariance.log_density(x)
@@ -265,15 +287,21 @@ class Posterior(Sampler):
         require_bound_labels(self, lower, upper, self.structure.shape)
         return Bounded(self._prior, self._solution, lower, upper, self._dtype, self._multi_output)
 
-    def _exact_solver(self) -> str:
-        costs = Costs(self._prior, self._solution.data)
+    def _exact_evidence(self) -> Tensor:
+        return self._factorised(self._solution).log_evidence
+
+    def _factorised(self, solution: Solution) -> Solution:
+        """A log-determinant needs a factorisation."""
+        if not solution.estimated:
+            return solution
+        costs = Costs(self._prior, solution.data)
         name = direct_solver(costs)
         if obstacle := costs.obstacle(name):
             raise TooLargeError(
                 f"the evidence and the density need a factorisation, and {obstacle.reason}; to "
                 "choose the scales without one, use sp.maximize_evidence"
             )
-        return name
+        return solve(self._prior, solution.data, name)
 
     def _like(self) -> Tensor:
         return torch.empty(0, dtype=self._dtype, device=self._prior.device)

@@ -43,6 +43,7 @@ from ..structures.checks import require_entries
 from .dense import DenseDesign
 from .entries import Entries, EntryDesign
 from .function import HasMatvec, MatvecMap, function_design, modules_of
+from .likelihood import Likelihood
 from .observations import Block, EvidenceTerms, Observations
 from .operator import OperatorDesign
 from .outer_products import OuterProductDesign, OuterProducts
@@ -87,6 +88,7 @@ class CheckedData(NamedTuple):
     labels: Labels = ()  # of these data, and of all that came before them
     design: TensorDesign | None = None  # as it was given, unless the data are a summary
     weighted: Tensor | None = None  # the indices of the rows that are left, unless that is all
+    cells: Tensor | Shape | None = None  # the mask or the shape of the table that y came from
 
 
 def measured(
@@ -113,6 +115,11 @@ def measured(
         logdet = design.zeros * as_scale(noise, "noise").to(like.device).log()
         terms = EvidenceTerms(rows=design.zeros, logdet=logdet)
         return found._replace(data=replace(found.data, constant=terms))
+    if isinstance(noise, Likelihood):
+        raise ValueError(
+            f"noise is {noise}, but counts work only in a prior's condition, complete and "
+            "maximize_evidence, and cannot be mixed with Gaussian measurements"
+        )
     design_dtype, y_dtype = float_dtype(design), float_dtype(y)
     dtype = common_dtype(design_dtype, y_dtype) or _dtype_of_module(design) or like.dtype
     rows = as_design(design, structure, like.to(dtype))
@@ -142,7 +149,7 @@ def measured(
     block = Block(rows.in_space(space), residual, finite)
     data = Observations(residual.shape[1], (block,), eps=eps, row_eps=row_eps)
     return CheckedData(
-        data, dtype, targets.ndim == 2, covariance, len(rows), labels, rows, weighted
+        data, dtype, targets.ndim == 2, covariance, len(rows), labels, rows, weighted, cells
     )
 
 

@@ -1,5 +1,6 @@
 """The interface of every solver."""
 
+import copy
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
@@ -32,6 +33,7 @@ class Solution(ABC):
     data: Observations  # in the smallest form that this solver can go on from
     estimated = False  # whether the variances are estimates
     tolerance = EPS  # to which it solves
+    was_moved = False  # whether `deviation` is no longer the one that it solved for
     has_kernel = False  # whether it holds the inverse of `Φ C Φᵀ + Σ`
     # `(u, m)`: the flat directions that no data reach, or some mixtures of them.
     undetermined: Tensor | None = None
@@ -87,6 +89,12 @@ class Solution(ABC):
     @property
     def log_evidence(self) -> Tensor:
         return self.data.log_evidence(self.terms)
+
+    def moved(self, shift: Tensor) -> "Solution":
+        """The same covariance about another mean."""
+        other = copy.copy(self)
+        other.deviation, other.was_moved = self.deviation + shift, True
+        return other
 
     def condition_number(self) -> float:
         """The factor by which this solve may have magnified rounding error."""

@@ -99,7 +99,7 @@ def require_known(solver: str) -> None:
 def chosen_solver(costs: Costs, solver: str) -> str:
     """The name of the solver to run. If it cannot run, the error names those that can."""
     require_known(solver)
-    name = _automatic(costs) if solver == "auto" else solver
+    name = automatic_solver(costs) if solver == "auto" else solver
     obstacle = costs.obstacle(name)
     if obstacle is None:
         return name
@@ -124,7 +124,7 @@ def _dense_solver(costs: Costs) -> str:
     return "dual" if costs.rows < costs.unknowns else "cholesky"
 
 
-def _automatic(costs: Costs) -> str:
+def automatic_solver(costs: Costs) -> str:
     name = direct_solver(costs)
     if name == "entries" or costs.obstacle("iterative"):
         return name

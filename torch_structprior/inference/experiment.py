@@ -1,0 +1,114 @@
+"""What a user has measured, and its checked form for a prior."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from .._checks.arrays import Array, as_tensor
+from .._checks.labels import OUTPUTS, ROWS, Labels, agreeing, labels_of
+from ..covariances.arguments import CovarianceLike
+from ..measurements.checking import CheckedData, DesignLike
+from ..measurements.grouping import group_entries
+from ..measurements.likelihood import Likelihood, checked_counts
+from ..measurements.observations import Observations
+from ..solvers.choice import Costs, automatic_solver, direct_solver
+from ..solvers.costs import INSTANT
+from ..solvers.observing import observe
+from ..solvers.problem import Gaussian
+from .laplace import CountData, CountedRows
+
+NoiseLike: TypeAlias = CovarianceLike | Likelihood
+Form = Callable[[], Gaussian]  # a prior at its present numbers, in one choice of coordinates
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """The arguments of `condition`, with what is known of their form."""
+
+    design: DesignLike
+    y: Array
+    noise: NoiseLike
+    dtype: torch.dtype  # of the results, unless the data have one
+    labels: Labels = ()
+    table: Tensor | None = None  # with NaN where nothing was seen, if y is the rest of it
+    result_dtype: torch.dtype | None = None  # whatever the data's
+
+    @property
+    def seen(self) -> Tensor | None:
+        return None if self.table is None else self.table == self.table
+
+    def observed(self, form: Form, anchored: bool = False) -> "Observed":
+        """About the prior's mean, or about its anchor if `anchored`."""
+        prior, likelihood = form(), self.noise
+        if not isinstance(likelihood, Likelihood):
+            return Observed(form, prior, self._checked(prior, self.noise, self.labels, anchored))
+        labels = self.labels
+        if self.table is None:
+            y, name = as_tensor(self.y, "y").to(prior.device), "y"
+            own = labels_of(likelihood.given, likelihood.size_name, ROWS, OUTPUTS)
+            labels = agreeing(labels, own)
+        else:
+            y, name = self.table, "observed"
+        counts = checked_counts(likelihood, y, name, self.seen)
+        unit = torch.ones_like(y, dtype=torch.float64).flatten()[: len(counts.y)]
+        checked = self._checked(prior, 1.0, labels, anchored)
+        if checked.multi_output:
+            raise ValueError(
+                f"y has {checked.data.outputs} outputs, but counts have no covariance in common; "
+                f"with {likelihood}, condition on each column alone"
+            )
+        if not counts.sizes.all():
+            weightless = unit.where(counts.sizes > 0, math.inf)
+            checked = self._checked(prior, weightless, labels, anchored)
+            counts = counts.take(counts.sizes > 0)
+        assert checked.design is not None
+        origin, ((design, *_),) = prior.anchor if anchored else prior.mean, checked.data.blocks
+        rows = CountedRows(
+            design.copy(), 0.0 if origin is None else checked.design.times(origin), counts
+        )
+        return Observed(form, prior, checked, CountData((rows,), replace(checked.data, blocks=())))
+
+    def _checked(
+        self, prior: Gaussian, noise: CovarianceLike, labels: Labels, anchored: bool
+    ) -> CheckedData:
+        found = observe(prior, self.design, self.y, noise, self.dtype, labels, anchored, self.seen)
+        return found._replace(dtype=self.result_dtype or found.dtype)
+
+
+class Observed(NamedTuple):
+    form: Form
+    prior: Gaussian
+    checked: CheckedData  # for counts, with a noise of 1
+    counts: CountData | None = None
+
+    def gaussian_data(self) -> Observations:
+        """Grouped. For counts they are those of the first of Newton's steps."""
+        counts = self.counts
+        data = self.checked.data if counts is None else counts.working(counts.estimate())
+        return group_entries(self.prior.space, data)
+
+
+def in_best_form(
+    forms: Sequence[Form],
+    experiment: Experiment,
+    solver: str,
+    anchored: bool = False,
+    choose: Callable[[Costs], str] = automatic_solver,
+) -> Observed:
+    """The first form, unless the solver is the sparse one, which needs the last."""
+    if solver == "sparse":
+        return experiment.observed(forms[-1], anchored)
+    first = experiment.observed(forms[0], anchored)
+    if len(forms) == 1 or solver != "auto":
+        return first
+    costs = Costs(first.prior, first.gaussian_data())
+    seconds = costs.seconds(direct_solver(costs))
+    if seconds < INSTANT or direct_solver(costs) == "entries":
+        return first
+    last = experiment.observed(forms[-1], anchored)
+    other = Costs(last.prior, last.gaussian_data())
+    return last if choose(other) == "sparse" and other.seconds("sparse") < seconds else first
