@@ -53,16 +53,16 @@ def data_scales(prior: Snapshot, data: Observations) -> DataScales:
             weight = design.reads().weight
             signal += float(spectral[1].mean() * (weight * noise.solve(weight)).sum())
         else:
-            measured = design.forward(_draws(unit.covariance))
+            measured = design.forward(typical_draws(unit.covariance))
             signal += float((measured * noise.solve(measured)).sum(1).mean())
     if data.normal is not None:
-        draws = _draws(unit.covariance)
+        draws = typical_draws(unit.covariance)
         signal += float((draws @ data.normal.gram * draws).sum(1).mean())
     square, signal = square / max(rows * data.outputs, 1), signal / max(rows, 1)
     return DataScales(round(rows), square, signal, float(outputscale))
 
 
-def _draws(covariance: Covariance) -> Tensor:
+def typical_draws(covariance: Covariance) -> Tensor:
     """Or, with flat directions, white noise of the variance that a value has given the rest."""
     if covariance.flat is None:
         return covariance.draw(ROUGH_DRAWS, seeded())
@@ -76,7 +76,7 @@ def _mean_variance(prior: Snapshot) -> float:
     variance = scalar_variance(prior.latent)
     if variance is not None:
         return float(variance)
-    trace = _draws(prior.latent).square().sum() / ROUGH_DRAWS
+    trace = typical_draws(prior.latent).square().sum() / ROUGH_DRAWS
     return float(trace) / max(prior.structure.rank, 1)
 
 

@@ -10,7 +10,7 @@ from ..measurements.summaries import as_blocks, square_root_statistics, sufficie
 from ..solvers.base import Solution
 from ..solvers.choice import Costs
 from ..solvers.dual import with_copied_designs
-from ..solvers.problem import Snapshot
+from ..solvers.problem import Gaussian, Snapshot
 from .spectrum import Spectrum
 
 # Both are functions of a prior and a factor on the noise.
@@ -24,19 +24,18 @@ def evidence_function(start: Snapshot, data: Observations, name: str) -> Evidenc
     return lambda current, factor: solved(current, factor).log_evidence
 
 
-def solving(start: Snapshot, data: Observations, name: str) -> Solving:
-    """Solve for `data` by the direct solver of this name.
-
-    `data` are prepared for it and lie about the prior's anchor. The dense solvers summarise them
-    now, so that no call reads the N rows again.
-    """
-    prior = start.gaussian()
+def prepared(prior: Gaussian, data: Observations, name: str) -> Observations:
+    """`data` for many solves. The dense solvers summarise them, so that none reads N rows again."""
     if name == "dual":
-        data = with_copied_designs(prior, as_blocks(data))
-    elif name == "qr":
-        data = square_root_statistics(data)
-    elif name == "cholesky":
-        data = sufficient_statistics(data)
+        return with_copied_designs(prior, as_blocks(data))
+    if name == "qr":
+        return square_root_statistics(data)
+    return sufficient_statistics(data) if name == "cholesky" else data
+
+
+def solving(start: Snapshot, data: Observations, name: str) -> Solving:
+    """Solve for `data` by the direct solver of this name. They lie about the prior's anchor."""
+    data = prepared(start.gaussian(), data, name)
 
     def solved(current: Snapshot, factor: Tensor) -> Solution:
         prior = replace(current, bases=start.bases).gaussian()

@@ -1,33 +1,27 @@
 """Maximising the evidence: the choice of a method, and the climb from each start."""
 
-import contextlib
 import math
 import warnings
 
-import gpytorch
 import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
-from torch.distributions.constraints import interval
 
 from .._dense.conjugate_gradients import NotConvergedError
-from .._dense.rounding import EPS, HOPELESS_CONDITION, membership_bound, precision
+from .._dense.rounding import HOPELESS_CONDITION
 from .._plumbing.compat import no_autocast
-from .._plumbing.scales import Scale, scales_in
 from ..measurements.observations import Observations
-from ..solvers.choice import EXACTNESS, QUICK, chosen_solver, direct_solver
+from ..solvers.choice import EXACTNESS, QUICK, Costs, chosen_solver, direct_solver
 from ..solvers.costs import FLOP_SECONDS
 from .objective import NOISE_FLOOR, Objective, Unknowns
-from .optimise import UNBOUNDED, Bounds, assign, attempt, flattened, in_float64, minimise
+from .optimise import Bounds, assign, attempt, flattened, minimise
 from .parameters import PriorParameters
 from .probe_learning import MOST_PARAMETERS, maximize_by_probes
 from .profile import STEP
+from .ranges import RANGE, Ranges, unconstrained
 from .spectrum import TIE, is_diagonal_problem
 from .starts import SHARE, Start, compared_start, searched_starts
 
-# How far the log of a scale may move from the data's own. Beyond that, one standard deviation is
-# lost in the rounding of another.
-_RANGE = -2 * math.log(EPS)
 # Exact learning costs about this many exact solves, and probes this many iterative ones.
 _EXACT_SOLVES, _ITERATIVE_SOLVES = 60, 4
 _PATIENCE = 5.0  # seconds below which exact learning is preferred, however fast probes are
@@ -44,20 +38,13 @@ def maximize(
         learned = objective.learned
         if not objective.sizes.rows:
             return torch.ones((), dtype=torch.float64, device=device)
-        scales = {s: _allowed(s) for s in scales_in(prior) if any(s.raw is p for p in learned)}
-        unenforced = _unenforced_bounds(prior)
-        bounds: dict[Tensor, Bounds] = {p: unenforced.get(p, UNBOUNDED) for p in learned}
-        if unknowns.noise:
-            bounds[objective.log_noise] = math.log(NOISE_FLOOR), _RANGE
-        solver = _learning_solver(objective, sum(tensor.numel() for tensor in bounds))
-        with in_float64(prior.parameters()), contextlib.ExitStack() as lifted:
-            # A constraint's transform is flat near its bounds, so the optimiser keeps to them.
-            for scale in scales:
-                lifted.enter_context(scale.unconstrained())
-            _move_to_data_scales(objective, scales)
-            for scale, limits in scales.items():
-                assert scale.raw is not None
-                bounds[scale.raw] = _log_bounds(limits, float(scale.base))
+        count = sum(parameter.numel() for parameter in learned) + unknowns.noise
+        solver = _learning_solver(objective, count)
+        with unconstrained(prior, learned) as ranges:
+            _move_to_data_scales(objective, ranges)
+            bounds = ranges.bounds()
+            if unknowns.noise:
+                bounds[objective.log_noise] = math.log(NOISE_FLOOR), RANGE
             if bounds:
                 _learn(objective, bounds, solver)
         return objective.noise_factor().detach()
@@ -155,64 +142,40 @@ def _learning_solver(objective: Objective, parameters: int) -> str:
     if objective.flat:
         return objective.flat_solver()
     name = chosen_solver(costs, asked)
-    if asked == "auto" and name == "sparse" and not costs.obstacle("iterative"):
-        allowed = max(_PATIENCE, EXACTNESS * _ITERATIVE_SOLVES * costs.seconds("iterative"))
-        name = "iterative" if _EXACT_SOLVES * costs.seconds(name) > allowed else name
+    if asked == "auto" and name == "sparse" and prefers_probes(costs):
+        name = "iterative"
     if name != "iterative" or parameters <= MOST_PARAMETERS:
         return name
     if asked == "auto" and not costs.obstacle(direct_solver(costs)):
         return direct_solver(costs)
-    raise ValueError(
+    raise too_many_for_probes(parameters)
+
+
+def prefers_probes(costs: Costs) -> bool:
+    """To the sparse solver."""
+    if costs.obstacle("iterative"):
+        return False
+    allowed = max(_PATIENCE, EXACTNESS * _ITERATIVE_SOLVES * costs.seconds("iterative"))
+    return _EXACT_SOLVES * costs.seconds("sparse") > allowed
+
+
+def too_many_for_probes(parameters: int) -> ValueError:
+    return ValueError(
         f"solver='iterative' learns at most {MOST_PARAMETERS} numbers, but {parameters} require a "
         "gradient; freeze some with requires_grad_(False)"
     )
 
 
-@torch.enable_grad()
-def _allowed(scale: Scale) -> Bounds:
-    """The scale's bounds, within the support of each hyperprior that is on the scale itself."""
-    assert scale.raw is not None
-    (lower, upper), own = scale.bounds, scale.value()
-    for _, owner, hyperprior, closure, _ in scale.module.named_priors():
-        value, support = closure(owner), hyperprior.support
-        if not isinstance(support, interval) or not value.requires_grad:
-            continue
-        (slope,) = torch.autograd.grad(value.sum(), [scale.raw], allow_unused=True)
-        if slope is not None and value.shape == own.shape and value.allclose(own.to(value)):
-            margin = membership_bound(precision(value.dtype))  # an end itself may have no density
-            lower = max(lower, float(torch.as_tensor(support.lower_bound).max()) * (1 + margin))
-            upper = min(upper, float(torch.as_tensor(support.upper_bound).min()) * (1 - margin))
-    return lower, upper
-
-
-def _log_bounds(bounds: Bounds, base: float) -> Bounds:
-    """The range of raw for which `base · exp(raw)` is within the bounds."""
-    lower, upper = bounds
-    least = math.log(lower / base) if lower else -math.inf
-    return max(least, -_RANGE), min(math.log(upper / base), _RANGE)
-
-
-def _unenforced_bounds(module: gpytorch.Module) -> dict[Tensor, Bounds]:
-    """The constraints with `transform=None`, which GPyTorch leaves to the optimiser."""
-    return {
-        parameter: (float(constraint.lower_bound.max()), float(constraint.upper_bound.min()))
-        for _, parameter, constraint in module.named_parameters_and_constraints()
-        if constraint is not None and not constraint.enforced
-    }
-
-
 @torch.no_grad()
-def _move_to_data_scales(objective: Objective, scales: dict[Scale, Bounds]) -> None:
+def _move_to_data_scales(objective: Objective, ranges: Ranges) -> None:
     """Let the structured part explain the data's mean square, and slack and noise a share of it."""
     prior, sizes = objective.prior, objective.sizes
     objective.log_noise.fill_(math.log(SHARE) if objective.unknowns.noise else 0.0)
     natural = sizes.residual / (sizes.signal or 1.0)
     usual = {"outputscale": natural * sizes.unit, "slack": natural * SHARE}
-    for scale, (lower, upper) in scales.items():
-        scale.store(scale.value().clamp(lower, upper))
-    for scale, (lower, upper) in scales.items():
+    for scale in ranges.scales:
         if scale.module is prior:
             given = scale.value()
-            scale.store(given.new_tensor(usual[scale.name]).clamp(lower, upper))
+            ranges.store(scale, given.new_tensor(usual[scale.name]))
             if isinstance(attempt(objective.log_hyperpriors), Exception):  # outside their support
                 scale.store(given)

@@ -11,17 +11,18 @@ from torch import Tensor, nn
 from .._dense.conjugate_gradients import Stopping
 from .._plumbing.limits import fits
 from .._plumbing.scales import own_scales
+from ..covariances import Covariance
 from ..covariances.base import scalar_variance
 from ..measurements.grouping import group_entries
 from ..measurements.observations import Observations
-from ..measurements.summaries import sufficient_statistics
+from ..measurements.summaries import as_blocks, sufficient_statistics
 from ..solvers.choice import Costs, chosen_solver, direct_solver
 from ..solvers.costs import FLOP_SECONDS, INSTANT, VECTOR_SECONDS
 from ..solvers.problem import Gaussian, Snapshot
 from ..solvers.whole_grid import is_whole_grid
 from .data_scales import DataScales, data_scales
 from .evidence import Evidence, Solving, evidence_function, solving, spectral_evidence
-from .parameters import PriorParameters, snapshot
+from .parameters import PriorParameters, covariance_snapshot, snapshot
 from .profile import SOLVES, Profile
 from .spectrum import Spectrum, grid_spectra, is_diagonal_problem, spectrum_of, summarised
 
@@ -48,6 +49,9 @@ class Objective:
     The data are given about the prior's anchor, which no hyperparameter moves.
     """
 
+    counts = None
+    eta: Tensor | None = None
+
     def __init__(
         self, prior: PriorParameters, data: Observations, device: torch.device, unknowns: Unknowns
     ) -> None:
@@ -63,6 +67,7 @@ class Objective:
         self.sizes = self._usable(self._beyond_flat(sizes) if self.flat else sizes)
         self.log_noise = torch.zeros((), dtype=torch.float64, device=device)
         self.log_noise.requires_grad_(unknowns.noise)
+        self.rows, self.learns_noise = self.sizes.rows, unknowns.noise
         self.values = self.sizes.rows * self.data.outputs  # how many were measured
         self.has_hyperpriors = bool(_hyperpriors(prior))
         self.learned = [parameter for parameter in unknowns.parameters if parameter.requires_grad]
@@ -167,6 +172,15 @@ class Objective:
     def snapshot(self) -> Snapshot:
         return snapshot(self.prior, self.device, self.unknowns.level)
 
+    def gaussian(self) -> Gaussian:
+        return self.snapshot().gaussian()
+
+    def covariance(self) -> Covariance:
+        return covariance_snapshot(self.prior, self.device).gaussian().covariance
+
+    def observations(self, prior: Gaussian) -> Observations:
+        return prior.centred(as_blocks(self.data)).scaled(self.noise_factor())
+
     def noise_factor(self) -> Tensor:
         return self.log_noise.exp() * (self.sizes.residual if self.unknowns.noise else 1.0)
 
@@ -186,10 +200,16 @@ class Objective:
         return -(total + self.correction()) / self.values
 
     def log_hyperpriors(self) -> Tensor:
-        terms = (prior.log_prob(value).sum() for prior, value in _hyperpriors(self.prior))
-        return sum((term.to(self.device) for term in terms), self.log_noise.new_zeros(()))
+        return log_hyperpriors(self.prior, self.device)
 
 
-def _hyperpriors(module: gpytorch.Module) -> list[tuple[gpytorch.priors.Prior, Tensor]]:
+def log_hyperpriors(module: nn.Module, device: torch.device) -> Tensor:
+    terms = (prior.log_prob(value).sum().to(device) for prior, value in _hyperpriors(module))
+    return sum(terms, torch.zeros((), dtype=torch.float64, device=device))
+
+
+def _hyperpriors(module: nn.Module) -> list[tuple[gpytorch.priors.Prior, Tensor]]:
     """Each hyperprior, and the value that it is on."""
+    if not isinstance(module, gpytorch.Module):
+        return []
     return [(prior, value(owner)) for _, owner, prior, value, _ in module.named_priors()]

@@ -20,7 +20,7 @@ _LEAST_GAIN, _LEAST_SLOPE = 1e-13, 1e-8
 def restored_on_failure(module: nn.Module) -> Iterator[None]:
     """Put the module's parameters and buffers back if anything is raised."""
     parameters = [(parameter, parameter.detach().clone()) for parameter in module.parameters()]
-    buffers = [(part, dict(part.named_buffers(recurse=False))) for part in module.modules()]
+    buffers = [(part, dict(part._buffers)) for part in module.modules()]
     try:
         yield
     except BaseException:

@@ -8,10 +8,14 @@ The trace is the mean of the first term over data that are drawn from the model,
 estimate it, each with one solve. Their random numbers are fixed, which makes the result repeat.
 They add 1/J to its variance, where the data's own is 1. Steps are Newton's, with the average
 information `αᵀ dS_i S⁻¹ dS_j α / 2` as the curvature (Gilmour, Thompson and Cullis, 1995).
+
+For counts the data are those of a step of Newton's towards the mode, and each round takes one. The
+determinant then also changes as the mode x moves, which adds `-zᵀ dC⁻¹ x` to the derivative, where
+z is the correction of the mean for skewness. The draws give the variances in z.
 """
 
 import warnings
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -22,12 +26,12 @@ from .._dense.conjugate_gradients import Stopping
 from .._plumbing.progress import progress_bar
 from .._plumbing.random import seeded
 from ..covariances import Covariance
-from ..measurements.summaries import as_blocks
+from ..measurements.observations import Observations
 from ..solvers.iterative import precision_system
 from ..solvers.precision_system import DataTerm
-from .objective import Objective
+from ..solvers.problem import Gaussian
+from .laplace import CountData
 from .optimise import Bounds, assign, flattened, gradient_of
-from .parameters import covariance_snapshot
 
 MOST_PARAMETERS = 16  # each takes a solve in every round
 _ROUNDS, _USUAL_ROUNDS = 60, 10  # at most, and what the progress bar expects
@@ -44,6 +48,24 @@ _SOLVE_ERROR = 0.02
 _GAIN, _GAIN_FOR_EACH_ROW = 0.01, 2e-5
 
 
+class Objective(Protocol):
+    """At the present numbers of what is learned."""
+
+    rows: int
+    learns_noise: bool
+
+    @property
+    def counts(self) -> CountData | None: ...
+    def gaussian(self) -> Gaussian: ...
+    def covariance(self) -> Covariance: ...
+    def observations(self, prior: Gaussian) -> Observations: ...
+    def noise_factor(self) -> Tensor: ...
+    def correction(self) -> Tensor | float: ...
+    def log_hyperpriors(self) -> Tensor: ...
+
+    eta: Tensor | None  # for counts, where their Gaussian data are made
+
+
 def maximize_by_probes(
     objective: Objective, bounds: dict[Tensor, Bounds], stopping: Stopping
 ) -> None:
@@ -51,7 +73,7 @@ def maximize_by_probes(
     tensors = list(bounds)
     lower, upper = np.repeat(list(bounds.values()), [t.numel() for t in tensors], axis=0).T
     scoring = _Scoring(objective, tensors, stopping)
-    enough = max(_GAIN, _GAIN_FOR_EACH_ROW * objective.sizes.rows)
+    enough = max(_GAIN, _GAIN_FOR_EACH_ROW * objective.rows)
     longest, previous = _LONGEST_STEP, np.zeros(len(lower))
     with progress_bar("learning", _USUAL_ROUNDS) as bar:
         for _ in range(_ROUNDS):
@@ -63,7 +85,7 @@ def maximize_by_probes(
                 step = _newton_step(slope * free, curvature * np.outer(free, free), longest)
             previous = np.clip(point + step, lower, upper) - point
             assign(tensors, point + previous)
-            if slope @ previous / 2 < enough:
+            if slope @ previous / 2 < enough and scoring.is_at_mode:
                 return
             bar.total = max(bar.total, bar.n + 2)
             bar.update()
@@ -98,9 +120,10 @@ class _Scoring:
 
     def __init__(self, objective: Objective, tensors: list[Tensor], stopping: Stopping) -> None:
         self.objective, self.tensors, self.stopping = objective, tensors, stopping
-        self.data = as_blocks(objective.data)
+        self.is_at_mode = True
         with torch.no_grad():
-            prior = objective.snapshot().gaussian()
+            prior, self.first_factor = objective.gaussian(), objective.noise_factor()
+            self.data = objective.observations(prior)
         self.summary = DataTerm(prior, self.data).summary()
         size = max(prior.space.rank, self.data.rows)
         self.simulations = min(max(_SIMULATED_NUMBERS // size, 1), _MOST_SIMULATIONS)
@@ -109,11 +132,10 @@ class _Scoring:
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         with torch.no_grad():
-            prior, factor = self.objective.snapshot().gaussian(), self.objective.noise_factor()
-            data = prior.centred(self.data).scaled(factor)
-            self.system = precision_system(
-                prior, data, self.stopping, self.summary.scaled(1 / factor)
-            )
+            prior, counts = self.objective.gaussian(), self.objective.counts
+            self.data = data = self.objective.observations(prior)
+            summary = self.summary.scaled(self.first_factor / self.objective.noise_factor())
+            self.system = precision_system(prior, data, self.stopping, None if counts else summary)
             generator = seeded()
             truths = prior.covariance.draw(self.simulations, generator)
             rows = [
@@ -126,8 +148,24 @@ class _Scoring:
             if self._curvature_at is None or np.abs(point - self._curvature_at).max() > _STALE:
                 self._curvature = self._average_information(fit) * data.outputs
                 self._curvature_at = point
-        slope, (of_hyperpriors, their_curvature) = self._slope(fit), self._hyperprior_derivatives()
+            skew = self._step_to_mode(counts.centred(prior), fit, truths) if counts else None
+        slope = self._slope(fit, skew)
+        of_hyperpriors, their_curvature = self._hyperprior_derivatives()
         return slope + of_hyperpriors, self._curvature + their_curvature
+
+    def _step_to_mode(self, counts: CountData, fit: _Fit, truths: Tensor) -> _Fit:
+        """Move η on, and give z."""
+        eta = self.objective.eta
+        assert eta is not None
+        step = (counts.predictor(fit.x[0]) - eta).clamp(-_LONGEST_STEP, _LONGEST_STEP)
+        self.objective.eta = eta + step
+        self.is_at_mode = bool(step.square().mean().sqrt() < _SOLVE_ERROR)
+        (errors,), (_, weight, third) = (
+            self.system.data.measure(truths - fit.x[1:]),
+            counts.derivatives(eta),
+        )
+        pull = errors.square().mean(0, keepdim=True) * third / 2
+        return self._fitted("skewness", [pull / weight], torch.zeros_like(fit.x[:1]))
 
     def _fitted(self, name: str, rows: list[Tensor], guesses: Tensor, loosen: float = 1.0) -> _Fit:
         """The posterior means for these data. Iteration starts at `guesses`, corrected by the
@@ -148,21 +186,25 @@ class _Scoring:
         return torch.stack([block.noise.solve(m) @ m.mT for block, m in pairs]).sum(0)
 
     @torch.enable_grad()
-    def _slope(self, fit: _Fit) -> np.ndarray:
+    def _slope(self, fit: _Fit, skew: _Fit | None) -> np.ndarray:
         outputs, objective = self.data.outputs, self.objective
         weights = fit.x.new_full((len(fit.x),), -outputs / self.simulations)
         weights[:outputs] = 1
-        prior, factor = objective.snapshot().gaussian(), objective.noise_factor()
+        prior, log_factor = objective.gaussian(), objective.noise_factor().log()
+        x, multipliers = fit.x, fit.multipliers
+        if skew is not None:  # the data come first, and get 2 z
+            first = torch.arange(len(x), device=x.device)[:, None] == 0
+            x, multipliers = x + 2 * first * skew.x, multipliers + 2 * first * skew.multipliers
         # Functions of the parameters whose derivatives are `αᵀ dS α` for each data set.
         if self.system.by_precision:
-            terms = -(fit.x * prior.covariance.solve(fit.x)).sum(1)
+            terms = -(x * prior.covariance.solve(fit.x)).sum(1)
         else:
-            terms = (fit.multipliers * prior.covariance.multiply(fit.multipliers)).sum(1)
-        terms = terms + self._noise_products(fit.misfits).diagonal() * factor.log()
+            terms = (multipliers * prior.covariance.multiply(fit.multipliers)).sum(1)
+        terms = terms + self._noise_products(fit.misfits).diagonal() * log_factor
         square, rows, _ = self.data.constant  # of rows that were merged away
-        total = (weights @ terms - square / factor - outputs * rows * factor.log()) / 2
-        if prior.mean is not None and prior.mean.requires_grad:
-            total = total + fit.multipliers[:outputs].sum(0) @ prior.space.reduce_flat(prior.mean)
+        total = (weights @ terms + (square - outputs * rows) * log_factor) / 2
+        if (shift := prior.shift()) is not None:
+            total = total + (multipliers + fit.multipliers)[:outputs].sum(0) @ shift / 2
         return gradient_of(total + objective.correction(), self.tensors)
 
     def _average_information(self, fit: _Fit) -> np.ndarray:
@@ -174,7 +216,7 @@ class _Scoring:
         x, multipliers, misfits = mixed(fit.x), mixed(fit.multipliers), [*map(mixed, fit.misfits)]
         changes = self._covariance_changes(x, multipliers)
         rows = self.system.data.measure(changes)  # dS α for each parameter
-        learns_noise = self.objective.unknowns.noise
+        learns_noise = self.objective.learns_noise
         for block_rows, misfit in zip(rows, misfits, strict=True):
             block_rows[-1:] += misfit * learns_noise  # the noise is the last parameter
         # `uᵀ S⁻¹ u` is the least value of `|u - Φ x|² + |x|²` in the norms of Σ and C.
@@ -194,8 +236,7 @@ class _Scoring:
         point, before, changes = flattened(self.tensors), product(self.system.covariance), []
         for unit in np.eye(len(point)):
             assign(self.tensors, point + _DIFFERENCE * unit)
-            moved = covariance_snapshot(self.objective.prior, self.objective.device).gaussian()
-            changes.append((product(moved.covariance) - before) / _DIFFERENCE)
+            changes.append((product(self.objective.covariance()) - before) / _DIFFERENCE)
         assign(self.tensors, point)
         change = torch.cat(changes)
         return -self.system.covariance.multiply(change) if by_precision else change  # dC = -C dQ C
