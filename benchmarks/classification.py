@@ -15,9 +15,9 @@ import gpytorch
 
 from torch_structprior.inference.evidence import evidence_function, spectral_evidence
 from torch_structprior.inference.parameters import snapshot
-from torch_structprior.inference.prior import observed_by
 from torch_structprior.inference.spectrum import spectrum_of
 from torch_structprior.measurements.summaries import sufficient_statistics
+from torch_structprior.solvers.observing import observe
 
 from .measure import (
     Result,
@@ -176,7 +176,8 @@ def evidence_step(root: str, slack: float) -> Result:
     prior = sp.StructuredPrior(structure, 0.01, slack)
     with torch.no_grad():
         design = classifier().cpu().feature_map(x)
-        gaussian, measurements = observed_by(prior, design, y, 1.0)
+        gaussian = snapshot(prior).gaussian()
+        measurements = observe(gaussian, design, y, 1.0, prior.dtype, ())
         data = sufficient_statistics(measurements.data)
         if slack:
             evidence = evidence_function(snapshot(prior), data, "cholesky")

@@ -5,7 +5,7 @@ from ._plumbing import compat as _compat  # noqa: F401  # first, to import the d
 # isort: split
 from . import datasets, diagnostics, operators, plotting
 from .classifier import StructuredClassifier, load, save
-from .covariances import Precision, RandomWalk, Smooth
+from .covariances import Autoregression, Precision, RandomWalk, Smooth
 from .features import LayeredFourierFeatures, PatchFourierFeatures, RandomFourierFeatures
 from .gp import (
     InvariantKernel,
@@ -15,12 +15,15 @@ from .gp import (
     StructuredPolynomialKernel,
 )
 from .inference.completion import complete
+from .inference.covariates import Covariates
 from .inference.estimation import maximize_evidence
 from .inference.posterior import Posterior
 from .inference.prior import StructuredPrior
+from .measurements.binomial import Binomial
 from .measurements.entries import Entries
 from .measurements.outer_products import OuterProducts
 from .measurements.points import Points
+from .measurements.poisson import Poisson
 from .structures import (
     Structure,
     banded,
@@ -44,12 +47,16 @@ from .structures import (
 )
 
 __all__ = [
+    "Autoregression",
+    "Binomial",
+    "Covariates",
     "Entries",
     "InvariantKernel",
     "LayeredFourierFeatures",
     "OuterProducts",
     "PatchFourierFeatures",
     "Points",
+    "Poisson",
     "Posterior",
     "Precision",
     "RandomFourierFeatures",

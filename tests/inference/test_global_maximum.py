@@ -13,8 +13,8 @@ import torch_structprior as sp
 from tests.oracle import close
 from torch_structprior.inference import objective
 from torch_structprior.inference.parameters import snapshot
-from torch_structprior.inference.prior import observed_by
 from torch_structprior.inference.spectrum import spectrum_of, summarised
+from torch_structprior.solvers.observing import observe
 
 
 def log_evidence(root, Y, noise):
@@ -169,8 +169,8 @@ def test_the_spectrum_gives_the_evidence_at_other_scales(rows, exact, slack):
     X, Y = random.normal(size=(rows, 9)), random.normal(size=(rows, 2))
     noise = random.uniform(0.5, 2, rows) * (np.arange(rows) >= exact)
     prior = sp.StructuredPrior(sp.hankel((3, 3)), 2.0, slack).double()
-    _, measurements = observed_by(prior, X, Y, noise)
     gaussian = snapshot(prior).gaussian()
+    measurements = observe(gaussian, X, Y, noise, torch.float64, ())
     spectrum = spectrum_of(gaussian, summarised(gaussian, measurements.data, False))
     S = 5 * X @ prior.covariance.to_dense().numpy() @ X.T + 0.1 * np.diag(noise)
     expected = -(np.sum(Y * np.linalg.solve(S, Y)) / 2 + np.linalg.slogdet(2 * np.pi * S)[1])

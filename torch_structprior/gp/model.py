@@ -20,7 +20,7 @@ from .._plumbing.limits import memory_errors
 from .._plumbing.wrapping import in_this_thread
 from ..features.maps import FeatureMap
 from ..inference.prediction import Prediction
-from ..inference.prior import StructuredPrior
+from ..inference.prior import Prior
 from .strategies import LowRankStrategy
 from .structured import StructuredKernel, StructuredMean
 
@@ -46,7 +46,7 @@ class StructuredGP(ExactGP):
         train_x: Array,
         train_y: Array,
         likelihood: Likelihood,
-        prior: StructuredPrior,
+        prior: Prior,
         feature_map: FeatureMap | None = None,
     ) -> None:
         mean, kernel = StructuredMean(prior, feature_map), StructuredKernel(prior, feature_map)
@@ -85,7 +85,7 @@ class StructuredGP(ExactGP):
         )
 
     @property
-    def prior(self) -> StructuredPrior:
+    def prior(self) -> Prior:
         """The prior on W."""
         return self.covar_module.prior
 

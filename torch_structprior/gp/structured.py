@@ -14,8 +14,7 @@ from .._plumbing.limits import chunks
 from .._plumbing.shared import SharedModule
 from ..covariances.base import scalar_variance
 from ..features.maps import FeatureMap, checked_map, flat_features
-from ..inference.parameters import covariance_snapshot, flat_mean, require_proper
-from ..inference.prior import StructuredPrior, checked_prior
+from ..inference.prior import Prior, any_prior
 from .base import refuse_last_dim
 from .low_rank import LowRankKernel
 
@@ -27,12 +26,12 @@ def _in_chunks(x: Tensor, width: int) -> Iterator[Tensor]:
     return (x[..., part, :] for part in chunks(x.shape[-2], x.shape[:-2].numel() * width // 8))
 
 
-def _floating(x: Tensor, prior: StructuredPrior) -> Tensor:
+def _floating(x: Tensor, prior: Prior) -> Tensor:
     return x if x.is_floating_point() else x.to(prior.dtype)
 
 
 class StructuredKernel(LowRankKernel):
-    """`k(x, x′) = φ(x)ᵀ Cov φ(x′)`, with Cov the covariance of a `StructuredPrior`.
+    """`k(x, x′) = φ(x)ᵀ Cov φ(x′)`, with Cov the covariance of a `StructuredPrior` or a sum.
 
     Args:
         prior: its parameters train with the model. The slack must be finite.
@@ -47,11 +46,11 @@ class StructuredKernel(LowRankKernel):
     """
 
     def __init__(
-        self, prior: StructuredPrior, feature_map: FeatureMap | None = None, **kernel_kwargs: Any
+        self, prior: Prior, feature_map: FeatureMap | None = None, **kernel_kwargs: Any
     ) -> None:
         super().__init__(**kernel_kwargs)
-        self.prior = checked_prior(prior)
-        require_proper(prior, "kernel")
+        self.prior = any_prior(prior)
+        prior._require_proper("kernel")
         self.feature_map = checked_map(feature_map, prior.structure)
 
     def forward(
@@ -60,7 +59,7 @@ class StructuredKernel(LowRankKernel):
         """The kernel matrix `(..., N, M)` of x1 `(..., N, d)` and x2 `(..., M, d)`."""
         refuse_last_dim(params)
         require_float64(x1.device, "x")
-        prior = covariance_snapshot(self.prior, x1.device).gaussian()
+        prior = self.prior._without_mean(x1.device)
         scale = scalar_variance(prior.covariance)  # if there is one, it stays outside the features
 
         def features(x: Tensor) -> Tensor:
@@ -90,16 +89,16 @@ class StructuredKernel(LowRankKernel):
 class StructuredMean(Mean, SharedModule):
     """`m(x) = ⟨φ(x), prior.mean⟩`, the mean that goes with `StructuredKernel`."""
 
-    def __init__(self, prior: StructuredPrior, feature_map: FeatureMap | None = None) -> None:
+    def __init__(self, prior: Prior, feature_map: FeatureMap | None = None) -> None:
         super().__init__()
-        self.prior = checked_prior(prior)
+        self.prior = any_prior(prior)
         self.feature_map = checked_map(feature_map, prior.structure)
 
     def forward(self, x: Tensor) -> Tensor:
         """The mean `(..., N)` at x `(..., N, d)`."""
         require_float64(x.device, "x")
         x, structure = _floating(x, self.prior), self.prior.structure
-        mean = flat_mean(self.prior, x.device)
+        mean = self.prior._flat_mean(x.device)
         if mean is None:
             return x.new_zeros(x.shape[:-1])
         pieces = (

@@ -1,6 +1,7 @@
 """`complete`: the posterior of a tensor of which some entries were seen."""
 
 import warnings
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -13,17 +14,23 @@ from .._plumbing.compat import is_transformed, readable
 from .._plumbing.limits import memory_errors
 from .._plumbing.module import trainable
 from ..covariances.arguments import CovarianceLike, as_noise, is_table, weighted_rows
+from ..covariances.processes import Process
 from ..measurements.entries import Entries
+from ..measurements.likelihood import Likelihood, checked_counts
 from ..solvers.choice import require_known
 from ..solvers.observing import observe
 from ..structures import Structure
 from ..structures.labelled import flat_indices, only_ties
 from . import estimation
+from .count_posterior import posterior_given
+from .experiment import Experiment, NoiseLike, in_best_form
+from .joint_learning import learned_posterior, learns_jointly
 from .objective import Unknowns
 from .optimise import restored_on_failure
 from .parameters import snapshot
 from .posterior import Posterior
-from .prior import StructuredPrior
+from .prior import Prior, StructuredPrior
+from .shares import total
 
 _FAR = 10  # standard deviations, which no draw from the prior reaches
 
@@ -32,8 +39,8 @@ _FAR = 10  # standard deviations, which no draw from the prior reaches
 @trainable()
 def complete(
     observed: Array,
-    structure_or_prior: Structure | StructuredPrior,
-    noise: CovarianceLike | None = None,
+    structure_or_prior: Structure | Prior,
+    noise: NoiseLike | None = None,
     learn: bool = False,
     solver: str = "auto",
     *,
@@ -49,7 +56,8 @@ def complete(
         structure_or_prior: a prior is taken as given. With a bare structure the outputscale is
             learned, about the mean observed level if the structure admits a constant.
         noise: a variance, or one for each entry (shaped like W), or any form that `condition`
-            takes for the observed entries in row-major order. Learned if None.
+            takes for the observed entries in row-major order. Learned if None. With `sp.Poisson` or
+            `sp.Binomial`, whose argument is shaped like it, `observed` holds counts.
         learn: train the prior in place, as `maximize_evidence` does. If it has no mean, that is
             centred on the mean observed level. The posterior has that level, but the prior does
             not keep it: give it a `mean` if you will use it again without `learn`.
@@ -62,7 +70,7 @@ def complete(
         )
     require_known(solver)
     stopping, given = Stopping(tolerance, max_iterations).checked(), structure_or_prior
-    prior = given if isinstance(given, StructuredPrior) else StructuredPrior(given)
+    prior = given if isinstance(given, Prior) else StructuredPrior(given)
     trains = learn or prior is not given
     structure, device = prior.structure, device_of(observed) or prior.device
     values = as_tensor(observed, "observed").to(device)
@@ -72,11 +80,27 @@ def complete(
     y = values[seen.nonzero().unbind(1)]
     require_finite(y, "observed (other than NaN)")
 
-    counted = _with_weight(seen, noise)
-    told = y if counted is seen else values[counted]
-    level = _observed_level(prior, told, _places(structure, counted)) if trains else None
+    experiment = Experiment(design, y, 1.0 if noise is None else noise, prior.dtype, labels, values)
+    experiment = replace(experiment, result_dtype=float_dtype(observed) or prior.dtype)
+    if isinstance(noise, Likelihood):
+        counts, counted = checked_counts(noise, values, "observed", seen), seen
+        told = counts.level()[None] if counts.sizes.any() else y[:0]
+    else:
+        counted = _with_weight(seen, noise)
+        told = y if counted is seen else values[counted]
+    levels = _observed_levels(prior, told, _places(structure, counted)) if trains else []
     if not trains:
         _warn_if_far_from_zero(prior, told)
+    if learns_jointly(prior, noise, trains):
+        if not trains and noise is not None:
+            found = in_best_form(prior._forms(device), experiment, solver)
+            return posterior_given(found, solver, stopping)
+        learns_noise = noise is None or isinstance(noise, Process)
+        parameters = [*prior.parameters()] if trains else []
+        unknowns = Unknowns(parameters, learns_noise, solver=solver, stopping=stopping)
+        return learned_posterior(prior, experiment, unknowns, device, levels, prior is not given)
+    (prior,), level = prior.parts, next(iter(levels), None)
+    assert not isinstance(noise, Likelihood)
     start, given_noise = snapshot(prior, device, level).gaussian(), 1.0 if noise is None else noise
     measurements = observe(start, design, y, given_noise, prior.dtype, labels, True, seen)
     measurements = measurements._replace(dtype=float_dtype(observed) or prior.dtype)
@@ -120,9 +144,11 @@ def _with_weight(seen: Tensor, noise: CovarianceLike | None) -> Tensor:
     return seen.masked_scatter(seen, kept)
 
 
-def _labels(
-    prior: StructuredPrior, observed: Array, noise: CovarianceLike | None, seen: Tensor
-) -> Labels:
+def _labels(prior: Prior, observed: Array, noise: NoiseLike | None, seen: Tensor) -> Labels:
+    if isinstance(noise, Likelihood):
+        of_sizes = table_labels(noise.given, noise.size_name, seen.shape)
+        both = agreeing(table_labels(observed, "observed", seen.shape), of_sizes)
+        return agreeing(held_labels(prior), both if seen.shape == prior.structure.shape else ())
     shape = prior.structure.shape
     if seen.shape != shape:  # the labels of distinct values are those of no mode
         own = tuple(seen.shape)
@@ -144,6 +170,31 @@ def _admits_level(structure: Structure) -> bool:
     return bool((structure.project_flat(ones) - 1).abs().max() <= membership_bound(structure.eps))
 
 
+def _observed_levels(prior: Prior, y: Tensor, places: Tensor) -> list[Tensor | None]:
+    """A mean for the first part that admits the level, unless another part may account for it."""
+    parts = prior.parts
+    levels: list[Tensor | None] = [None] * len(parts)
+    if len(parts) > 1 and any(p.given_mean is not None or _has_free_level(p) for p in parts):
+        return levels
+    offsets = [part.structure.offset_flat(y.device) for part in parts]
+    for number, part in enumerate(parts):
+        others = total(offsets[:number] + offsets[number + 1 :])
+        left = (
+            y if others is None else y - others[flat_indices(places, part.structure.shape)].mean()
+        )
+        levels[number] = _observed_level(part, left, places)
+        if levels[number] is not None:
+            break
+    return levels
+
+
+@torch.no_grad()
+def _has_free_level(prior: StructuredPrior) -> bool:
+    """Whether it has flat directions, other than an autoregression's first values."""
+    flat = prior._without_mean(prior.device).covariance.flat
+    return flat is not None and not flat.moves
+
+
 def _observed_level(prior: StructuredPrior, y: Tensor, places: Tensor) -> Tensor | None:
     """A mean `(n,)` whose seen entries average as y does, unless the prior has or admits none."""
     if prior.given_mean is not None or not len(y):
@@ -161,17 +212,20 @@ def _observed_level(prior: StructuredPrior, y: Tensor, places: Tensor) -> Tensor
     return offset + level - offset[flat_indices(places, prior.structure.shape)].mean()
 
 
-def _warn_if_far_from_zero(prior: StructuredPrior, y: Tensor) -> None:
+def _warn_if_far_from_zero(prior: Prior, y: Tensor) -> None:
     """A smooth prior with no mean fills long gaps with zero, however far the data lie from it."""
-    source = prior.base_covariance
-    if source is None or not source.is_stationary or prior.given_mean is not None:
+    parts = prior.parts
+    sources = [part.base_covariance for part in parts]
+    if not all(s and s.is_stationary for s in sources) or any(
+        p.given_mean is not None for p in parts
+    ):
         return
     if len(y) < 2 or is_transformed(y) or not readable(y):
         return
     variance, level = map(float, torch.var_mean(y.detach().double()))
-    deviation = float((prior.outputscale + prior.slack).detach()) ** 0.5
+    deviation = sum(float((p.outputscale + p.slack).detach()) for p in parts) ** 0.5
     far = abs(level) > _FAR * (deviation**2 + variance / len(y)) ** 0.5
-    if far and prior.structure.offset_flat(y.device) is None:
+    if far and all(part.structure.offset_flat(y.device) is None for part in parts):
         warnings.warn(
             f"the observed values average {level:.4g}, but the prior has mean 0 and standard "
             f"deviation {deviation:.3g}; pass learn=True, or build the prior with mean={level:.4g}",

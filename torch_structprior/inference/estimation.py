@@ -6,32 +6,35 @@ from dataclasses import replace
 import torch
 
 from .._checks.arrays import Array
+from .._checks.labels import held_labels
 from .._dense.conjugate_gradients import Stopping
 from .._plumbing.compat import refuse_transforms
 from .._plumbing.limits import memory_errors
 from .._plumbing.module import trainable
-from ..covariances.arguments import CovarianceLike
-from ..measurements.checking import CheckedData, DesignLike
+from ..covariances.processes import Process
+from ..measurements.checking import CheckedData, DesignLike, design_device
 from ..measurements.grouping import group_entries
 from ..solvers.choice import require_known, solve
 from ..solvers.entries import is_diagonal
 from ..solvers.problem import Gaussian
 from .data_scales import is_blind, require_identifiable
+from .experiment import Experiment, NoiseLike
+from .joint_learning import learned_posterior, learns_jointly
 from .learning import maximize
 from .objective import Unknowns
 from .optimise import restored_on_failure
 from .parameters import require_evidence, snapshot
 from .posterior import Posterior
-from .prior import StructuredPrior, checked_prior, observed_by
+from .prior import Prior, StructuredPrior, any_prior
 
 
 @memory_errors()
 @trainable()
 def maximize_evidence(
-    prior: StructuredPrior,
+    prior: Prior,
     design: DesignLike,
     y: Array,
-    noise: CovarianceLike | None = None,
+    noise: NoiseLike | None = None,
     solver: str = "auto",
     *,
     tolerance: float = 1e-10,
@@ -40,27 +43,39 @@ def maximize_evidence(
     """Train `prior` in place to maximise log p(y), and return its posterior.
 
     Every parameter that requires a gradient is learned: outputscale, a finite slack, lengthscales,
-    K and the kernel's. So is a scalar noise, if `noise` is None; it stays above 10⁻¹⁰ of the data's
-    mean square. The evidence often has several maxima, and the scales are searched for the highest,
+    K, the kernel's, and those of each part of a sum. So is a scalar noise, if `noise` is None; it
+    stays above 10⁻¹⁰ of the data's mean square. `sp.Smooth` or `sp.Autoregression` as the noise is
+    trained in place too, with its `noise_scale`.
+
+    The evidence often has several maxima, and the scales are searched for the highest,
     as far as the problem's size allows. Hyperpriors registered on the prior or its parts count.
     The arguments are those of `prior.condition`.
 
     A direct solver gives the exact evidence. "iterative" estimates its slope from simulated data,
     at any size, and gives the same result at every run. "auto" chooses by their cost.
     """
-    require_evidence(checked_prior(prior))
+    for part in any_prior(prior).parts:
+        require_evidence(part)
     require_known(solver)
-    stopping = Stopping(tolerance, max_iterations).checked()
-    start, measurements = observed_by(
-        prior, design, y, 1.0 if noise is None else noise, anchored=True
+    stopping, device = (
+        Stopping(tolerance, max_iterations).checked(),
+        design_device(design, y) or prior.device,
     )
+    experiment = Experiment(
+        design, y, 1.0 if noise is None else noise, prior.dtype, held_labels(prior)
+    )
+    learns_noise = noise is None or isinstance(noise, Process)
+    unknowns = Unknowns([*prior.parameters()], learns_noise, solver=solver, stopping=stopping)
+    if learns_jointly(prior, noise, trains=True):
+        return learned_posterior(prior, experiment, unknowns, device)
+    (prior,) = prior.parts
+    _, start, measurements, _ = experiment.observed(prior._forms(device)[0], anchored=True)
     scales = prior.raw_outputscale, prior.raw_slack
     learns_both = all(raw is not None and raw.requires_grad for raw in scales)
     if noise is None and measurements.rows and learns_both and start.two_scales():
         with torch.no_grad():
             require_identifiable(measurements.data.blocks[0].design)
     refuse_learning_under_transforms(measurements)
-    unknowns = Unknowns([*prior.parameters()], noise is None, solver=solver, stopping=stopping)
     with restored_on_failure(prior):
         measurements = learn(prior, start, measurements, unknowns)
         return posterior_of(snapshot(prior, start.device).gaussian(), measurements, unknowns)

@@ -1,0 +1,253 @@
+"""Learning several scales together: those of a sum, an autoregression, or a prior under counts.
+
+No spectrum summarises such a problem, so it is climbed from the data's own scales, and from
+further starts if it is small.
+"""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._dense.conjugate_gradients import NotConvergedError
+from .._plumbing.compat import no_autocast, refuse_transforms
+from .._plumbing.random import ROUGH_DRAWS, fixed_probes
+from .._plumbing.scales import Scale, own_scales, scales_in
+from ..covariances import Covariance, isotropic
+from ..covariances.processes import Process
+from ..measurements.likelihood import Likelihood
+from ..solvers.choice import Costs, automatic_solver, chosen_solver, direct_solver, solve
+from ..solvers.costs import INSTANT
+from .ascent import ascend
+from .count_posterior import posterior_given
+from .data_scales import typical_draws
+from .experiment import Experiment, in_best_form
+from .joint_objective import JointObjective
+from .learning import prefers_probes, too_many_for_probes
+from .objective import NOISE_FLOOR, Unknowns
+from .optimise import Bounds, assign, attempt, flattened, restored_on_failure
+from .parameters import snapshot, source_of
+from .posterior import Posterior
+from .prior import Prior
+from .probe_learning import MOST_PARAMETERS, maximize_by_probes
+from .ranges import RANGE, Ranges, unconstrained
+from .starts import SHARE
+
+_APART = (
+    16.0  # the ratio that equal lengthscales are given, so that each can find a scale of its own
+)
+_SMALL = (
+    500  # unknowns or rows up to which a step costs mostly Python, and further starts are tried
+)
+_ASIDE, _OTHER_LENGTHS = -7.0, (-2.0, 2.0)  # how those move the log of a variance or a lengthscale
+_ENOUGH, _ENOUGH_IF_SMALL = 2e-3, 1e-5  # nats
+
+
+def learns_jointly(prior: Prior, noise: object, trains: bool) -> bool:
+    """Whether this is beyond one covariance with one factor on the noise."""
+    if len(prior.parts) > 1 or isinstance(noise, Likelihood):
+        return True
+    (part,) = prior.parts
+    source = source_of(part)
+    moves = getattr(source, "may_be_flat", False) and any(True for _ in source.parameters())  # type: ignore[union-attr]
+    return moves or (trains and isinstance(noise, Process))
+
+
+def learned_posterior(
+    prior: Prior,
+    experiment: Experiment,
+    unknowns: Unknowns,
+    device: torch.device,
+    levels: Sequence[Tensor | None] = (),
+    private: bool = False,
+) -> Posterior:
+    """Train the unknowns in place, and give the posterior there.
+
+    Nobody else holds a `private` prior, so its gradients are of no use afterwards.
+    """
+    refuse_transforms("learning the scales", "learn them first, then use condition")
+    forms, noise = prior._forms(device, levels), experiment.noise
+    trained = nn.ModuleList([prior, *([noise] if isinstance(noise, Process) else [])])  # type: ignore[list-item]
+    with restored_on_failure(trained):
+        with torch.inference_mode(False), no_autocast(device), torch.no_grad():
+            choose = functools.partial(_solver_for_steps, may_probe=not isinstance(noise, Process))
+            observed = in_best_form(forms, experiment, unknowns.solver, True, choose)
+            objective = JointObjective(prior, experiment, observed, unknowns.noise)
+            if objective.rows:
+                _maximize(objective, unknowns)
+            factor = objective.noise_factor().detach()
+        if objective.process is not None:
+            given = objective.process.given_noise_scale
+            objective.process.noise_scale = factor * (1.0 if given is None else given.to(device))
+        elif unknowns.noise:
+            experiment = replace(experiment, noise=factor)
+        for parameter in prior.parameters() if private else ():
+            parameter.requires_grad_(False)
+        final = in_best_form(forms, experiment, unknowns.solver)
+        return posterior_given(final, unknowns.solver, unknowns.stopping, objective.eta)
+
+
+def _solver_for_steps(costs: Costs, may_probe: bool) -> str:
+    """Probes simulate data, which a flat prior cannot do."""
+    if not (may_probe and costs.prior.proper) or costs.obstacle("iterative"):
+        return direct_solver(costs)
+    name = automatic_solver(costs)
+    return "iterative" if name == "sparse" and prefers_probes(costs) else name
+
+
+def _solver(objective: JointObjective, asked: str, parameters: int) -> str:
+    costs = Costs(objective.observed.prior, objective.data)
+    may_probe = costs.prior.proper and objective.process is None
+    if asked == "iterative" and not may_probe:
+        raise ValueError(
+            "solver='iterative' cannot learn a prior with flat directions, or correlated noise; "
+            "use solver='sparse' or 'auto'"
+        )
+    if asked == "auto":
+        name = _solver_for_steps(costs, may_probe and parameters <= MOST_PARAMETERS)
+        if name == "iterative" and not costs.prior.orthonormal:  # whose parts precondition poorly
+            name = automatic_solver(costs)
+        asked = "qr" if name == "cholesky" and costs.seconds("qr") < INSTANT else name
+    if asked == "iterative" and parameters > MOST_PARAMETERS:
+        raise too_many_for_probes(parameters)
+    return chosen_solver(costs, asked)
+
+
+def _maximize(objective: JointObjective, unknowns: Unknowns) -> None:
+    own = [] if objective.process is None else objective.process.parameters()
+    learned = [p for p in dict.fromkeys([*unknowns.parameters, *own]) if p.requires_grad]
+    count = sum(parameter.numel() for parameter in learned) + unknowns.noise
+    if not count:
+        return
+    solver = _solver(objective, unknowns.solver, count)
+    with unconstrained(objective.modules, learned) as ranges:
+        _part_equal_lengthscales(objective, ranges)
+        _move_to_data_scales(objective, ranges, solver)
+        bounds = ranges.bounds()
+        if unknowns.noise:
+            bounds[objective.log_noise] = math.log(NOISE_FLOOR), RANGE
+        objective.use_solver(solver)
+        if solver != "iterative" or not _probes_succeed(objective, bounds, unknowns):
+            _climb(objective, bounds)
+
+
+def _probes_succeed(
+    objective: JointObjective, bounds: dict[Tensor, Bounds], unknowns: Unknowns
+) -> bool:
+    """If iteration fails, the sparse solver goes on from there."""
+    try:
+        maximize_by_probes(objective, bounds, unknowns.stopping.checked())
+    except NotConvergedError:
+        costs = Costs(objective.observed.prior, objective.data)
+        if unknowns.solver != "auto" or costs.obstacle("sparse"):
+            raise
+        objective.use_solver("sparse")
+        return False
+    return True
+
+
+def _climb(objective: JointObjective, bounds: dict[Tensor, Bounds]) -> None:
+    tensors = list(bounds)
+    limits = np.repeat(list(bounds.values()), [tensor.numel() for tensor in tensors], axis=0).T
+    function, usual = functools.partial(objective.point, tensors), flattened(tensors).clip(*limits)
+    small = max(objective.observed.prior.space.rank, objective.data.rows) <= _SMALL
+    best = ascend(function, function(usual, strict=True), limits, _ENOUGH)
+    for change in _other_starts(objective, tensors) if small else ():
+        start = function((usual + change).clip(*limits))
+        if start.height > -math.inf:
+            end = ascend(function, start, limits, _ENOUGH)
+            best = end if end.height > best.height + _ENOUGH else best
+    if small:
+        best = ascend(function, function(best.place, strict=True), limits, _ENOUGH_IF_SMALL)
+    assign(tensors, best.place)
+
+
+def _other_starts(objective: JointObjective, tensors: list[Tensor]) -> Iterator[np.ndarray]:
+    """Two variances may each explain the same, so each in turn starts far smaller."""
+
+    def at(raw: Tensor | None) -> np.ndarray:
+        return np.concatenate([np.full(t.numel(), float(t is raw)) for t in tensors])
+
+    scales = [(scale.name, at(scale.raw)) for scale in scales_in(objective.modules)]
+    variances = [own for name, own in scales if name != "lengthscale" and own.any()]
+    variances += [at(objective.log_noise)] * objective.learns_noise
+    yield from (_ASIDE * own for own in variances if len(variances) > 1)
+    lengths = [own for name, own in scales if name == "lengthscale" and own.any()]
+    yield from (change * own for own in lengths for change in _OTHER_LENGTHS)
+
+
+def _part_equal_lengthscales(objective: JointObjective, ranges: Ranges) -> None:
+    """Parts that start alike have equal slopes for ever. The earlier gets the shorter."""
+    alike: dict[tuple, list[Scale]] = {}
+    for part in objective.prior.parts:
+        for scale in scales_in(part):
+            if scale.name == "lengthscale" and scale in ranges.scales:
+                level = round(float(scale.value().log().mean()), 6)
+                group = alike.setdefault((repr(part.structure), level), [])
+                group += [scale] * (scale not in group)
+    for group in alike.values():
+        for place, scale in enumerate(group, 0):
+            ranges.store(scale, scale.value() * _APART ** (place - (len(group) - 1) / 2))
+
+
+def _move_to_data_scales(objective: JointObjective, ranges: Ranges, solver: str) -> None:
+    """Let each variance explain as much as the noise, and then all of them the data."""
+    observed, device = objective.observed, objective.device
+    design = observed.checked.design
+    assert design is not None
+    noise: Covariance = observed.checked.data.blocks[0].noise
+    if noise.singular or noise.flat is not None:
+        noise = isotropic(1.0, noise.size, device)
+    scales: dict[Scale, Tensor] = {}
+    for part in objective.prior.parts:
+        current, (outputscale, slack) = snapshot(part, device), own_scales(part)
+        along = replace(current, slack=0.0).gaussian()
+        draws = {outputscale: along.space.expand_flat(typical_draws(along.covariance))}
+        if slack in ranges.scales:
+            draws[slack] = (
+                fixed_probes(ROUGH_DRAWS, design.size, device) * (slack.value() / SHARE).sqrt()
+            )
+        for scale, tensors in draws.items():
+            measured = design.times(tensors)
+            signal = (measured * noise.solve(measured)).mean()
+            if scale in ranges.scales and signal > 0:
+                scales[scale] = (
+                    scale.value() / signal.to(scale.base.device) / len(objective.prior.parts)
+                )
+    given = {scale: scale.value() for scale in scales}
+    for scale, value in scales.items():
+        ranges.store(scale, value)
+    size = _mean_square(objective, solver)
+    objective.noise_unit = size if objective.learns_noise else 1.0
+    if objective.learns_noise and objective.process is None:
+        objective.log_noise.fill_(math.log(SHARE))
+    for scale, value in scales.items():
+        ranges.store(scale, value * size)
+        if isinstance(attempt(objective.log_hyperpriors), Exception):  # outside their support
+            ranges.store(scale, given[scale])
+
+
+def _mean_square(objective: JointObjective, solver: str) -> float:
+    """Of the data in units of their noise, less a level or a trend that the prior leaves free."""
+    observed, counts = objective.observed, objective.counts
+    prior, data = objective.gaussian(), observed.checked.data
+    if counts is not None:  # whose noise here is 1, on the scale of η
+        (block,), (rows,) = data.blocks, counts.blocks
+        data = replace(
+            data, blocks=(block._replace(residual=(counts.estimate() - rows.offset)[:, None]),)
+        )
+    data = prior.centred(data)
+    if prior.proper and not data.has_exact:
+        ((_, residual, noise, _),) = data.blocks
+        square, rows_left = float(noise.quadratic(residual.mT)), float(noise.rank)
+    else:
+        solution = solve(prior, data, solver if solver != "entries" else "auto")
+        square, rows_left, _ = map(float, solution.data.constant.plus(*solution.terms))
+    size = square / max(rows_left * data.outputs, 1)
+    if counts is None and not (objective.learns_noise or data.has_exact):
+        return max(size, 1.0)  # at least their known noise
+    return size or NOISE_FLOOR**2  # data that equal the prior mean have no scale of their own

@@ -1,0 +1,211 @@
+"""The evidence of a sum, an autoregression or counts, as a function of all that is learned."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._dense.linalg import LOG_2PI
+from .._dense.rounding import EPS, HOPELESS_CONDITION
+from .._plumbing.scales import own_scales
+from ..covariances import Covariance
+from ..covariances.arguments import as_noise
+from ..covariances.processes import Process
+from ..covariances.sources import CovarianceSource
+from ..measurements.grouping import group_entries
+from ..measurements.observations import EvidenceTerms, Observations
+from ..solvers.base import Solution
+from ..solvers.choice import QUICK, WORST_CONDITION, Costs
+from ..solvers.dual import with_copied_designs
+from ..solvers.problem import Gaussian
+from .ascent import Curvature, Point
+from .evidence import prepared
+from .experiment import Experiment, Observed
+from .flat_volume import volume_terms
+from .laplace import find_mode
+from .objective import log_hyperpriors
+from .optimise import assign, attempt, flattened
+from .parameters import source_of, source_values
+from .prior import Prior
+from .shares import parts_of
+
+_SETTLED = 3e-3  # Newton's last step in η. The evidence is then off by about its square
+
+
+class _Evaluation(NamedTuple):
+    """`-2 log p(y) = square + rest`: the misfit, and the price of the freedom to fit."""
+
+    solution: Solution
+    square: Tensor
+    rest: Tensor
+
+
+class JointObjective:
+    """`log p(y) + log hyperpriors`. The data are about the prior's anchor."""
+
+    def __init__(
+        self, prior: Prior, experiment: Experiment, observed: Observed, learns_noise: bool
+    ) -> None:
+        self.prior, self.observed, self.learns_noise = prior, observed, learns_noise
+        self.device, self.counts = observed.prior.device, observed.counts
+        self.data = observed.gaussian_data()
+        self.rows = len(observed.checked.data.blocks[0].design)
+        noise = experiment.noise
+        self.process = noise if learns_noise and isinstance(noise, Process) else None
+        self.modules = nn.ModuleList([prior, *([self.process] if self.process else [])])  # type: ignore[list-item]
+        self.log_noise = torch.zeros((), dtype=torch.float64, device=self.device)
+        self.log_noise.requires_grad_(learns_noise)
+        checked = observed.checked
+        assert checked.design is not None
+        self.shape = self.process._noise_shape(self.rows, checked.cells) if self.process else ()
+        self.volumes = volume_terms(prior, observed.prior, checked.design, self.process, self.shape)
+        self.noise_unit, self.solver = 1.0, "auto"
+        self.eta = None if self.counts is None else self.counts.estimate()  # of the last mode
+
+    def use_solver(self, name: str) -> None:
+        """Read the rows as this solver needs them, once."""
+        self.solver, prior = name, self.observed.prior
+        if self.counts is None and name != "iterative":
+            fixed = self.process is None
+            self.data = (
+                prepared(prior, self.data, name) if fixed else with_copied_designs(prior, self.data)
+            )
+
+    def gaussian(self) -> Gaussian:
+        return self.observed.form()
+
+    def covariance(self) -> Covariance:
+        return self.gaussian().covariance
+
+    def noise_factor(self) -> Tensor:
+        return self.log_noise.exp() * self.noise_unit
+
+    def log_hyperpriors(self) -> Tensor:
+        return sum(
+            (log_hyperpriors(m, self.device) for m in self.modules), self.log_noise.new_zeros(())
+        )
+
+    def correction(self) -> Tensor | float:
+        return sum(term() for term in self.volumes)
+
+    def observations(self, prior: Gaussian) -> Observations:
+        """The Gaussian data at the present numbers. For counts, those of the next Newton step."""
+        if self.counts is not None:
+            assert self.eta is not None
+            return self.counts.centred(prior).working(self.eta)
+        data = self.data
+        if self.process is not None:
+            noise = as_noise(self.process, self.rows, self.device, self.observed.checked.cells)
+            data = replace(data, blocks=(data.blocks[0]._replace(noise=noise),))
+        return prior.centred(data).scaled(self.noise_factor())
+
+    def solved(self, prior: Gaussian, data: Observations) -> Solution:
+        """A `LinAlgError` tells that the evidence would be mostly rounding error."""
+        costs = Costs(prior, data if self.counts is None else group_entries(prior.space, data))
+        solution = costs.run(self.solver)
+        condition = solution.condition_number()
+        if condition > WORST_CONDITION and self.solver == "dual" and costs.seconds("qr") < QUICK:
+            return costs.run("qr")
+        if HOPELESS_CONDITION < condition < math.inf:
+            raise torch.linalg.LinAlgError(
+                f"learning met a condition number of {condition:.0e} at its start; use "
+                "solver='qr', more noise, or a prior of lower order"
+            )
+        return solution
+
+    def evaluated(self) -> _Evaluation:
+        prior, more = self.gaussian(), EvidenceTerms()
+        if self.counts is None:
+            solution = self.solved(prior, self.observations(prior))
+        else:
+            counts = self.counts.centred(prior)
+            solution, eta, more = find_mode(prior, counts, self.solved, self.eta, _SETTLED)
+            self.eta = eta.detach()
+        square, rows, logdet = solution.data.constant.plus(*solution.terms).plus(*more)
+        rest = solution.data.outputs * (rows * LOG_2PI + logdet)
+        return _Evaluation(solution, torch.as_tensor(square), torch.as_tensor(rest))
+
+    @torch.enable_grad()
+    def point(self, tensors: list[Tensor], place: np.ndarray, strict: bool = False) -> Point:
+        """With these tensors at this place. If `strict`, a failure is raised."""
+        assign(tensors, place)
+        found: list[tuple[_Evaluation, Tensor]] = []
+
+        def height() -> Tensor:
+            found.append((self.evaluated(), self.log_hyperpriors() + self.correction()))
+            (_, square, rest), hyperpriors = found[0]
+            return hyperpriors - (square + rest) / 2
+
+        def derivatives() -> tuple[np.ndarray, Curvature]:
+            return self._derivatives(tensors, *found.pop())
+
+        value = attempt(height)
+        if not isinstance(value, Exception):
+            return Point(place, value.item(), derivatives)
+        if strict:
+            raise value
+        return Point(place, -math.inf, derivatives)
+
+    def _derivatives(
+        self, tensors: list[Tensor], evaluation: _Evaluation, hyperpriors: Tensor
+    ) -> tuple[np.ndarray, Curvature]:
+        """For the log of a variance, `-square` has the slope `xᵀ C⁻¹ x`, and `rest` the effective
+        number of values. They are equal at the maximum, where the curvature is at most half that.
+        """
+        solution, *terms = evaluation
+        fitted, free, pulled = (_gradient(term, tensors) for term in (*terms, hyperpriors))
+        fit, freedom = (np.abs(g).clip(EPS) for g in (fitted, free))
+        # Their logarithmic mean makes the step `log(fit / freedom)`.
+        ratio = np.log(fit / freedom)
+        sizes = freedom * np.divide(np.expm1(ratio), ratio, np.ones_like(fit), where=ratio != 0)
+        sizes = sizes / 2 + np.abs(pulled)
+        ends = np.cumsum([0, *(tensor.numel() for tensor in tensors)])
+        runs = {t: slice(*ends[k : k + 2]) for k, t in enumerate(tensors)}
+        blocks = []
+        with torch.no_grad():
+            for scale, source, information in self._sources(solution):
+                own = [runs[p] for p in source.parameters() if p in runs]
+                for (
+                    run
+                ) in own:  # its slopes may both vanish, so it takes the curvature of its scale
+                    sizes[run] = sizes[run].clip(sizes[runs[scale]] if scale in runs else 1.0)
+                if own and information is not None:
+                    blocks.append((own[0], _root(information.cpu().numpy())))
+        return pulled - (fitted + free) / 2, Curvature(np.sqrt(sizes), blocks)
+
+    def _sources(
+        self, solution: Solution
+    ) -> Iterator[tuple[Tensor | None, nn.Module, Tensor | None]]:
+        """Each module that shapes a covariance, its scale, and its parameters' information."""
+        for module, part in zip(self.prior.parts, parts_of(solution.prior), strict=True):
+            source, information = source_of(module), None
+            if isinstance(source, CovarianceSource) and part.prior.covariance.flat is not None:
+                values, shape = source_values(
+                    module, part.prior.space, part.coordinates(solution.deviation)
+                )
+                information = source._information(
+                    values / module.outputscale.double().sqrt(), shape
+                )
+            if source is not None:
+                yield own_scales(module)[0].raw, source, information
+        if self.process is not None:
+            design, residual, noise, _ = self.observations(solution.prior).blocks[0]
+            misfit = (residual.mT - solution.row_means(design)) / noise.scales()
+            yield self.log_noise, self.process, self.process._information(misfit, self.shape)
+
+
+def _gradient(value: Tensor, tensors: list[Tensor]) -> np.ndarray:
+    if not value.requires_grad:
+        return 0 * flattened(tensors)
+    found = torch.autograd.grad(value, tensors, retain_graph=True, materialize_grads=True)
+    return np.nan_to_num(flattened(found))
+
+
+def _root(information: np.ndarray) -> np.ndarray:
+    """Of the information plus that of one more value, which keeps a step below about 1."""
+    floor = 1 + len(information) * EPS * information.trace()
+    return np.linalg.cholesky(information + floor * np.eye(len(information)))

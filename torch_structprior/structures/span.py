@@ -1,0 +1,78 @@
+"""The combinations of a few given tensors."""
+
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from .._checks.arrays import Array, as_tensor, device_of, float_dtype, require_finite
+from .._checks.labels import labels_of
+from .._dense.linalg import identity, log_diagonal, solve_upper
+from .._dense.rounding import amplified, given_precision, rank_bound
+from .._plumbing.module import cached
+from .base import Structure
+from .checks import result_dtype
+
+
+class Span(Structure):
+    """`W = Σ_k β_k X[..., k]`. With `X = V R`, the coordinates are `R β`."""
+
+    columns: Tensor
+
+    def __init__(self, X: Array) -> None:
+        given, dtype = as_tensor(X, "X"), float_dtype(X)
+        if given.ndim < 2 or not given.numel():
+            raise ValueError(
+                f"X has shape {tuple(given.shape)}, but must be (*shape, k) for k covariates; for "
+                "one, pass X[..., None]"
+            )
+        require_finite(given, "X")
+        super().__init__(given.shape[:-1], result_dtype(dtype), device_of(X))
+        self.rank = given.shape[-1]
+        columns = given.detach().to(self.device, torch.float64, copy=True).reshape(-1, self.rank)
+        eps = given_precision(columns, dtype)
+        self.eps = amplified(eps, _require_independent(columns, eps))
+        self.register_buffer("columns", columns)
+        self.axis_labels = labels_of(X, "X", *((mode,) for mode in range(len(self.shape))), None)
+
+    def __repr__(self) -> str:
+        return f"Covariates({self.shape}, {self.rank} columns)"
+
+    def _factors(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        """V and R."""
+        return cached(self, ("factors", device), lambda: torch.linalg.qr(self.columns.to(device)))
+
+    def expand_flat(self, z: Tensor) -> Tensor:
+        return z @ self._factors(z.device)[0].to(z.dtype).mT
+
+    def reduce_flat(self, w: Tensor) -> Tensor:
+        return w @ self._factors(w.device)[0].to(w.dtype)
+
+    def log_volume(self, device: torch.device) -> float:
+        """`log det(XᵀX)`."""
+        return 2 * float(log_diagonal(self._factors(device)[1]))
+
+    def _value_rows(self, device: torch.device) -> Tensor:
+        return solve_upper(self._factors(device)[1], identity(self.rank, device))
+
+    def _sparse_basis(self) -> scipy.sparse.csr_array:
+        def build() -> scipy.sparse.csr_array:
+            return scipy.sparse.csr_array(self._factors(self.device)[0].cpu().numpy())
+
+        return cached(self, "sparse_basis", build)
+
+
+def _require_independent(columns: Tensor, eps: float) -> float:
+    """Give the condition number of the columns, each in its own unit."""
+    lengths, count = columns.norm(dim=0), columns.shape[1]
+    upper = torch.linalg.qr(columns / lengths.where(lengths > 0, 1.0), mode="r").R
+    _, values, directions = torch.linalg.svd(upper)
+    if len(values) == count and values[-1] > rank_bound(count, eps):
+        return float(values[0] / values[-1])
+    weights = directions[-1].abs()
+    involved = (weights > rank_bound(count, eps) ** 0.5).nonzero()[:, 0].tolist()
+    if len(involved) == 1:
+        raise ValueError(f"covariate {involved[0]} of X is zero everywhere; leave it out")
+    raise ValueError(
+        f"covariates {involved} of X are collinear, so their coefficients cannot be told apart; "
+        "leave one out, or centre those that are nearly constant"
+    )
