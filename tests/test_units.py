@@ -231,3 +231,11 @@ def test_a_small_float32_value_may_miss_by_a_millionth_of_the_largest():
     close(seen_twice(1e-6).mean[0], 0.01, 1e-6)
     with pytest.raises(ValueError, match="contradict"):
         seen_twice(6e-6)
+
+
+def test_a_large_singular_covariance_keeps_entries_twelve_decades_below_the_others():
+    root = np.random.default_rng(0).normal(size=(400, 300)) / 300**0.5
+    units = np.repeat([1e6, 1e-6], 200)
+    C = root @ root.T * np.outer(units, units)
+    prior = sp.StructuredPrior(sp.unstructured((400,)), base_covariance=C)
+    close(numbers(prior.variance) / units**2, (root**2).sum(1))

@@ -5,6 +5,7 @@ lies far above the error that this usually leaves, so that no decision hangs on 
 rounds, and far below a difference that anyone means.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -126,10 +127,14 @@ def residue(variances: Tensor, reach: Tensor, eps: float) -> Tensor:
     entry in small units is tiny too, but has either real correlations or none.
     """
     size, largest = len(variances), variances.amax()
-    arithmetic = rank_bound(size) * largest.sqrt()
-    uncorrelated = (rank_bound(size, eps) * variances.abs()).sqrt()
+    deviations = variances.abs().sqrt()
+    # A difference of covariances leaves next to no correlation. A row of a root that cancelled
+    # leaves any, but a deviation as small as the typical error of its sums.
+    of_difference = (rank_bound(size) * largest.sqrt()).minimum(EPS**0.25 * deviations)
+    of_root = deviations <= rank_bound(math.isqrt(size)) * largest.sqrt()
+    uncorrelated = of_difference.maximum(rank_bound(size, eps) ** 0.5 * deviations)
     tiny = variances <= rank_bound(size, eps) * largest
-    return tiny & ((variances <= 0) | ((reach > 0) & (reach <= arithmetic.maximum(uncorrelated))))
+    return tiny & ((variances <= 0) | ((reach > 0) & (of_root | (reach <= uncorrelated))))
 
 
 def amplified(eps: float, condition: float) -> float:
