@@ -239,3 +239,14 @@ def test_a_large_singular_covariance_keeps_entries_twelve_decades_below_the_othe
     C = root @ root.T * np.outer(units, units)
     prior = sp.StructuredPrior(sp.unstructured((400,)), base_covariance=C)
     close(numbers(prior.variance) / units**2, (root**2).sum(1))
+
+
+def test_precise_rows_are_never_redundant_in_the_dual_solver():
+    """The exact rows are nearly dependent, and their difference is measured again with noise."""
+    X = np.array([[1.0, 0, 0], [1, 1e-3, 0], [1, 0, 0], [0, 1, 0], *[[0, 0, 1]] * 200])
+    noise = np.array([0, 0, 0, 1e-6, *[1e-3] * 200])
+    y = X @ [1.0, 2, 3] + noise**0.5
+    prior = sp.StructuredPrior(sp.unstructured((3,))).double()
+    found, expected = (prior.condition(X, y, noise, solver) for solver in ("dual", "qr"))
+    close(found.mean, expected.mean, 1e-4)
+    close(found.log_evidence, expected.log_evidence, 1e-3)

@@ -22,6 +22,7 @@ from .._plumbing.compat import anywhere, extremes
 from .._plumbing.lazy import lazy
 from .._plumbing.limits import chunks, require_memory
 from .._sparse.equations import MET
+from ..covariances import Covariance
 from ..measurements.design import Design
 from ..measurements.observations import EvidenceTerms, Observations, RowSizes
 from ..measurements.summaries import as_blocks
@@ -46,6 +47,13 @@ def with_copied_designs(prior: Gaussian, data: Observations) -> Observations:
         for b in data.blocks
     )
     return replace(data, blocks=kept)
+
+
+def _may_be_exact(noise: Covariance) -> Tensor:
+    """Which rows `(N,)` may be part of a combination that has no noise."""
+    if noise.singular and noise.as_diagonal() is not None:
+        return noise.diagonal() == 0
+    return torch.full((noise.size,), noise.singular, device=noise.device)
 
 
 class Dual(Solution):
@@ -127,7 +135,10 @@ class Dual(Solution):
             unit = marginal / scale[:, None] / scale
             # S is symmetric, so its asymmetry shows the error of the products that gave it.
             unit, (_, asymmetry) = (unit + unit.mT) / 2, extremes((unit - unit.mT).detach().norm())
-            values, basis, null = split_spectrum(unit, max(EPS, asymmetry), floor=1.0)
+            # A row with noise of its own is in no null vector, however small its eigenvalues are.
+            exact = torch.cat([_may_be_exact(block.noise) for block in self.data.blocks])
+            deciding = unit.where(exact & exact[:, None], identity(len(unit), unit.device))
+            values, basis, null = split_spectrum(deciding, max(EPS, asymmetry), floor=1.0)
             if null.shape[1] or lower is None:
                 self.range, self.null = basis / scale[:, None], null
                 kept = values[null.shape[1] :]
@@ -143,9 +154,10 @@ class Dual(Solution):
                 fixed = lengths * (unit.detach().diagonal() <= rank_bound(len(unit), asymmetry))
                 dependence = Dependence(scale, basis, weakest, error)
                 require_met(self.data, dependence, residual, allowed + hidden, fixed)
-                lower = torch.linalg.cholesky(basis.mT @ unit @ basis)
-                root = solve_lower(lower, basis.mT @ unit).mT
-                return lower, log_volume(root, scale, max(error, rank_bound(0) / weakest) / weakest)
+                if (lower := try_cholesky(basis.mT @ unit @ basis)) is not None:
+                    root = solve_lower(lower, basis.mT @ unit).mT
+                    error = max(error, rank_bound(0) / weakest) / weakest
+                    return lower, log_volume(root, scale, error)
         if lower is None:
             raise torch.linalg.LinAlgError(
                 "the kernel matrix plus noise is singular in float64; use solver='qr', which does "
