@@ -250,3 +250,13 @@ def test_precise_rows_are_never_redundant_in_the_dual_solver():
     found, expected = (prior.condition(X, y, noise, solver) for solver in ("dual", "qr"))
     close(found.mean, expected.mean, 1e-4)
     close(found.log_evidence, expected.log_evidence, 1e-3)
+
+
+def test_leave_one_out_beside_an_exact_row_that_repeats_a_float32_equation():
+    A = np.array([[-0.5, -1, 0.5, 0.5], [1.25, -1, -1, 0.5], [-1, -1.5, 1.25, -0.5]])
+    units = np.array([758.68, 74.4, 470.41, 37183.77])
+    structure = sp.constrained((4,), np.float32(A / units))
+    prior = sp.StructuredPrior(structure, base_covariance=np.float32([0.5, 2, 4, 0.25] * units**2))
+    for scale in np.linspace(0.01, 0.03, 10):
+        X, y = np.float32([[0, 1, 0, 0], scale * A[1]] / units), np.float32([1, 0])
+        close(prior.condition(X, y, 0.0, "qr").leave_one_out(X, y), np.zeros(2), 1e-5)

@@ -20,8 +20,6 @@ from ..solvers.problem import Gaussian
 # Below this share of a row's noise that the posterior leaves unexplained, the subtraction cancels.
 # That is for float64, and grows with the square root of the posterior's precision.
 _SAFE_SHARE = 1e-6
-# A row has this much in the null space of S only if the others give it exactly.
-_DEPENDENT = 1e-7
 
 
 def held_out_errors(solution: Solution, data: Observations, whole: bool) -> Tensor:
@@ -67,6 +65,4 @@ def errors_by_kernel(prior: Gaussian, data: Observations) -> Tensor:
     """`held_out_errors` for all the data, from S itself."""
     dual = Dual(prior, data)
     errors = dual.weights / dual.inverse_root().square().sum(1, keepdim=True)
-    if dual.null is None:
-        return errors
-    return torch.where(dual.null.norm(dim=1, keepdim=True) > _DEPENDENT, 0.0, errors)
+    return errors if dual.dependent is None else errors.masked_fill(dual.dependent[:, None], 0.0)

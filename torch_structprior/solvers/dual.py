@@ -37,6 +37,8 @@ _SQUARED_EPS = 2 * EPS**0.5
 # A posterior variance is the prior's less what the data explain. Above this ratio of signal to
 # noise, that difference has fewer than nine digits left.
 _CANCELLING_RATIO = 1e7
+# A row has this much in the null space of S only if the others give it exactly.
+_DEPENDENT = 1e-7
 
 
 def with_copied_designs(prior: Gaussian, data: Observations) -> Observations:
@@ -69,7 +71,7 @@ class Dual(Solution):
     name = "dual"
     has_kernel = True
     range: Tensor | None = None  # where S is singular: B with `Bᵀ S B = L Lᵀ`
-    null: Tensor | None = None  # and the null space of S scaled to a unit diagonal
+    dependent: Tensor | None = None  # and which rows `(N,)` the others give exactly
 
     @classmethod
     def unmet_need(cls, problem: Problem) -> str | None:
@@ -140,19 +142,24 @@ class Dual(Solution):
             deciding = unit.where(exact & exact[:, None], identity(len(unit), unit.device))
             values, basis, null = split_spectrum(deciding, max(EPS, asymmetry), floor=1.0)
             if null.shape[1] or lower is None:
-                self.range, self.null = basis / scale[:, None], null
+                self.range = basis / scale[:, None]
                 kept = values[null.shape[1] :]
                 weakest = extremes(kept[0])[0] ** 0.5 if len(kept) else 1.0
                 error = dependence_bound(unit.shape, tilt(self.prior, self.data))
+                # The rows' error turns the null space, most towards those that are nearly given.
+                gains = (basis / kept.sqrt()).norm(dim=1)
+                turned = min(error, rank_bound(len(unit)) ** 0.5) * gains
+                self.dependent = null.norm(dim=1) > turned.clamp_min(_DEPENDENT)
                 # Squaring hides singular values up to √EPS, and what they add to the exact rows.
                 right = residual.detach() / scale[:, None]
                 weights = (basis.mT @ right / kept[:, None]).norm(dim=0)
                 hidden = _SQUARED_EPS * (right * (lengths > 0)[:, None]).norm(dim=0)
                 hidden = hidden + rank_bound(len(unit), asymmetry) * weights
                 # A row of zeros has no unit, and nothing that squaring could hide.
-                hidden = hidden * (scale * ((lengths > 0) | (unit.diagonal() != 0)))[:, None]
+                live = ((lengths > 0) | (unit.diagonal() != 0))[:, None]
+                hidden = hidden * scale[:, None] * live
                 fixed = lengths * (unit.detach().diagonal() <= rank_bound(len(unit), asymmetry))
-                dependence = Dependence(scale, basis, weakest, error)
+                dependence = Dependence(scale, basis * live, weakest, error)
                 require_met(self.data, dependence, residual, allowed + hidden, fixed)
                 if (lower := try_cholesky(basis.mT @ unit @ basis)) is not None:
                     root = solve_lower(lower, basis.mT @ unit).mT
@@ -190,7 +197,7 @@ class Dual(Solution):
         # told from a zero one.
         number = condition_number(self.lower)
         cancels = number < HOPELESS_CONDITION and anywhere(self._cancels)
-        return math.inf if self.null is not None or cancels else number
+        return math.inf if self.dependent is not None or cancels else number
 
     def _whiten(self, columns: Tensor) -> Tensor:
         return solve_lower(self.lower, columns if self.range is None else self.range.mT @ columns)
