@@ -260,3 +260,24 @@ def test_leave_one_out_beside_an_exact_row_that_repeats_a_float32_equation():
     for scale in np.linspace(0.01, 0.03, 10):
         X, y = np.float32([[0, 1, 0, 0], scale * A[1]] / units), np.float32([1, 0])
         close(prior.condition(X, y, 0.0, "qr").leave_one_out(X, y), np.zeros(2), 1e-5)
+
+
+@torch.no_grad()
+def test_an_entry_with_no_variance_borrows_the_smallest_unit():
+    mean = np.float32([1e4, 1e-5, 1e-4])
+    prior = sp.StructuredPrior(
+        sp.unstructured((3,)), mean=mean, base_covariance=mean**2 * np.float32([1, 1, 0])
+    )
+    assert (
+        prior.log_prob(mean).isfinite() and prior.log_prob(mean * np.float32([1, 1, 2])) == -np.inf
+    )
+
+
+def test_shared_noise_gives_a_unit_to_the_rows_of_an_entry_with_no_variance():
+    prior = sp.StructuredPrior(sp.unstructured((2,)), base_covariance=np.float32([1e10, 0]))
+    design, root = sp.Entries([[0], [1], [1]]), np.float32([[1e5, 0], [0, 1], [0, 1]])
+    close(
+        prior.condition(design, np.float32([1e5, 1, 1]), root @ root.T).mean / 1e5, [0.5, 0], 1e-6
+    )
+    with pytest.raises(ValueError, match="contradict"):
+        prior.condition(design, np.float32([1e5, 1, 1.01]), root @ root.T)

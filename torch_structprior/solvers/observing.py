@@ -72,7 +72,7 @@ def _row_sizes(prior: Gaussian, checked: CheckedData) -> RowSizes:
         deviations = noise.scales()
         ratios = lengths / deviations.where(deviations > 0, torch.inf)
         lengths = lengths + deviations * ratios.amax()
-        in_any_unit = in_any_unit.maximum(lengths)
+        in_any_unit = lengths.where(lengths > 0, in_any_unit)
         terms = terms + deviations
     else:
         exact = noise.diagonal() == 0

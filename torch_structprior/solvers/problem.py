@@ -248,7 +248,9 @@ class Gaussian:
             return whole + least * self.covariance.scales().norm(), whole[..., 0]
         units = self.entry_units()
         level = (sizes / units.where(units > 0, math.inf)).norm(dim=-1, keepdim=True)
-        own = (units * level).minimum(whole).where(units > 0, whole)
+        # An entry with no variance has no unit, so it borrows the smallest.
+        lent = units.where(units > 0, math.inf).amin() * level.where(units.any(), 1.0) + sizes
+        own = (units * level).where(units > 0, lent).minimum(whole)
         return own + least * units, whole[..., 0]
 
     def log_prob(self, w: Tensor) -> Tensor:
