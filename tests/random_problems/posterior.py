@@ -131,10 +131,11 @@ def contradiction(pair, random):
     """Exact data that no tensor meets must be an error."""
     problem, impossible = pair.problem, pair.expected.impossible
     step = impossible @ random.normal(size=impossible.shape[1])
-    y = stacked(problem.batches)[1]
+    rows, y, noise_root = stacked(problem.batches)
     # "dual" squares the rows, and the manual says that it misses a small contradiction.
     size = max(pair.conflict(random), 1e-3 * ("dual" in problem.choices.made["ran"]))
     y[-1] += size * np.abs(y).max(initial=1.0) * np.round(step / np.linalg.norm(step), 12)
+    problem.prior.require_plain_conflict(size, (rows, y, noise_root))
     pieces = np.split(
         y, np.cumsum([batch.y.shape[1] for batch in problem.batches[:-1]], dtype=int), 1
     )

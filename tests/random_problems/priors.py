@@ -195,17 +195,20 @@ class Prior:
         density = belief.log_flat_density + log_volume(w.flat, w.units)
         return Gaussian(w.mean, w.root, w.flat, w.condition, w.units, density)
 
-    def require_plain_contradiction(self):
+    def require_plain_conflict(self, gap=1.0, data=None):
         """An entry with no variance has no unit, and may miss by the rounding of the largest."""
         structure, d = self.structure, self.structure.entry_units
         root, across = np.hstack([self.belief.root, self.belief.flat]), structure.split.right
-        lost = ~root.any(1) & (d < 32 * torch.finfo(self.units.dtype).eps * d.max())
+        lost = ~root.any(1) & (gap * d < 32 * torch.finfo(self.units.dtype).eps * d.max())
+        if not lost.any() or not self.belief.conditioned or not np.ptp(d):
+            return
         mean = np.zeros(structure.size) if self.mean is None else self.mean
         w = Gaussian(mean[None], np.hstack([root, np.eye(len(d))[:, lost]]), root[:, :0])
         with contextlib.suppress(Contradiction):
-            w.given(across.T, structure.member[None] @ across, across.T[:, :0])
-            if lost.any():
-                raise Undecided("only entries below the rounding of the largest conflict")
+            w = w.given(across.T, structure.member[None] @ across, across.T[:, :0])
+            if data is not None:
+                w.given(*data)
+            raise Undecided("only entries below the rounding of the largest conflict")
 
     def oracle(self, outputscale=None, slack=None):
         w, across = self.along, self.structure.split.right

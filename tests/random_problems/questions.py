@@ -39,7 +39,7 @@ def _examine(examination, choices, size):
         return
     if problem.before is None:
         with examination.asking("prior.contradiction"):
-            problem.prior.require_plain_contradiction()
+            problem.prior.require_plain_conflict()
             must_raise(lambda: problem.prior.build().mean, "is accepted")
         return
     with examination.asking("prior"):
