@@ -12,7 +12,8 @@ import torch_structprior as sp
 
 PACKAGE = Path(sp.__file__).parent
 LAYERS = """_plumbing _checks _dense _sparse _support operators structures covariances measurements
-solvers bounds inference features gp classifier diagnostics datasets plotting sklearn cli"""
+solvers bounds low_rank inference features gp classifier diagnostics datasets plotting sklearn
+cli"""
 LAYERS = LAYERS.split()
 
 

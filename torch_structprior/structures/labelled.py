@@ -56,6 +56,8 @@ class Labelled(Structure):
     # Set it if no entry is fixed at another value. The offset then needs no labelling, so the
     # structure may have more entries than memory holds.
     contains_zero: ClassVar[bool] = False
+    # If the rows of a matrix are windows of one series: how far each lies from the one above.
+    window_step: ClassVar[int] = 0
 
     def __init__(
         self, shape: ShapeLike, dtype: torch.dtype | None = None, device: DeviceLike = None

@@ -61,6 +61,7 @@ class _Shift(Labelled):
 
 class Hankel(_Shift):
     kind = "hankel"
+    window_step = 1
 
     def __init__(self, shape: ShapeLike) -> None:
         super().__init__(shape)
@@ -97,6 +98,7 @@ class Hankel(_Shift):
 
 class Toeplitz(_Shift):
     kind = "toeplitz"
+    window_step = -1
 
     def __init__(self, shape: ShapeLike) -> None:
         super().__init__(shape)

@@ -1,0 +1,1 @@
+"""Tied matrices of low rank: the nearest one to the data, and the Gaussian about it."""
