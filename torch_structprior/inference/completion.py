@@ -25,6 +25,7 @@ from . import estimation
 from .count_posterior import posterior_given
 from .experiment import Experiment, NoiseLike, in_best_form
 from .joint_learning import learned_posterior, learns_jointly
+from .low_rank import MatrixRank, checked_rank, low_rank_posterior
 from .objective import Unknowns
 from .optimise import restored_on_failure
 from .parameters import snapshot
@@ -46,6 +47,7 @@ def complete(
     *,
     tolerance: float = 1e-10,
     max_iterations: int = 5000,
+    matrix_rank: MatrixRank | None = None,
 ) -> Posterior:
     """Fill in the missing entries of a tensor, and smooth the others.
 
@@ -62,6 +64,9 @@ def complete(
             centred on the mean observed level. The posterior has that level, but the prior does
             not keep it: give it a `mean` if you will use it again without `learn`.
         solver, tolerance, max_iterations: as for `condition`.
+        matrix_rank: the rank of W as a matrix, for a bare structure of ties; a real oscillation in
+            a Hankel matrix has rank 2. With "auto", the data choose it and how strictly it holds.
+            The fit is a local optimum, and the error bars come from a linearisation about it.
     """
     if torch.jit.is_tracing():
         raise NotImplementedError(
@@ -69,6 +74,8 @@ def complete(
             "trace prior.condition(sp.Entries(indices), y)"
         )
     require_known(solver)
+    if matrix_rank is not None:
+        matrix_rank = checked_rank(matrix_rank, structure_or_prior, noise, solver)
     stopping, given = Stopping(tolerance, max_iterations).checked(), structure_or_prior
     prior = given if isinstance(given, Prior) else StructuredPrior(given)
     trains = learn or prior is not given
@@ -82,6 +89,9 @@ def complete(
 
     experiment = Experiment(design, y, 1.0 if noise is None else noise, prior.dtype, labels, values)
     experiment = replace(experiment, result_dtype=float_dtype(observed) or prior.dtype)
+    if matrix_rank is not None:
+        found = experiment.observed(prior._forms(device)[0])
+        return low_rank_posterior(found, design.indices, matrix_rank, noise is None)
     if isinstance(noise, Likelihood):
         counts, counted = checked_counts(noise, values, "observed", seen), seen
         told = counts.level()[None] if counts.sizes.any() else y[:0]

@@ -88,6 +88,11 @@ class Posterior(Sampler):
         return False
 
     @property
+    def matrix_rank(self) -> int | None:
+        """The rank of W as a matrix, if `complete` was given one or chose one."""
+        return None
+
+    @property
     def noise(self) -> Tensor:
         """The noise of the latest measurements, given or learned: `()`, `(N,)` or `(N, N)`.
 
