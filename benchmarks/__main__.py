@@ -16,6 +16,7 @@ from . import (  # noqa: F401  # they register
     folders,
     imaging,
     inverse_problems,
+    low_rank,
     series,
     structures,
     tables,
