@@ -281,3 +281,20 @@ def test_shared_noise_gives_a_unit_to_the_rows_of_an_entry_with_no_variance():
     )
     with pytest.raises(ValueError, match="contradict"):
         prior.condition(design, np.float32([1e5, 1, 1.01]), root @ root.T)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+@pytest.mark.parametrize("solver", ["cholesky", "qr"])
+def test_an_exact_row_does_not_see_flat_directions_beside_an_untouched_one(solver, unit):
+    null = np.array([[0, 0, 0, 1.0, 0], [1, 2, 0, 0, 1], [1, 0, 1, 0, 3], [0, 3, 1, 0, -3]]).T
+    null[4, 3] = 0.5
+    row = scipy.linalg.null_space(null.T).T.round(12)
+    X = np.vstack([np.eye(5)[:2], np.eye(5)[0] - np.eye(5)[1]])
+
+    def mean(unit):
+        Q = sp.Precision(row.T @ row / unit**2, null)
+        prior = sp.StructuredPrior(sp.unstructured((5,)), latent_covariance=Q)
+        noise = np.array([1, 1, 0]) * unit**2
+        return prior.condition(X, np.array([1, 2, 3]) * unit, noise, solver).mean / unit
+
+    close(mean(unit), mean(1.0))

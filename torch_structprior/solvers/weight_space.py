@@ -19,7 +19,8 @@ from .._dense.linalg import (
     times_root,
 )
 from .._dense.products import CHUNK_ROWS
-from .._dense.rounding import amplified, dependence_bound, rank_bound, relative_scales
+from .._dense.rounding import EPS, amplified, dependence_bound, rank_bound, relative_scales
+from .._plumbing.compat import extremes
 from .._plumbing.lazy import lazy
 from .._plumbing.random import standard_normal
 from ..covariances.flat import Flat
@@ -80,9 +81,11 @@ class WeightSpace(Solution):
 
     def _in_units(self, directions: Tensor) -> Tensor:
         """R, such that `directions R⁻¹` are orthonormal in the prior's relative units."""
+        return torch.linalg.qr(self._over_units(directions), mode="r").R
+
+    def _over_units(self, directions: Tensor) -> Tensor:
         units = self.prior.flat_units
-        weights = 1.0 if units is None else 1 / relative_scales(units)[:, None]
-        return torch.linalg.qr(directions.detach() * weights, mode="r").R
+        return directions.detach() / (1.0 if units is None else relative_scales(units)[:, None])
 
     def _determined(
         self, flat: Flat, exact: Block | None, visibility: Visibility
@@ -94,11 +97,17 @@ class WeightSpace(Solution):
         # Each direction has its own size, whatever the units of the entries that it leaves alone.
         stray = 0.0 if flat.exact_zeros else max(rank_bound(len(free)), flat.eps) / error
         sizes = (columns @ free.abs() + stray * columns.norm()).detach()
-        scaling = torch.diag(1 / sizes.where(sizes > 0, 1.0))
+        # One that no row touches is scaled like the best seen, since the null space mixes them.
+        lengths = self._over_units(free).norm(dim=0)
+        best = torch.cat([sizes / lengths, sizes.new_zeros(1)]).amax()
+        sizes = sizes.where(sizes > 0, lengths * best.where(best > 0, 1.0))
+        scaling = torch.diag(1 / sizes)
         lost = scaling @ _null_space(seen(free @ scaling))
         if exact is not None and exact.sizes is not None and lost.shape[1]:
+            _, spread = extremes(best * (lengths / sizes).amax())  # which magnifies that mixing
             lost = solve_lower(self._in_units(free @ lost).mT, lost.mT).mT
-            rows, eps = exact.design.dense(), max(tilt(self.prior, self.data), flat.eps)
+            eps = max(tilt(self.prior, self.data), flat.eps, amplified(EPS, spread))
+            rows = exact.design.dense()
             errors = dependence_bound(rows.shape, eps) * exact.sizes.lengths
             lost = lost @ _null_space(rows @ free @ lost / errors.where(errors > 0, 1.0)[:, None])
         if not lost.shape[1]:
