@@ -298,3 +298,19 @@ def test_an_exact_row_does_not_see_flat_directions_beside_an_untouched_one(solve
         return prior.condition(X, np.array([1, 2, 3]) * unit, noise, solver).mean / unit
 
     close(mean(unit), mean(1.0))
+
+
+def test_the_evidence_of_exact_entries_that_float32_equations_tie_to_each_other():
+    A = np.array(
+        [[-1, -1.5, -1.5, 0.75, -0.5], [0.5, 0.75, 0.75, 0.5, 0.75], [0.5, 0.75, -1.25, 0.5, -1.25]]
+    )
+    units, own = np.array([1.15e-4, 8.21e-5, 1.6e4, 48.6, 4.54e3]), np.array([[0.3], [7], [1.1]])
+
+    def evidence(dtype, solver):
+        structure = sp.constrained((5,), (own * A / units).astype(dtype))
+        prior = sp.StructuredPrior(structure, base_covariance=units**2)
+        return prior.condition(
+            sp.Entries([[1], [2], [3], [4]]), np.zeros(4), 0.0, solver
+        ).log_evidence
+
+    close(evidence("f4", "sparse"), evidence("f8", "qr"), 1e-5)

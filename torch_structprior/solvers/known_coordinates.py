@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from .._dense.linalg import log_volume
-from .._dense.rounding import rank_bound
+from .._dense.rounding import dependence_bound, rank_bound
 from .._plumbing.limits import chunks
 from .._sparse.equations import MET, SparseEquations
 from .._sparse.matrix import Sparse
@@ -28,7 +28,7 @@ class KnownCoordinates:
         assert block.sizes is not None
         (index, weight), exact = block.design.reads(), block.noise.diagonal() == 0
         self._index, self._weight, size = index[exact], weight[exact], block.design.unknowns
-        self._all = equations
+        self._all, self._lengths = equations, block.sizes.lengths[exact]
 
         def spread(columns: Tensor) -> Tensor:
             zeros = columns.new_zeros(columns.shape[1], size)
@@ -77,5 +77,8 @@ class KnownCoordinates:
             parts = chunks(len(lost), self._all.size)
             pieces = (self._all.rows.T.times(self.equations.dependencies(lost[p])) for p in parts)
             on_known = torch.cat([piece[:, self._index] for piece in pieces])
-            logdet = logdet + log_volume(on_known.mT, 1 / self._weight, rank_bound(count))
+            # In the prior's units, where a coefficient that is only rounding error is small.
+            on_known = on_known * self._lengths / self._weight.abs()
+            error = dependence_bound((count, count), self._all.eps)
+            logdet = logdet + log_volume(on_known.mT, 1 / self._lengths, error)
         return EvidenceTerms(rows=count - len(lost), logdet=logdet)
