@@ -233,3 +233,12 @@ def test_the_preconditioner_lends_an_isolated_node_the_unit_of_the_others(unit):
         for design, solver in ((lambda w: X @ w, "iterative"), (X, "qr"))
     )
     close(found, expected, 1e-5)
+
+
+def test_precise_float32_rows_that_leave_some_flat_directions_undetermined():
+    X, y = torch.zeros(3, 9), torch.tensor([1.3316, 1.3294, 1.9933])
+    X[:2, 4], X[2, 3], X[2, 5] = 1.1, -1.1, -0.55
+    variances = torch.tensor([0.25, 1.0, 4.0]).expand(3, 3)
+    prior = sp.StructuredPrior(sp.hankel((3, 3)), slack=math.inf, base_covariance=variances)
+    found, expected = (prior.condition(X, y, 2.0**-20, s).mean for s in ("iterative", "qr"))
+    close(found, expected, 1e-3)

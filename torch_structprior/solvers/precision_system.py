@@ -178,7 +178,7 @@ class PrecisionSystem(ABC):
         leak = max(ROUNDING_MARGIN * EPS, 2 * eps, self.data.tilt) * (self.undetermined is not None)
         goal = Goal(size, self._floor(right) + eps * size, leak)
         found = self._step(total, Iterate(zero, zero), goal, accuracy)
-        active = rounding * self._error(first) > accuracy * self._norm(found)
+        active = max(rounding, leak) * self._error(first) > accuracy * self._norm(found)
         if not active.any():
             return found if self.stays_in_range else self._without_drift(found)
         aim = min(accuracy, max(_REFINED_PER_TOLERANCE * self.stopping.tolerance, rounding))
