@@ -53,7 +53,7 @@ def log_evidence(pair, random):
     if pair.problem.prior.slack == math.inf or not pair.expected.proper:
         return must_raise(lambda: pair.found.log_evidence, "exists, though it is undefined")
     expected = pair.expected.log_evidence(stacked_units(pair.problem.batches))
-    scale = pair.expected.residual.size + abs(expected) / 8
+    scale = max(pair.expected.residual.size, 1) + abs(expected) / 8
     return agree(numbers(pair.found.log_evidence), expected, pair.allowed(), scale)
 
 
