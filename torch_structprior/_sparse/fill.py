@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .banded import band_pays
+from .hubs import are_hubs
 from .matrix import Sparse
 
 READ_SECONDS = 3e-10  # in one solve, for each number that the forecast counts
@@ -24,6 +25,7 @@ def forecast(square: Sparse, designs: Sequence[Sparse] = ()) -> Forecast:
     A factorisation's cost follows the size w of the cuts that halve the matrix's graph: about
     `10 n w + w³` operations. On a grid of d dimensions `w ∝ n^(1 - 1/d)`, and the growth of a few
     neighbourhoods gives d. A matrix with a narrow band b takes `n b²` operations and no ordering.
+    Hubs lie in every cut.
     """
     size = square.shape[0]
     pairs = sum(float(np.square(np.diff(design.starts), dtype=float).sum()) for design in designs)
@@ -34,11 +36,25 @@ def forecast(square: Sparse, designs: Sequence[Sparse] = ()) -> Forecast:
     if band_pays(size, band, nnz):
         seconds = size * (2e-7 + 1e-10 * band**2) + assembly
         return Forecast(seconds, int(16 * size * (band + 2) + of_pairs))
-    seeds = [size * step // 7 for step in (2, 3, 5)] if size else []
+    degrees = np.diff(square.starts) + sum(_entries_beside(design) for design in designs)
+    is_hub, hubs = are_hubs(degrees), 0
+    if is_hub.any():  # which would make every neighbourhood the whole graph
+        square, *designs = (m.where(~is_hub[m.columns]) for m in (square, *designs))
+        hubs = int(is_hub.sum())
+    others = np.flatnonzero(~is_hub)
+    seeds = [others[len(others) * step // 7] for step in (2, 3, 5)] if size else []
     width = max((_cut_size(seed, square, designs) for seed in seeds), default=0.0)
-    operations = 10 * size * width + width**3
+    # Rows that meet nothing but hubs leave no cut, and fill only the hubs' own block.
+    operations = 10 * size * (width + hubs * (width > 1)) + (width + hubs) ** 3
+    width += hubs
     stored = min(size * (8 + 10 * np.log2(1 + width)) + width**2, size**2)
     return Forecast(1e-9 * operations + 2e-6 * size + assembly, int(6 * stored + of_pairs))
+
+
+def _entries_beside(design: Sparse) -> np.ndarray:
+    """For each column, how many rows join it to other columns."""
+    beside = np.diff(design.starts).clip(1, 2)[design.rows] - 1
+    return np.bincount(design.columns, beside, design.shape[1])
 
 
 def _longest_span(design: Sparse) -> int:

@@ -12,10 +12,10 @@ import torch
 
 from .._plumbing.lazy import unlocked_property
 from .._plumbing.limits import AllocationError, TooLargeError
+from .hubs import are_hubs, dissected
 from .same_thread import SameThread
 from .selected_inverse import selected_inverse
 
-_HUB = 10  # times the median row's non-zeros; a hub has more than that, and more than √n
 _MINIMUM_DEGREE = "MMD_AT_PLUS_A"
 _NO_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 # SuperLU counts the bytes of its work arrays in 32 bits. For panels of p columns, 20 by default,
@@ -138,22 +138,29 @@ class SuperLU:
 
 
 def _hubs_last(matrix: scipy.sparse.csr_array) -> np.ndarray | None:
-    """Minimum degree's order for the short rows, then the hubs; None if there is no hub.
+    """An order for the short rows, then the hubs; None if minimum degree suits them all.
 
     Minimum degree takes quadratic time on a long row, such as a grand total's.
     """
     degrees = np.diff(matrix.indptr)
-    if not len(degrees):
-        return None
-    is_hub = degrees > max(len(degrees) ** 0.5, _HUB * np.median(degrees))
+    is_hub = are_hubs(degrees)
     if not is_hub.any():
         return None
     hubs, others = np.flatnonzero(is_hub), np.flatnonzero(~is_hub)
-    # SciPy gives an order only with a factor. One that drops every entry is nearly free.
-    short = _in_32_bits(matrix[others][:, others].T)
-    options = _NO_PIVOTING | _panels(len(others))
-    with _explained(len(degrees)):
-        empty_factor = scipy.sparse.linalg.spilu(
-            short, drop_tol=np.inf, fill_factor=1, permc_spec=_MINIMUM_DEGREE, **options
-        )
-    return np.append(others[np.argsort(empty_factor.perm_c)], hubs[np.argsort(degrees[hubs])])
+    short = matrix[others][:, others]
+    order = dissected(short)
+    if order is None:
+        if degrees.max() <= len(degrees) ** 0.5:
+            return None
+        # SciPy gives an order only with a factor. One that drops every entry is nearly free.
+        options = _NO_PIVOTING | _panels(len(others))
+        with _explained(len(degrees)):
+            empty_factor = scipy.sparse.linalg.spilu(
+                _in_32_bits(short.T),
+                drop_tol=np.inf,
+                fill_factor=1,
+                permc_spec=_MINIMUM_DEGREE,
+                **options,
+            )
+        order = np.argsort(empty_factor.perm_c)
+    return np.append(others[order], hubs[np.argsort(degrees[hubs])])
