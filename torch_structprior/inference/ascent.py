@@ -16,6 +16,7 @@ import scipy.linalg
 _LONGEST_STEP = 3.0  # in the log of a scale
 _MEMORY, _MOST_STEPS = 20, 200
 _SUFFICIENT = 1e-4  # of the gain that the slope promises
+_NEAR = 0.25  # the change in the log of a block's factor that outdates what was learned of it
 _GROWING = 0.1  # a step in the log of a scale that shows it still rising from nothing
 
 
@@ -38,6 +39,11 @@ class Curvature(NamedTuple):
         for run, lower in self.blocks:
             result[run] = step[run] @ lower
         return result
+
+    def is_near(self, other: "Curvature") -> bool:
+        pairs = zip(self.blocks, other.blocks, strict=True)
+        ratios = (own.diagonal() / others.diagonal() for (_, own), (_, others) in pairs)
+        return all(np.abs(np.log(ratio)).max() < _NEAR for ratio in ratios)
 
     def between(self, other: "Curvature") -> "Curvature":
         pairs = zip(self.blocks, other.blocks, strict=True)
@@ -73,7 +79,7 @@ def ascend(function: Function, start: Point, limits: np.ndarray, enough: float) 
             if not rising.any():
                 break
             step = _LONGEST_STEP * rising
-        there = _searched(function, here, step, slope, limits, enough)
+        there = _searched(function, here, step, slope, limits, enough, not history)
         if there is None:
             if not history:
                 break
@@ -85,7 +91,9 @@ def ascend(function: Function, start: Point, limits: np.ndarray, enough: float) 
             middle.rounded(there.place - here.place),
             middle.solve((slope - new_slope) * free),
         )
-        if moved @ turned > 0:
+        if not curvature.is_near(new_curvature):  # so the earlier steps would mislead
+            history.clear()
+        elif moved @ turned > 0:
             history.append((moved, turned))
         here, slope, curvature = there, new_slope, new_curvature
     return here
@@ -109,8 +117,12 @@ def _searched(
     slope: np.ndarray,
     limits: np.ndarray,
     enough: float,
+    insist: bool,
 ) -> Point | None:
-    """A higher point along the step, unless what is left to gain is too little to matter."""
+    """A higher point along the step, unless what is left to gain is too little to matter.
+
+    Nor is one sought after a step that was far too long, unless asked to `insist`.
+    """
     while True:
         step = (here.place + step).clip(*limits) - here.place
         if (promised := slope @ step) <= 0:
@@ -119,7 +131,7 @@ def _searched(
         gain = there.height - here.height
         if gain >= _SUFFICIENT * promised:
             return there
-        if promised < enough:
+        if promised < enough or (not insist and -np.inf < gain < -promised):
             return None
         if gain > -np.inf:  # to the top of the parabola
             step = step * max(promised / (2 * (promised - gain)), 0.1)
