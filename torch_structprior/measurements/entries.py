@@ -158,6 +158,5 @@ def coordinate_rows(size: int, device: torch.device, weights: Tensor | None = No
 
 def entry_rows(space: Structure, device: torch.device) -> Design:
     """A row for each entry, which is V."""
-    flat = torch.arange(space.size, device=device)
-    indices = torch.stack(torch.unravel_index(flat, space.shape), 1)
+    indices = torch.ones(space.shape, dtype=torch.bool, device=device).nonzero()
     return EntryDesign(indices, space.shape).in_space(space)

@@ -36,6 +36,7 @@ from .variance_estimates import Estimate, Estimator, estimate
 
 _STEP_SECONDS = 2e-4  # of Python, in one step
 _STEPS, _STEPS_FOR_ENTRIES = 100, 500  # that are typical. Scattered entries precondition worst
+_STEPS_FOR_SUMS = 2000  # whose parts the data couple, and the preconditioner does not
 _BATCH = 1 << 20  # numbers in the draws that are solved for together, which then stay in the cache
 # A draw's energy is about m, so this over √m leaves under a tenth of one direction's share.
 _DRAW_ERROR = 0.3
@@ -70,6 +71,8 @@ class Iterative(Solution):
     def seconds(cls, problem: Problem) -> float:
         step = 2 * problem.design_seconds() + problem.prior_seconds()
         step = problem.data.outputs * (step + VECTOR_SECONDS * problem.unknowns) + _STEP_SECONDS
+        if not problem.prior.orthonormal:
+            return _STEPS_FOR_SUMS * step
         entries = any(block.design.reads_coordinates for block in problem.data.blocks)
         return (_STEPS_FOR_ENTRIES if entries else _STEPS) * step
 
