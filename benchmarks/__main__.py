@@ -12,6 +12,7 @@ from torch_structprior.cli.common import chosen_device
 from . import (  # noqa: F401  # they register
     bounds,
     classification,
+    counts,
     digits,
     folders,
     imaging,
@@ -19,6 +20,7 @@ from . import (  # noqa: F401  # they register
     low_rank,
     series,
     structures,
+    sums,
     tables,
 )
 from .measure import BENCHMARKS, DEVICE_VARIABLE, Result

@@ -41,18 +41,18 @@ def volume_terms(
     """The logs of those factors, as functions of the present coefficients."""
     parts = [part.prior for part in parts_of(start)]
     pairs = [(m, part) for m, part in zip(prior.parts, parts, strict=True) if _moves(source_of(m))]
-    if not pairs and not _moves(noise):
+    if not pairs and (start.proper or not _moves(noise)):
         return []
     flat, terms = _flat_tensors(parts, design), list[Term]()
-    read = design.transposed_times(fixed_probes(1, len(design), design.device))
     for module, part in pairs:
+        read = design.transposed_times(fixed_probes(1, len(design), design.device))
         source, space = source_of(module), part.space
         assert isinstance(source, Autoregression)
         inside = _independent(space.reduce_flat(flat), _INSIDE)
         values, shape = source_values(module, space, torch.cat([space.reduce_flat(read), inside]))
         terms.append(functools.partial(_of_unseen, source, shape, (values[0] == 0).view(shape)))
         terms.append(functools.partial(_of_directions, source, shape, values[1:]))
-    if _moves(noise):
+    if _moves(noise) and len(flat):
         measured = design.times(flat)
         seen = _independent(measured, _DISTINCT * float(measured.norm()))
         terms.append(functools.partial(_of_directions, noise, noise_shape, seen))

@@ -22,17 +22,18 @@ from ..covariances.processes import Process
 from ..measurements.likelihood import Likelihood
 from ..solvers.choice import Costs, automatic_solver, chosen_solver, direct_solver, solve
 from ..solvers.costs import INSTANT
+from ..solvers.kernel import has_closed_kernel, kernel_diagonal
 from .ascent import ascend
 from .count_posterior import posterior_given
 from .data_scales import typical_draws
-from .experiment import Experiment, in_best_form
+from .experiment import Experiment, Observed, in_best_form
 from .joint_objective import JointObjective
 from .learning import prefers_probes, too_many_for_probes
 from .objective import NOISE_FLOOR, Unknowns
 from .optimise import Bounds, assign, attempt, flattened, restored_on_failure
 from .parameters import snapshot, source_of
 from .posterior import Posterior
-from .prior import Prior
+from .prior import Prior, StructuredPrior
 from .probe_learning import MOST_PARAMETERS, maximize_by_probes
 from .ranges import RANGE, Ranges, unconstrained
 from .starts import SHARE
@@ -197,27 +198,14 @@ def _part_equal_lengthscales(objective: JointObjective, ranges: Ranges) -> None:
 def _move_to_data_scales(objective: JointObjective, ranges: Ranges, solver: str) -> None:
     """Let each variance explain as much as the noise, and then all of them the data."""
     observed, device = objective.observed, objective.device
-    design = observed.checked.design
-    assert design is not None
-    noise: Covariance = observed.checked.data.blocks[0].noise
+    ((_, _, noise, _),), parts = observed.checked.data.blocks, objective.prior.parts
     if noise.singular or noise.flat is not None:
         noise = isotropic(1.0, noise.size, device)
     scales: dict[Scale, Tensor] = {}
-    for part in objective.prior.parts:
-        current, (outputscale, slack) = snapshot(part, device), own_scales(part)
-        along = replace(current, slack=0.0).gaussian()
-        draws = {outputscale: along.space.expand_flat(typical_draws(along.covariance))}
-        if slack in ranges.scales:
-            draws[slack] = (
-                fixed_probes(ROUGH_DRAWS, design.size, device) * (slack.value() / SHARE).sqrt()
-            )
-        for scale, tensors in draws.items():
-            measured = design.times(tensors)
-            signal = (measured * noise.solve(measured)).mean()
+    for part in parts:
+        for scale, signal in _signals(part, observed, noise).items():
             if scale in ranges.scales and signal > 0:
-                scales[scale] = (
-                    scale.value() / signal.to(scale.base.device) / len(objective.prior.parts)
-                )
+                scales[scale] = scale.value() / signal.to(scale.base.device) / len(parts)
     given = {scale: scale.value() for scale in scales}
     for scale, value in scales.items():
         ranges.store(scale, value)
@@ -229,6 +217,23 @@ def _move_to_data_scales(objective: JointObjective, ranges: Ranges, solver: str)
         ranges.store(scale, value * size)
         if isinstance(attempt(objective.log_hyperpriors), Exception):  # outside their support
             ranges.store(scale, given[scale])
+
+
+def _signals(part: StructuredPrior, observed: Observed, noise: Covariance) -> dict[Scale, Tensor]:
+    """About the mean square of the measurements that each variance gives, over their noise."""
+    prior, design, (outputscale, slack) = observed.prior, observed.checked.design, own_scales(part)
+    rows = observed.checked.data.blocks[0].design
+    if has_closed_kernel(prior, rows):  # with perhaps too many entries to draw
+        signal = (kernel_diagonal(prior, rows) / noise.diagonal()).mean()
+        return {outputscale: signal, slack: signal}
+    along = replace(snapshot(part, prior.device), slack=0.0).gaussian()
+    draws = {outputscale: along.space.expand_flat(typical_draws(along.covariance))}
+    if slack.raw is not None:
+        white = fixed_probes(ROUGH_DRAWS, along.space.size, prior.device)
+        draws[slack] = white * (slack.value().to(prior.device) / SHARE).sqrt()
+    assert design is not None
+    measured = {scale: design.times(tensors) for scale, tensors in draws.items()}
+    return {scale: (values * noise.solve(values)).mean() for scale, values in measured.items()}
 
 
 def _mean_square(objective: JointObjective, solver: str) -> float:

@@ -92,10 +92,13 @@ class Dual(Solution):
 
     @classmethod
     def seconds(cls, problem: Problem) -> float:
+        designs, factor = [block.design for block in problem.data.blocks], problem.rows**3 / 2
+        if designs and has_closed_kernel(problem.prior, *designs):
+            return FLOP_SECONDS * (factor + problem.rows**2 * sum(problem.prior.structure.shape))
         # Many products at once are several times as fast as one at a time.
         each_row = problem.design_seconds() / 8 + VECTOR_SECONDS * problem.unknowns / 4
         each_row += problem.prior_seconds()
-        return problem.rows * each_row + FLOP_SECONDS * problem.rows**3 / 2
+        return problem.rows * each_row + FLOP_SECONDS * factor
 
     def __init__(self, prior: Gaussian, data: Observations) -> None:
         super().__init__(prior, with_copied_designs(prior, as_blocks(data)))
