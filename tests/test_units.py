@@ -314,3 +314,14 @@ def test_the_evidence_of_exact_entries_that_float32_equations_tie_to_each_other(
         ).log_evidence
 
     close(evidence("f4", "sparse"), evidence("f8", "qr"), 1e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("solver", ["sparse", "qr"])
+def test_an_exact_zero_where_the_equations_leave_a_mean_of_rounding_error(solver, dtype):
+    random, units = np.random.default_rng(0), np.array([1e-2, 1e4, 1e2])
+    A, member = random.normal(size=(3, 3)), np.array([0, 1.0, 2])
+    structure = sp.constrained((3,), (A / units).astype(dtype), (A @ member).astype(dtype))
+    prior = sp.StructuredPrior(structure, base_covariance=(units**2).astype(dtype))
+    found = prior.condition(sp.Entries([[0]]), np.zeros(1, dtype), 0.0, solver)
+    close(numbers(found.mean) / units, member, 1e-5)

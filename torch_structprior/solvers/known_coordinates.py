@@ -24,7 +24,8 @@ class KnownCoordinates:
         equations: `B_f x_f = -B_k x_k`, in which some rows may have become redundant.
     """
 
-    def __init__(self, block: Block, equations: SparseEquations | None) -> None:
+    def __init__(self, block: Block, equations: SparseEquations | None, scale: Tensor) -> None:
+        """`scale` is the prior's deviation for a row of length 1."""
         assert block.sizes is not None
         (index, weight), exact = block.design.reads(), block.noise.diagonal() == 0
         self._index, self._weight, size = index[exact], weight[exact], block.design.unknowns
@@ -34,6 +35,7 @@ class KnownCoordinates:
             zeros = columns.new_zeros(columns.shape[1], size)
             return zeros.index_copy(1, self._index, columns[exact].mT / self._weight)
 
+        self._scales = spread(scale * block.sizes.lengths[:, None]).detach().abs()
         self.values, self._errors = spread(block.residual), spread(block.sizes.allowed).detach()
         self.others = others = np.delete(np.arange(size), self._index.cpu().numpy())
         starts, ones = np.arange(len(others) + 1), weight.new_ones(len(others))
@@ -55,7 +57,8 @@ class KnownCoordinates:
         share = max(MET, rank_bound(0, self._all.eps))
 
         def allowed(x: Tensor) -> Tensor:
-            terms = self.free.T.times(x) + self.values.detach().abs()
+            # The mean of a coordinate that the equations fix is what is left of the prior's scale.
+            terms = self.free.T.times(x) + self.values.detach().abs() + self._scales
             return rows.times(self._errors + share * terms)
 
         with as_contradiction():
