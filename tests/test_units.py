@@ -325,3 +325,13 @@ def test_an_exact_zero_where_the_equations_leave_a_mean_of_rounding_error(solver
     prior = sp.StructuredPrior(structure, base_covariance=(units**2).astype(dtype))
     found = prior.condition(sp.Entries([[0]]), np.zeros(1, dtype), 0.0, solver)
     close(numbers(found.mean) / units, member, 1e-5)
+
+
+def test_small_entries_that_stay_flat_keep_their_mean_beside_a_large_one():
+    null, units = np.array([[1.0, 0, 1], [0, -1, 1]]).T, np.array([3e4, 6e-5, 2e-6])
+    row = np.array([1.0, -1, -1]) / units
+    Q = sp.Precision(np.outer(row, row), null * units[:, None])
+    prior = sp.StructuredPrior(sp.unstructured((3,)), base_covariance=Q)
+    found = prior.condition(np.array([[0.3, 0.7, 0.7]]) / units, np.ones(1), 0.0, "qr")
+    shares = units[1:][::-1] ** 2 / (units[1:] ** 2).sum()  # of the least change
+    close(numbers(found.mean) / units, [1, *shares], 1e-4)

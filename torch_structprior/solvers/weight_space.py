@@ -114,8 +114,13 @@ class WeightSpace(Solution):
             return free, self.transform
         if flat.moves:
             raise ValueError(UNDETERMINED)
+        lost = solve_lower(self._in_units(free @ lost).mT, lost.mT).mT
         directions = (free @ lost).detach()
-        self.undetermined = solve_lower(self._in_units(directions).mT, directions.mT)
+        self.undetermined = directions.mT
+        if self.prior.flat_units is not None:
+            # Rounding error in a large entry would outweigh the small ones in what is orthogonal.
+            residue = self._over_units(directions).abs() <= rank_bound(len(free))
+            lost = lost - free.detach().mT @ (directions * residue)
         staying = free @ torch.linalg.qr(lost).Q  # at the prior's mean
         return free @ complement(lost), self.transform - staying @ (staying.mT @ self.transform)
 
