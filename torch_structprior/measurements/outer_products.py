@@ -9,7 +9,7 @@ from torch import Tensor
 from .._checks.arrays import Array, as_tensor, device_of, float_dtype, require_finite
 from .._checks.labels import ROWS, agreeing, labels_of
 from .._dense.rounding import EPS, precision
-from .._plumbing.limits import fits
+from .._plumbing.limits import chunks, fits
 from ..structures import Structure
 from ..structures.labelled import LISTABLE
 from ..structures.outer import Factors, mapped, outer_product
@@ -83,6 +83,17 @@ class OuterProductDesign(TensorDesign):
 
     def dense(self) -> Tensor:
         return outer_product(self._factors)
+
+    def times(self, w: Tensor) -> Tensor:
+        """One mode after the other, so that the rows are never formed."""
+        *leading, last = self._factors
+        tensors, pieces = w.reshape(-1, last.shape[1]), []
+        for part in chunks(len(self), len(tensors)):
+            left = tensors @ last[part].mT
+            for factor in reversed(leading):
+                left = (left.unflatten(0, (-1, factor.shape[1])) * factor[part].mT).sum(1)
+            pieces.append(left)
+        return torch.cat(pieces, 1).reshape(*w.shape[:-1], len(self))
 
     def precision(self, dtype: torch.dtype | None, space: Structure) -> float:
         # At a high order the space keeps little of such a row, and as little of its rounding error.
