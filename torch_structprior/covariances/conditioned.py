@@ -166,6 +166,8 @@ class Conditioned(Covariance):
 
     def logdet(self) -> Tensor:
         total = self.base.logdet() + self.equations.gram.logdet() - self._gram.logdet()
+        if self.base.flat is not None:  # what is left flat has unit density
+            total = total - self.base.flat.log_volume
         return total if self._fit is None else total - self._fit.logdet
 
     def diagonal(self) -> Tensor:

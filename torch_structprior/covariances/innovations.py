@@ -4,12 +4,16 @@ import functools
 import math
 
 import numpy as np
+import scipy.linalg
+import scipy.signal
 import scipy.sparse
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from .._checks.arrays import Shape
 from .._dense.linalg import complement, log_diagonal, solve_upper
+from .._dense.rounding import EPS
 from .._plumbing.compat import as_constants
 from .._plumbing.lazy import lazy
 from .._plumbing.limits import require_memory
@@ -199,14 +203,27 @@ class Innovations(Covariance):
 
     def with_fixed_flat(self) -> Covariance:
         """The same belief, for code that holds the flat directions as constants."""
-        with torch.no_grad():
-            lags, first = self.lags, FirstValues(self.lags, self.taps)
-            rows = scipy.sparse.csr_array(first.basis().cpu().numpy())
-        # A solution that grows is best fixed at the end, and one that decays at the start.
-        ends = (lags.times < lags.order) | (lags.times >= lags.length - lags.order)
-        flat = SparseFlat(rows, np.flatnonzero(ends), self.device)
-        flat.exact_zeros = False
-        flat.log_volume = float(first.log_volume)
+        lags, recursion = self.lags, np.zeros(self.lags.order + 1)
+        recursion[lags.lags] = self.taps.detach().cpu().numpy()
+        require_memory(
+            8 * lags.order * self.size, f"{self.flat.count} flat directions", "use kernel"
+        )
+        # The input that makes a filter start with the values of each row of the identity.
+        inputs = np.zeros((lags.order, lags.length))
+        inputs[:, : lags.order] = np.triu(scipy.linalg.toeplitz(recursion[:-1]))
+        series = scipy.signal.lfilter([1.0], recursion, inputs)
+        series[:, : lags.order] = np.eye(lags.order)
+        if not np.abs(series).max() < EPS**-0.5:
+            raise ValueError(
+                "these coefficients of sp.Autoregression make a series explode, which float64 "
+                "cannot follow under a structure or slack; give its equations as measurements"
+            )
+        before, after = (
+            scipy.sparse.eye_array(n)
+            for n in (self.size // lags.length // lags.stride, lags.stride)
+        )
+        rows = scipy.sparse.kron(scipy.sparse.kron(before, csr_array(series), "csr"), after, "csr")
+        flat = SparseFlat.spanned(rows, np.flatnonzero(lags.times < lags.order), self.device)
         return _FixedFlat(lags.precision(self.taps), flat)
 
 
