@@ -28,7 +28,8 @@ from .bounded import Bounded, require_bound_labels
 from .leave_one_out import held_out_errors
 from .prediction import predict, undetermined_entries
 from .sampling import Sampler, as_sample_shape, require_draws
-from .shares import Part, Share, Values, density_of_sum, parts_of
+from .shares import Part, Share, Values, parts_of
+from .sum_density import density_of_sum
 
 
 class Posterior(Sampler):
@@ -208,7 +209,9 @@ class Posterior(Sampler):
             solution = solve(prior, solution.data, "qr")
         centre = self._outputs((self._solution if self._solution.was_moved else solution).deviation)
         if not prior.orthonormal:
-            return density_of_sum(prior, solution.dense_root(), centre, w)
+            root = solution.dense_root()
+            assert root is not None
+            return density_of_sum(prior, root, centre, w, solution.support_eps)
         x = prior.deviation(w) - centre
         if solution.log_peak_ratio is not None:
             # Bayes' rule about the mean, which needs no dense covariance.

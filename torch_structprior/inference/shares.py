@@ -10,11 +10,9 @@ import torch
 from torch import Tensor
 
 from .._checks.arrays import Shape
-from .._dense.linalg import narrowed, safe_sqrt
-from .._dense.rounding import count_above, rank_bound
-from .._plumbing.limits import memory_errors, require_memory
+from .._dense.linalg import safe_sqrt
+from .._plumbing.limits import memory_errors
 from .._sparse.matrix import Sparse
-from ..covariances import Dense
 from ..measurements.design import Design
 from ..measurements.entries import coordinate_rows, entry_rows
 from ..measurements.operator import OperatorDesign
@@ -182,23 +180,3 @@ class Values(Marginals):
         if prior.space is ties:  # which needs no entries
             return coordinate_rows(ties.rank, prior.device, ties.counts(prior.device).rsqrt())
         return self._on_entries().in_space(prior.space)
-
-
-def density_of_sum(prior: Gaussian, root: Tensor | None, centre: Tensor, w: Tensor) -> Tensor:
-    """At w `(..., n)`, for coordinates with this root about `centre`. Many of them give one w."""
-    space = prior.space
-    require_memory(8 * space.size * space.rank, "the density of a sum", "use sample or predict")
-    root = prior.covariance.dense_root() if root is None else root
-    entries = space.expand_flat(root.mT).mT
-    scales = entries.detach().norm(dim=1)
-    values = torch.linalg.svdvals(entries.detach() / scales.where(scales > 0, 1.0)[:, None])
-    eps = max(prior.covariance.range_eps, *(p.prior.structure.eps for p in parts_of(prior)))
-    rank = count_above(values, rank_bound(max(entries.shape), eps) * values.norm())
-    covariance = Dense.from_root(narrowed(entries, rank, scales), eps)
-    whole = prior.structure
-    means = prior.tensors(centre, torch.float64).reshape(-1, whole.size)
-    densities = [Gaussian(whole, whole, covariance, mean, mean) for mean in means]
-    if centre.ndim == 1:
-        return densities[0].log_prob(w)
-    pairs = zip(densities, w.expand(*w.shape[:-2], *means.shape).unbind(-2), strict=True)
-    return torch.stack([density.log_prob(own) for density, own in pairs], -1)

@@ -26,8 +26,8 @@ from .experiment import Form
 from .merging import merged
 from .parameters import snapshot, source_of
 from .prior import Prior, StructuredPrior
-from .shares import density_of_sum
 from .stacking import Layout
+from .sum_density import density_of_sum
 
 
 class Sum(ExactModule, SharedModule, Prior):
@@ -55,7 +55,7 @@ class Sum(ExactModule, SharedModule, Prior):
         device = next((part.device for part in parts if part.device.type != "cpu"), first.device)
         super().__init__(dtype, device)
         self.parts = nn.ModuleList(parts)  # type: ignore[assignment,misc]
-        self.structure = unstructured(first.structure.shape)
+        self.structure = unstructured(first.structure.shape).to(device, dtype)
         self.axis_labels = agreeing(*map(held_labels, parts))
 
     def __repr__(self) -> str:
@@ -76,7 +76,9 @@ class Sum(ExactModule, SharedModule, Prior):
         prior = self._gaussian(w.device)
         if prior.orthonormal:
             return prior.log_prob(w)
-        return density_of_sum(prior, None, w.new_zeros(prior.space.rank).double(), w)
+        return density_of_sum(
+            prior, prior.covariance.dense_root(), w.new_zeros(prior.space.rank).double(), w
+        )
 
     def as_gpytorch_prior(self) -> NoReturn:
         raise NotImplementedError(
@@ -112,10 +114,10 @@ def _in_ties(part: Gaussian) -> Gaussian:
     if variance is None or sparse_basis_of(part.space) is not None:
         return part
     unit = isotropic(1.0, structure.size, part.device)
-    space, covariance, _ = cached(
+    given = cached(
         structure, ("identity", part.device), lambda: condition(unit, structure, None, EPS, True)
     )
-    return replace(part, space=space, covariance=covariance.scaled(variance))
+    return replace(part, space=given.space, covariance=given.covariance.scaled(variance))
 
 
 def _added(left: Prior, right: Prior) -> Sum:
