@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 
 import numpy as np
@@ -32,6 +32,8 @@ class Form:
     takes_units: bool = True  # otherwise the outputscale must carry them
     flat: np.ndarray | None = None
     condition: float = 1.0  # by how much the root magnifies an error in what is stated
+    moves: bool = False  # whether the data must determine the flat directions
+    log_flat_density: float = 0.0
 
     def __post_init__(self):
         if self.flat is None:
@@ -229,6 +231,32 @@ def walk(random, shape):
     )
 
 
+def recursion(random, shape):
+    """D, whose rows are `w_t - Σ a_k w_(t-k)` along one mode, and a maker of its module."""
+    dim = int(random.choice([d for d, length in enumerate(shape) if length > 1]))
+    lags = (1 + random.permutation(min(shape[dim] - 1, 4))[: random.integers(1, 3)]).tolist()
+    coefficients = quarters(random, len(lags)) / 2 / len(lags)
+    eye = np.eye(shape[dim])
+    D = eye - sum(a * np.eye(shape[dim], k=-k) for a, k in zip(coefficients, lags, strict=True))
+    modes = (D[max(lags) :] if d == dim else np.eye(J) for d, J in enumerate(shape))
+
+    def build():
+        module = sp.Autoregression(lags, dim)
+        module.coefficients = coefficients
+        return module.requires_grad_(False)
+
+    return reduce(np.kron, modes), build
+
+
+def autoregression(random, shape):
+    if max(shape) < 2:
+        return walk(random, shape)
+    D, build = recursion(random, shape)
+    form = _of_innovations(D, lambda units, d: build(), 2, False)
+    # The first values have unit density, and they span this volume of series.
+    return replace(form, moves=True, log_flat_density=-np.linalg.slogdet(D @ D.T)[1] / 2)
+
+
 def _singular_precision(random, rows, null, laplacian=False):
     """The null space is given in some basis, or else left out where the manual allows that."""
     Q, (size, k) = rows.T @ rows, null.shape
@@ -303,6 +331,7 @@ FORMS = {
     "precision": Option(1.5, precision, _serves("base", "latent", "values", "noise")),
     "smooth": Option(4, smooth, _serves("base", "values", own_units=False)),
     "walk": Option(2, walk, _serves("base", "latent", "values", own_units=False)),
+    "autoregression": Option(0.8, autoregression, _serves("base", "values", own_units=False)),
     "graph": Option(1, graph, _serves("base", "latent", "values")),
     "intrinsic": Option(0.7, intrinsic, _serves("base", "latent", "values")),
 }

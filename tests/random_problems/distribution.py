@@ -49,6 +49,8 @@ class Pair:
 
 
 def mean(pair, random):
+    if pair.problem.is_sum and is_posterior(pair) and not pair.expected.proper:
+        raise Undecided("the mean of what is undetermined is arbitrary in a sum")
     agree(pair.entries(pair.found.mean), pair.expected.mean, pair.allowed())
 
 

@@ -61,6 +61,10 @@ def _entries_serves(prior, batches):
     )
 
 
+def _iterative_serves(prior, batches):
+    return not prior.belief.moves and all(batch.noise.regular for batch in batches)
+
+
 def _sparse_serves(prior, batches):
     return (
         prior.slack == 0
@@ -78,7 +82,7 @@ SOLVERS = {
     "cholesky": (2, lambda prior, batches: True),
     "qr": (2, lambda prior, batches: True),
     "dual": (2, lambda prior, batches: prior.proper),
-    "iterative": (3, lambda prior, batches: all(batch.noise.regular for batch in batches)),
+    "iterative": (3, _iterative_serves),
     "sparse": (10, _sparse_serves),
     "entries": (20, _entries_serves),
 }
@@ -91,6 +95,8 @@ def serves(solver, prior, batches):
 def draw_solver(choices, name, prior, batches):
     """Mostly one that takes the problem. The others must refuse it, or be right all the same."""
     otherwise = 0.15 if all(batch.design.sparse for batch in batches) else 0.02
+    if hasattr(prior, "parts"):  # a sum, which the sparse solver often takes
+        otherwise *= 3
     weights = {
         s: w if serves(s, prior, batches) else w * otherwise for s, (w, _) in SOLVERS.items()
     }

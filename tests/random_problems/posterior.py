@@ -40,8 +40,14 @@ def conditioned(problem, prior, arguments):
     return found, ran
 
 
+def _require_own_mean(pair):
+    if pair.problem.is_sum and not pair.expected.proper:
+        raise Undecided("the mean of what is undetermined is arbitrary in a sum")
+
+
 def latent_mean(pair, random):
     structure = pair.problem.structure
+    _require_own_mean(pair)
     V = numbers(pair.found.structure.basis(torch.float64).to_dense())
     expected = (pair.expected.mean - structure.offset) @ V
     found = numbers(pair.found.latent_mean) / pair.units[0]
@@ -59,6 +65,7 @@ def log_evidence(pair, random):
 
 def predict(pair, random):
     problem = pair.problem
+    _require_own_mean(pair)
     design = draw_design(problem.choices, "_new", problem.structure, int(random.integers(1, 6)))
     found = pair.found.predict(design.build(stated_rows(design, problem.structure)))
     d, shape = design.row_units, (*pair.batch_shape, len(design.rows))
@@ -154,6 +161,8 @@ def complete(pair, random):
     design = entries_at(structure, np.flatnonzero(seen))
     batch = Batch(problem.choices, "_complete", structure, design, problem.truth[:1])
     expected = problem.before.given(*stacked([batch]))
+    if problem.prior.belief.moves and not expected.proper:
+        raise Undecided("the first values of an autoregression are undetermined")
     observed = np.full(structure.size, math.nan)
     observed[seen] = batch.y[0] * design.row_units
     observed = problem.units.array(observed.reshape(structure.shape))

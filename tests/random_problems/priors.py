@@ -31,6 +31,7 @@ class Belief:
     flat: np.ndarray | None = None  # orthonormal
     log_flat_density: float = 0.0
     condition: float = 1.0
+    moves: bool = False
 
     def __post_init__(self):
         if self.flat is None:
@@ -39,11 +40,13 @@ class Belief:
 
 def _of_form(form, name, structure, V=None):
     """The argument `name` states the form: for the entries, or else for x in `w = V x`."""
-    root, flat, log_flat_density = form.root, form.flat, 0.0
+    root, flat, log_flat_density = form.root, form.flat, form.log_flat_density
     if V is not None:
         root, (flat, triangle) = V @ root, np.linalg.qr(V @ flat)
         # Directions that are orthonormal in x have unit density.
-        log_flat_density = -np.log(np.abs(np.diag(triangle))).sum()
+        log_flat_density -= np.log(np.abs(np.diag(triangle))).sum()
+    elif structure.split.rank:  # what a structure leaves flat has unit density
+        log_flat_density = 0.0
     return Belief(
         root,
         lambda d: {name: form.build(structure.units, d[: len(form.root)])},
@@ -54,6 +57,7 @@ def _of_form(form, name, structure, V=None):
         flat=flat,
         log_flat_density=log_flat_density,
         condition=form.condition,
+        moves=form.moves,
     )
 
 

@@ -4,10 +4,11 @@ import math
 
 from tests.random_problems.choices import Choices
 from tests.random_problems.designs import draw_design
-from tests.random_problems.gaussian import Contradiction
+from tests.random_problems.gaussian import Contradiction, Undecided
 from tests.random_problems.measurements import Batch, draw_solver, stacked
 from tests.random_problems.priors import Prior
 from tests.random_problems.structures import Structure
+from tests.random_problems.sums import Sum
 from tests.random_problems.units import Units
 
 # The most measurements in a batch, as multiples of the number of entries.
@@ -19,6 +20,7 @@ EXACT_ENTRIES = (
     "structure=sums,sparse_rows,dense_rows covariance=base C=variances,smooth,precision,walk,graph "
     f"{SPARSE} design=entries noise=zero,some_zero"
 )
+SUM = "structure=unstructured parts=1 units=none,overall,measurements,equations"
 
 # Combinations that have routes of their own, and that independent choices would seldom reach.
 # Each has a weight among the small seeds, one among the mid-size ones, and the choices it forces.
@@ -45,6 +47,8 @@ THEMES = {
         f"{FLAT} {SPARSE} ask=learning design_learning=entries,scipy_sparse solver_learning=sparse",
     ),
     "exact_entries": (0.8, 1.5, EXACT_ENTRIES),
+    "sum": (3, 2, SUM),
+    "sparse_sum": (1.5, 1.5, f"{SUM} {SPARSE}"),
     "skew_entries": (0.4, 0.7, f"structure=skew,invariant parts=1 {SPARSE} design=entries"),
 }
 
@@ -62,7 +66,10 @@ class Problem:
         choices.forced = dict(setting.split("=") for setting in settings) | choices.forced
         self.units = Units(choices)
         self.structure = Structure(choices, self.units, size)
-        self.prior = Prior(choices, self.structure)
+        self.is_sum = "sum" in str(choices.made["theme"])
+        self.prior = (
+            Sum(choices, self.structure, size) if self.is_sum else Prior(choices, self.structure)
+        )
         self.batches, self.solvers = [], []
         try:
             self.before = self.prior.oracle()
@@ -81,6 +88,9 @@ class Problem:
             self.solvers.append(draw_solver(choices, name, self.prior, self.batches))
 
     def expected(self):
+        first = self.before.given(*stacked(self.batches[:1])) if self.prior.belief.moves else None
+        if first and not first.proper:
+            raise Undecided("the first values of an autoregression are undetermined")
         return self.before.given(*stacked(self.batches))
 
 

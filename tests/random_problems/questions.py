@@ -2,7 +2,15 @@
 
 import torch
 
-from tests.random_problems import distribution, gradients, learning, posterior, prior_questions
+from tests.random_problems import (
+    distribution,
+    gradients,
+    learning,
+    likelihoods,
+    posterior,
+    prior_questions,
+    sums,
+)
 from tests.random_problems.choices import Choices
 from tests.random_problems.distribution import Pair
 from tests.random_problems.examination import Examination, Inapplicable, must_raise
@@ -12,10 +20,8 @@ from tests.random_problems.problem import Problem
 PRIOR_SHARE = 0.5
 # These take the iterative solver hundreds of solves at mid size, so fewer seeds ask them.
 MANY_SOLVES = {"variance": 0.3, "leave_one_out": 0.3}
-PRIOR_QUESTIONS = distribution.QUESTIONS + prior_questions.QUESTIONS
-POSTERIOR_QUESTIONS = (
-    distribution.QUESTIONS + posterior.QUESTIONS + gradients.QUESTIONS + learning.QUESTIONS
-)
+PRIOR_QUESTIONS = distribution.QUESTIONS + prior_questions.QUESTIONS + likelihoods.QUESTIONS
+POSTERIOR_QUESTIONS = distribution.QUESTIONS + posterior.QUESTIONS
 
 
 def _ask(examination, pair, questions, prefix="", part=1.0):
@@ -62,7 +68,8 @@ def _examine(examination, choices, size):
         examination.counts["condition", "refused"] += ran.count(None)
         pair = Pair(problem, found, expected, batch_shape, "iterative" in ran)
     if pair is not None:
-        _ask(examination, pair, POSTERIOR_QUESTIONS)
+        own = sums.QUESTIONS if problem.is_sum else gradients.QUESTIONS + learning.QUESTIONS
+        _ask(examination, pair, POSTERIOR_QUESTIONS + own)
 
 
 def examine(seed, size="small", forced=()):

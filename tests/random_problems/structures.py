@@ -149,6 +149,13 @@ class Spanned(sp.Structure):
         return w @ self.V.to(w)
 
 
+def constant(choices, feature, shape):
+    dims = [d for d in range(len(shape)) if choices.chance(f"{feature} {d}", 0.5)] or [0]
+    unit = np.eye(math.prod(shape)).reshape(*shape, -1)
+    A = np.vstack([np.diff(unit, axis=d).reshape(-1, math.prod(shape)) for d in dims])
+    return Part(A, lambda *_: sp.constant(shape, dims), ties=True)
+
+
 def subclass(choices, feature, shape):
     random, size = choices.stream(feature), math.prod(shape)
     A = quarters(random, int(random.integers(size)), size) / 2 ** (size.bit_length() // 2)
@@ -191,6 +198,7 @@ STRUCTURES = {
     "banded": Option(
         1, named("banded", lambda r, s: r.integers(max(s), size=2).tolist()), has_modes
     ),
+    "constant": Option(1, constant),
     "tied": Option(1, tied),
     "invariant": Option(1, invariant),
     "eigenvector": Option(1, eigenvector),
