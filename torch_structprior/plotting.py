@@ -155,11 +155,16 @@ def series(
 ) -> "Axes":
     """Draw a series (NaN for a gap) with the posterior mean and its 95% interval.
 
-    `x` gives the positions, such as dates. Returns the axes.
+    The series is W, or its distinct values, as for a Hankel matrix. `x` gives the positions, such
+    as dates. Returns the axes.
     """
-    require_labels(posterior, observed, "observed", posterior.structure.shape)
+    structure, seen = posterior.structure, as_numpy(observed, "observed")
+    of_values = structure.only_ties and structure.shape != seen.shape == (structure.rank,)
+    shown = posterior.values if of_values else posterior
+    if not of_values:
+        require_labels(posterior, observed, "observed", structure.shape)
     agreeing(labels_of(observed, "observed", ROWS), labels_of(x, "x", ROWS))
-    seen, mean = as_numpy(observed, "observed"), as_numpy(posterior.mean, "the mean")
+    mean = as_numpy(shown.mean, "the mean")
     if mean.ndim != 1 or seen.shape != mean.shape:
         raise ValueError(
             f"observed has shape {seen.shape} and the posterior {mean.shape}, but both must be one "
@@ -171,7 +176,7 @@ def series(
     if ax is None:
         ax = _new_axes(1)
         ax.figure.set_figwidth(3 * _PANEL_WIDTH)
-    half = _NORMAL_95 * as_numpy(posterior.stddev, "stddev")
+    half = _NORMAL_95 * as_numpy(shown.stddev, "stddev")
     ax.fill_between(positions, mean - half, mean + half, alpha=0.3, lw=0, label="95% interval")
     ax.plot(positions, mean, linewidth=1, label="posterior mean")
     ax.plot(positions, seen, "k.", markersize=2, label="data")

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import torch
+from matplotlib import pyplot
 
 import torch_structprior as sp
 from tests.low_rank.problems import KINDS, sines
@@ -133,3 +134,10 @@ def test_what_needs_a_prior_is_refused(name):
     posterior = sp.complete(TRUTH, HANKEL, matrix_rank=4)
     with pytest.raises(NotImplementedError, match=f"matrix_rank does not support {name}"):
         getattr(posterior, name)()
+
+
+def test_the_series_of_a_hankel_matrix_can_be_drawn():
+    observed = with_gaps(TRUTH)
+    ax = sp.plotting.series(observed, sp.complete(observed, HANKEL, matrix_rank=4))
+    close(ax.lines[0].get_ydata(), TRUTH, 1e-7)
+    pyplot.close(ax.figure)
