@@ -42,6 +42,7 @@ nav:
   - Start from your problem: start.md
   - Problems:
       - images-and-series.md
+      - completion.md
       - tables.md
       - gpytorch.md
       - classification.md

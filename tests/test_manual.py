@@ -25,6 +25,7 @@ SMALL = {
     "deblurring.py": ("--side 96", r"restored 2\d\.\d dB"),
     "inpainting.py": ("--side 96", r"cover 9\d%"),
     "long_series.py": ("--length 1500", r"cover (8|9|10)\d%"),
+    "low_rank.py": ("--length 100", r"rank [46], noise 0\.[23]"),
     "survey_table.py": ("", r"cover (8|9|10)\d%"),
     "tomography.py": ("--side 20 --views 14", r"noise 0\.[2-4]"),
     "gallery.py": ("", "Wrote"),
