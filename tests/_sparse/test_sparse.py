@@ -153,3 +153,11 @@ def test_the_forecast_knows_that_a_band_is_quick():
         *(sparse(eye(1, size) + eye(1, size, k=step)) for step in (2, size - 1)),
     )
     assert 5 * forecast(series, [near]).seconds < forecast(series, [far]).seconds
+
+
+def test_a_dependency_leaves_the_other_equations_out():
+    rows = np.diff(np.eye(50), 2, axis=0) * np.random.default_rng(0).uniform(1, 2, (48, 1))
+    rows = np.vstack([rows, rows[20] + rows[21] / 3])
+    equations = SparseEquations(scipy.sparse.csr_array(rows), torch.device("cpu"))
+    (weights,) = equations.dependencies(equations.redundant).abs()
+    assert weights.sort().values[-4] < 1e-13

@@ -141,7 +141,10 @@ class SparseEquations:
         count, (given, size) = len(rows), self.given.shape
         require_memory(4 * count * max(given, size), "comparing redundant equations", "drop some")
         unit = self.rows.values.new_zeros(count, given).scatter(1, rows[:, None], 1.0)
-        weights = self.gram.solve(self.rows.times(self.given.T.times(unit)))
+        wanted = self.given.T.times(unit)
+        weights = self.gram.solve(self.rows.times(wanted))
+        # A second pass wins back the digits that the Gram matrix loses, so that zeros show.
+        weights = weights + self.gram.solve(self.rows.times(wanted - self.rows.T.times(weights)))
         return unit.index_copy(1, self.kept, -self._mixing.T.times(weights))
 
     def _reconciliation(self, gaps: Tensor, allowed: Tensor) -> Tensor | None:
