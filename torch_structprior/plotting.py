@@ -1,7 +1,7 @@
 """Pictures of tensors, images, series and spectra. They need matplotlib: the `plot` extra."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -9,13 +9,17 @@ import numpy as np
 from ._checks.arrays import Array, as_numpy
 from ._checks.labels import ROWS, agreeing, labels_of
 from .diagnostics import Spectra
+from .inference.latent import values_shape
 from .inference.posterior import Posterior
+from .inference.shares import Share
+from .structures.base import value_rows
 from .structures.checks import require_labels
+from .structures.labelled import only_ties
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["completion", "image", "series", "spectra", "tensor"]
+__all__ = ["completion", "image", "parts", "series", "spectra", "tensor"]
 
 _PANEL_WIDTH, _PANEL_HEIGHT = 4.2, 3.6  # inches: a square picture and its colour bar
 _MAX_ASPECT = 8  # a longer matrix is stretched, because square entries would leave a sliver
@@ -105,7 +109,7 @@ def completion(observed: Array, posterior: Posterior, ax: Any = None) -> Any:
     return axes
 
 
-def image(data: Array, posterior: Posterior, ax: Any = None) -> Any:
+def image(data: Array, posterior: Posterior | Share, ax: Any = None) -> Any:
     """Draw the data, the posterior mean as a picture, and its standard deviation side by side.
 
     W is `(height, width)`, or has 1 or 3 channels first or last. `data` is any such picture, such
@@ -182,6 +186,41 @@ def series(
     ax.plot(positions, seen, "k.", markersize=2, label="data")
     ax.legend(loc="upper right", ncols=3)
     return ax
+
+
+def parts(posterior: Posterior, ax: Any = None, x: Sequence[Array | None] | None = None) -> Any:
+    """Draw a panel for each part of a sum, with its 95% interval.
+
+    That shows a part's distinct values if they form one series, and otherwise its share of W. `ax`
+    is one axes for each part, and `x` the positions of each, such as dates. Returns the axes.
+    """
+    shares = posterior.parts
+    if posterior.mean.shape != posterior.structure.shape:
+        raise ValueError(f"{posterior} has several outputs, but parts draws one")
+    axes = np.ravel(_new_axes(len(shares)) if ax is None else ax)
+    x = [None] * len(shares) if x is None else x
+    if not len(axes) == len(x) == len(shares):
+        raise ValueError(f"ax and x must each have one item for each of the {len(shares)} parts")
+    for panel, share, places in zip(axes, shares, x, strict=True):
+        structure = share.structure
+        has_few = structure.rank < structure.size
+        are_coefficients = value_rows(structure, structure.device) is not None
+        is_series = are_coefficients or (
+            has_few and only_ties(structure) and len(values_shape(structure)) == 1
+        )
+        shown = share.values if is_series else share
+        mean, half = as_numpy(shown.mean, "mean"), _NORMAL_95 * as_numpy(shown.stddev, "stddev")
+        if mean.ndim > 1:
+            _draw(panel, mean, f"{structure}, typically ± {np.median(half):.2g}", **_colours(mean))
+        elif are_coefficients or len(mean) == 1:
+            panel.errorbar(np.arange(len(mean)), mean, half, fmt="o", capsize=3)
+            panel.set(title=str(structure), xticks=np.arange(len(mean)))
+        else:
+            places = np.arange(len(mean)) if places is None else np.asarray(places)
+            panel.fill_between(places, mean - half, mean + half, alpha=0.3, lw=0)
+            panel.plot(places, mean, linewidth=1)
+            panel.set(title=str(structure))
+    return axes
 
 
 def spectra(

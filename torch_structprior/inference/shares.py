@@ -20,7 +20,7 @@ from ..measurements.reduced import ReducedDesign
 from ..measurements.sparse import SparseDesign
 from ..solvers.base import Solution
 from ..solvers.problem import Gaussian
-from ..structures import unstructured
+from ..structures import Structure, unstructured
 from ..structures.base import value_rows
 from ..structures.checks import require_entries
 from ..structures.labelled import only_ties
@@ -132,6 +132,11 @@ class Share(Marginals):
     @property
     def _shape(self) -> Shape:
         return self._prior.structure.shape
+
+    @property
+    def structure(self) -> Structure:
+        """The part's."""
+        return self._prior.structure
 
     @property
     def values(self) -> "Values":
