@@ -1,0 +1,148 @@
+import copy
+
+import numpy as np
+import pytest
+import scipy.signal
+import torch
+
+import torch_structprior as sp
+from tests.oracle import close, randn
+
+
+def series(coefficients, length, seed=0):
+    white = np.random.default_rng(seed).normal(size=length)
+    return scipy.signal.lfilter([1], [1, *(-np.array(coefficients))], white)
+
+
+def lagged(y, lags):
+    return np.stack([y[max(lags) - k : len(y) - k] for k in lags], 1), y[max(lags) :]
+
+
+def prior_of(lags, length):
+    module = sp.Autoregression(lags)
+    return module, sp.StructuredPrior(sp.unstructured(length), base_covariance=module).double()
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+@pytest.mark.parametrize("length", [80, 2000])
+def test_exact_data_give_least_squares(unit, length):
+    y, lags = unit * series([0.5, 0, 0.3], length), [3, 1]
+    module, prior = prior_of(lags, length)
+    sp.maximize_evidence(prior, sp.Entries(np.arange(length)), y, 0.0)
+    expected, (square,), _, _ = np.linalg.lstsq(*lagged(y, lags))
+    close(module.coefficients, expected, 2e-3)
+    close(prior.outputscale / square * (length - 3), 1.0, 5e-3)
+
+
+def test_a_level_beside_it_draws_no_unit_root():
+    y = 100 + series([0.97], 60)
+    module, prior = prior_of(1, 60)
+    sp.complete(y, prior + sp.Covariates(np.ones((60, 1))), 0.0, learn=True)
+    X, target = lagged(y, [1])
+    close(module.coefficients, np.linalg.lstsq(np.c_[X, np.ones(59)], target)[0][:1], 2e-3)
+
+
+def test_a_missing_first_value_draws_no_coefficient_to_zero():
+    y = series([0.5, 0.1], 60)
+    module, prior = prior_of(2, 60)
+    sp.maximize_evidence(prior, sp.Entries(np.arange(1, 60)), y[1:], 0.0)
+    close(module.coefficients, np.linalg.lstsq(*lagged(y[1:], [1, 2]))[0], 2e-3)
+
+
+def dense_answer(coefficients, rows, y, as_noise):
+    """The evidence plus the sum of the means and variances, for the lags 1 and 3."""
+    size = len(y) if as_noise else rows.shape[1]
+    eye = torch.eye(size, dtype=torch.float64)
+    D = eye[3:] - coefficients[0] * eye[2:-1] - coefficients[1] * eye[:-3]
+    noise, belief = (
+        (D, torch.eye(rows.shape[1]).double()) if as_noise else (torch.eye(len(y)).double(), D)
+    )
+    A, b = torch.cat([noise @ rows, belief]), torch.cat([noise @ y, belief.new_zeros(len(belief))])
+    P = torch.linalg.inv(A.T @ A)
+    mean = P @ A.T @ b
+    free = len(A) - A.shape[1]
+    evidence = -((A @ mean - b).square().sum() - P.logdet() + free * np.log(2 * np.pi)) / 2
+    return evidence + mean.sum() + P.trace()
+
+
+@pytest.mark.parametrize(
+    ("as_noise", "solver"),
+    [(False, s) for s in ("qr", "cholesky", "sparse")]
+    + [(True, s) for s in ("qr", "cholesky", "dual", "sparse", "iterative")],
+)
+def test_gradients_reach_the_coefficients(as_noise, solver):
+    rows, y, module = randn(14, 9), randn(14), sp.Autoregression([1, 3])
+    module.coefficients = [1.1, -0.4]
+    prior = sp.StructuredPrior(sp.unstructured(9), base_covariance=None if as_noise else module)
+    found = prior.double().condition(rows.to_sparse(), y, module if as_noise else 1.0, solver)
+    value = found.log_evidence + found.mean.sum() + found.variance.sum()
+    expected = dense_answer(module.coefficients, rows, y, as_noise)
+    close(value, expected, 1e-7)
+    close(*(torch.autograd.grad(v, module.coefficients)[0] for v in (value, expected)), 1e-6)
+
+
+def test_as_the_kernel_it_is_learned_from_the_values():
+    y, module = series([0.7], 99), sp.Autoregression(1)
+    y = y - y.mean()
+    sp.complete(y, sp.StructuredPrior(sp.hankel((50, 50)), kernel=module), 0.0, learn=True)
+    close(module.coefficients, np.linalg.lstsq(*lagged(y, [1]))[0], 2e-3)
+
+
+@pytest.mark.parametrize("build", [lambda: sp.Autoregression(1), lambda: sp.Smooth(2.0)])
+def test_as_noise_it_is_trained_with_its_scale(build):
+    X, noise = randn(400, 3), build()
+    y = X.sum(1) + 30 * torch.tensor(series([0.8], 400))
+    prior = sp.StructuredPrior(sp.unstructured(3)).double()
+    learned = sp.maximize_evidence(prior, X, y, noise)
+    variance = 900 if isinstance(noise, sp.Autoregression) else 900 / (1 - 0.8**2)
+    assert 0.6 < noise.noise_scale / variance < 1.5
+    loaded = build()
+    assert "given_noise_scale" not in loaded.state_dict()
+    loaded.load_state_dict(noise.state_dict())
+    close(prior.condition(X, y, loaded).log_evidence, learned.log_evidence)
+    for factor in (0.95, 1.05):
+        loaded.noise_scale = noise.noise_scale * factor
+        assert prior.condition(X, y, loaded).log_evidence < learned.log_evidence
+
+
+def test_noise_runs_along_its_mode_of_a_table():
+    table, noise = randn(6, 2), sp.Autoregression(1, dim=0)
+    prior = sp.StructuredPrior(sp.constant((6, 2))).double()
+    steps = (table[1:] - 0.9 * table[:-1]).flatten()
+    close(sp.complete(table, prior, noise).mean[0, 0], 0.1 * steps.sum() / (12 + 10 * 0.01), 1e-9)
+
+
+@pytest.mark.parametrize("solver", ["qr", "sparse"])
+def test_first_values_that_no_data_determine_are_refused(solver):
+    observed = randn(2, 30)
+    observed[1] = torch.nan
+    prior = sp.StructuredPrior(sp.unstructured((2, 30)), base_covariance=sp.Autoregression(2))
+    with pytest.raises(ValueError, match="do not determine the first"):
+        sp.complete(observed, prior, 0.1, solver=solver)
+
+
+def test_under_a_structure_training_is_refused_and_changes_nothing():
+    module = sp.Autoregression(1)
+    prior = sp.StructuredPrior(sp.known_sums(9, 0), base_covariance=module)
+    before = copy.deepcopy(prior.state_dict())
+    with pytest.raises(NotImplementedError, match="requires_grad_"):
+        sp.complete(randn(9), prior, 0.1, learn=True)
+    torch.testing.assert_close(prior.state_dict(), before)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: sp.Autoregression(0), "lags must be at least 1"),
+        (lambda: sp.Autoregression([1, 1]), "distinct"),
+        (lambda: prior_of(5, 5), "more than 5 values"),
+        (lambda: setattr(sp.Autoregression(2), "coefficients", [1.0]), "1 coefficients"),
+        (
+            lambda: sp.complete([1, np.nan, 2, 3], sp.constant(4), sp.Autoregression(1)),
+            "cannot skip missing entries",
+        ),
+    ],
+)
+def test_mistakes_are_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
