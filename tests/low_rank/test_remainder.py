@@ -12,8 +12,8 @@ from torch_structprior.low_rank.remainder import Remainder
 from torch_structprior.low_rank.samples import Samples
 
 
-@pytest.mark.parametrize("noise", [None, 0.01])
-def test_the_remainder_is_a_gaussian_process_at_a_maximum_of_its_evidence(noise):
+@pytest.mark.parametrize(("noise", "rough"), [(None, False), (0.01, True)])
+def test_the_remainder_is_a_gaussian_process_at_a_maximum_of_its_evidence(noise, rough):
     random, times = np.random.default_rng(0), np.arange(70)
     seen = (random.random(70) > 0.2) & (times < 64) | (times == 0) | (times == 63)
     wander = np.convolve(random.normal(size=76), np.hanning(7), "valid") / 5
@@ -22,13 +22,14 @@ def test_the_remainder_is_a_gaussian_process_at_a_maximum_of_its_evidence(noise)
     tied = TiedMatrix(sp.hankel((35, 36)), torch.device("cpu"))
     point = stiffened(tied, samples, samples.means, 2)
     tangent = tied.tangent(point.frame)
-    remainder = Remainder(tied, samples, point, tangent)
+    remainder = Remainder(tied, samples, point, tangent, rough)
     unit = samples.misfit(point.x) / samples.rows
 
     def covariances(log_noise, log_slack, log_rate, frequency, decay):
         lags = np.abs(times[:, None] - times)
         spans, envelope = np.exp(log_rate) * lags, np.exp(-decay * np.minimum(times / 63, 1))
-        own = (1 + spans) * np.exp(-spans) * np.cos(frequency * lags) * np.outer(envelope, envelope)
+        own = np.exp(-spans) * np.cos(frequency * lags) * np.outer(envelope, envelope)
+        own *= 1 if rough else 1 + spans
         prior = own * unit * np.exp(log_slack) / own.diagonal()[seen].mean()
         prior += point.outputscale(unit) * (tangent @ tangent.mT).numpy()
         return prior, prior[seen][:, seen] + unit * np.exp(log_noise) * np.eye(seen.sum())

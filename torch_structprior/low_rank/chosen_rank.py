@@ -23,7 +23,7 @@ from .samples import Samples
 # Prices are multiples of `_Fit.size`. Fitting noise gains up to about 2 of them, since a new term
 # takes the best of many places. So the search goes on above that, and a model must pay more.
 _WORTH_A_LOOK, _PRICE = 2.0, 3.0
-_REMAINDER_PRICE = 2.0  # times log M: less than a rank, since it adds little error where it is idle
+_REMAINDER_PRICE = 2.5  # times log M: less than a rank, since it adds little error where it is idle
 _PATIENCE = 2 * OSCILLATION  # fits that gain nothing, after which a search stops
 _TEMPERATURE = 4.0  # twice that of Bayes' rule, since the scores are rough
 _NEGLIGIBLE = 0.01  # the weight, beside the best model's, below which one is left out
@@ -121,13 +121,21 @@ def _with_remainders(tied: TiedMatrix, samples: Samples, fits: list[_Fit]) -> li
             continue
         if samples.rows <= fit.tangent.shape[1] + MOST_PARAMETERS:
             break
-        remainder = Remainder(tied, samples, fit.point, fit.tangent)
-        price = _PRICE * fit.size + _REMAINDER_PRICE * math.log(samples.distinct)
-        price += 2 * math.log(remainder.places())  # or a narrow one would undercut an oscillation
-        models.append(_Model(remainder.deviance() + price, fit.point.rank, remainder.moments))
+        models.append(_with_remainder(tied, samples, fit, rough=False))
         if min(models, key=lambda model: model.score) in models[: 1 - _PATIENCE]:
             break
+    if models and tied.is_series:
+        # The data can hardly tell a rough remainder from more noise, so the average holds both.
+        fit = fits[min(models, key=lambda model: model.score).rank]
+        models.append(_with_remainder(tied, samples, fit, rough=True))
     return models
+
+
+def _with_remainder(tied: TiedMatrix, samples: Samples, fit: _Fit, rough: bool) -> _Model:
+    remainder = Remainder(tied, samples, fit.point, fit.tangent, rough)
+    price = _PRICE * fit.size + _REMAINDER_PRICE * math.log(samples.distinct)
+    price += 2 * math.log(remainder.places())  # or a narrow one would undercut an oscillation
+    return _Model(remainder.deviance() + price, fit.point.rank, remainder.moments)
 
 
 def _averaged(models: list[_Model], centre: Tensor | None = None) -> Estimate:

@@ -40,7 +40,10 @@ class _Solved(NamedTuple):
 class Remainder:
     """Learns the log noise, the log slack and C about one fit, in units of its residual."""
 
-    def __init__(self, tied: TiedMatrix, samples: Samples, point: Point, tangent: Tensor) -> None:
+    def __init__(
+        self, tied: TiedMatrix, samples: Samples, point: Point, tangent: Tensor, rough: bool = False
+    ) -> None:
+        self._rough = rough
         self._tied, self._samples, self._tangent = tied, samples, tangent
         self._seen = samples.weights.nonzero()[:, 0]
         self._unit = max(samples.misfit(point.x) / samples.rows, samples.floor)
@@ -68,7 +71,8 @@ class Remainder:
         slack, length = parameters[1].exp(), len(self._centre)
         if not self._tied.is_series:
             return slack * identity(len(among), among.device)
-        return slack * weak_oscillations.covariance(parameters[2:], length, self._seen, among)
+        shape = parameters[2:]
+        return slack * weak_oscillations.covariance(shape, length, self._seen, among, self._rough)
 
     def _sigma(self, parameters: Tensor) -> Tensor:
         noises = parameters[0].exp() / self._samples.weights[self._seen]

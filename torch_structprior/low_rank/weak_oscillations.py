@@ -5,8 +5,8 @@ centre and random phases, their sum has the correlated, fading covariance
 
     C[s, t] ∝ (1 + d) exp(-d) · cos(frequency · (s - t)) · exp(-decay · (s + t))
 
-with `d = rate · |s - t|`. The first factor is Matérn's of order 3/2: a rougher one has a spectrum
-whose tail takes up the noise.
+with `d = rate · |s - t|`. The first factor is Matérn's of order 3/2, or if it is `rough`, that of
+order 1/2: `exp(-d)`.
 The parameters are the log of the rate, the frequency, and the decay over the whole record.
 """
 
@@ -45,12 +45,12 @@ def places(parameters: Tensor) -> float:
     return 1 + math.exp(-float(parameters[0]))
 
 
-def covariance(parameters: Tensor, length: int, seen: Tensor, among: Tensor) -> Tensor:
+def covariance(parameters: Tensor, length: int, seen: Tensor, among: Tensor, rough: bool) -> Tensor:
     """C among some samples, scaled so that the variances of the `seen` ones average 1."""
     log_rate, frequency, decay = parameters
     lags = torch.arange(length, dtype=parameters.dtype, device=parameters.device)
     spans = log_rate.exp() * lags
-    correlation = (1 + spans) * (-spans).exp() * (frequency * lags).cos()
+    correlation = (1 if rough else 1 + spans) * (-spans).exp() * (frequency * lags).cos()
     correlation = correlation * (correlation.abs() > EPS)  # subnormal products are very slow
     # Beyond the record the envelope stays level, since nothing says that it goes on.
     times = (lags - seen[0]) / (seen[-1] - seen[0]).clamp_min(1)
