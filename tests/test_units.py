@@ -335,3 +335,12 @@ def test_small_entries_that_stay_flat_keep_their_mean_beside_a_large_one():
     found = prior.condition(np.array([[0.3, 0.7, 0.7]]) / units, np.ones(1), 0.0, "qr")
     shares = units[1:][::-1] ** 2 / (units[1:] ** 2).sum()  # of the least change
     close(numbers(found.mean) / units, [1, *shares], 1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1e8])
+def test_one_factor_of_an_outer_product_in_its_own_unit(unit):
+    random = np.random.default_rng(0)
+    (first, *others), y = random.normal(size=(4, 6, 2)), random.normal(size=6)
+    prior = sp.StructuredPrior(sp.symmetric((2,) * 4))
+    found = prior.condition(sp.OuterProducts([unit * first, *others]), unit * y, unit**2, "dual")
+    close(found.mean, prior.condition(sp.OuterProducts([first, *others]), y, 1.0, "qr").mean)

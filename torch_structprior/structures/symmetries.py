@@ -116,12 +116,17 @@ def _permanent(left: Factors, right: Factors, dot: Dot) -> Tensor:
             f"{order} different factors in symmetric modes need 2^{order - 1} terms; at most "
             f"{_LARGEST_PERMANENT} are supported. Pass one array for all modes where they are equal"
         )
+    # The formula adds the factors, so a small one would be lost in the rounding of a large one.
+    sizes = [u.detach().abs().amax(-1, keepdim=True) for u in left]
+    sizes = [size.where(size > 0, 1.0) for size in sizes]
+    left = [u / size for u, size in zip(left, sizes, strict=True)]
+    scale = dot(functools.reduce(torch.mul, sizes), torch.ones_like(right[0][..., :1]))
     total: Tensor | int = 0
     for signs in itertools.product((1, -1), repeat=order - 1):
         mixed = sum((sign * u for sign, u in zip(signs, left[1:], strict=True)), left[0])
         total = total + math.prod(signs) * inner_product([mixed] * order, right, dot)
     assert isinstance(total, Tensor)
-    return total / 2 ** (order - 1)
+    return total * scale / 2 ** (order - 1)
 
 
 class SkewSymmetric(Symmetric):
