@@ -73,6 +73,8 @@ def _data(problem, random):
         columns = 10 ** random.uniform(-2, 2, structure.size)
         design.rows, truth = design.rows * columns, truth / columns
     unknown = not np.ptp(design.row_units) and random.random() < 0.7
+    if problem.prior.slack > 0 and len(design.rows) == structure.size:
+        unknown = False  # each entry is seen once, and the manual then asks for the noise
     choices.made["noise_learning"] = "learned" if unknown else "given"
     noise = (covariances.scalar if unknown else covariances.variances)(random, (len(design.rows),))
     several = problem.outputs is not None
