@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._checks.arrays import Array, Shape, as_count, as_tensor, require_finite
+from .._checks.arrays import Array, Shape, as_count, as_tensor, device_of, require_finite
 from .._plumbing.module import cached, trainable
 from ..structures.checks import as_dims
 from .base import Covariance
@@ -28,21 +28,23 @@ class Autoregression(Process):
     Args:
         lags: p, for the lags 1 to p, or a list of them.
         dim: the mode along which time runs. The other modes hold independent series.
-
-    Attributes:
-        coefficients: the trainable a_k, in the order of `lags`. They can be assigned to.
+        coefficients: the a_k, in the order of `lags`; by default equal, with the sum 0.9. The
+            attribute of this name is trainable, and can be assigned to.
     """
 
     @trainable()
-    def __init__(self, lags: int | Sequence[int], dim: int = -1) -> None:
-        super().__init__()
+    def __init__(
+        self, lags: int | Sequence[int], dim: int = -1, *, coefficients: Array | None = None
+    ) -> None:
+        super().__init__(device_of(coefficients))
         self.lags, self.may_be_flat = _checked_lags(lags), True
         try:
             self.dim = operator.index(dim)
         except TypeError:
             raise TypeError(f"dim must name one mode, as an integer, but is {dim!r}") from None
         start = torch.full((len(self.lags),), _START / len(self.lags), dtype=torch.float64)
-        self.coefficients = nn.Parameter(start)
+        start = start if coefficients is None else self._checked(coefficients)
+        self.coefficients = nn.Parameter(start.to(self.device, torch.float64, copy=True))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name != "coefficients" or isinstance(value, nn.Parameter):
@@ -64,7 +66,7 @@ class Autoregression(Process):
 
     def arguments(self) -> dict[str, object]:
         """What `__init__` needs to build this again from a model file."""
-        return {"lags": self.lags, "dim": self.dim}
+        return {"lags": self.lags, "dim": self.dim, "coefficients": self.coefficients.tolist()}
 
     def _lags(self, shape: Shape, device: torch.device) -> Lags:
         (dim,) = as_dims(self.dim, shape)
