@@ -124,34 +124,34 @@ def demand(root: str, noise: float) -> Result:
     )
 
 
-@benchmark(tanks=(50, 100, 150, 200))
+@benchmark(tanks=200)
 @torch.no_grad()
-def tanks(root: str, memories: tuple[int, ...]) -> Result:
-    """The regressors fade with the lag. The evidence chooses how fast."""
+def tanks(root: str, memory: int) -> Result:
+    """Each mode has the stable spline covariance `exp(-max(i, j) / fading)`, whose root is a
+    running sum. The evidence chooses the fading, and the constant that weighs the lower orders."""
     data, start = read(root, "tanks.npz"), time.perf_counter()
-    level, spread = data["uEst"].mean(), data["uEst"].std()
+    level, spread, mean = data["uEst"].mean(), data["uEst"].std(), data["yEst"].mean()
 
-    def regressors(u: np.ndarray, memory: int) -> sp.OuterProducts:
+    def regressors(u: np.ndarray, fading: float, constant: float) -> sp.OuterProducts:
         past = np.lib.stride_tricks.sliding_window_view(np.pad(u, (memory - 1, 0), "edge"), memory)
-        weights = np.exp(-3 * np.arange(memory) / memory)
-        faded = (past[:, ::-1] - level) / spread * weights / np.linalg.norm(weights)
-        return sp.OuterProducts([np.c_[np.ones(len(u)), faded]] * 3)
+        weights = (-np.diff(np.exp(-np.arange(memory + 1) / fading))) ** 0.5
+        sums = (past[:, ::-1] - level).cumsum(1) * weights / (spread * fading)
+        return sp.OuterProducts([np.c_[np.full(len(u), constant), sums]] * 3)
 
-    def fitted(memory: int, noise: sp.Autoregression | None) -> tuple[float, float]:
+    def fitted(noise: sp.Autoregression | None, *form: float) -> tuple:
         prior = sp.StructuredPrior(sp.symmetric((memory + 1,) * 3))
-        y, mean = data["yEst"], data["yEst"].mean()
-        posterior = sp.maximize_evidence(prior, regressors(data["uEst"], memory), y - mean, noise)
-        predicted = posterior.predict(regressors(data["uVal"], memory)).mean + mean
-        return float(posterior.log_evidence), rmse(predicted, data["yVal"])
+        design, y = regressors(data["uEst"], *form), data["yEst"] - mean
+        posterior = sp.maximize_evidence(prior, design, y, noise)
+        predicted = posterior.predict(regressors(data["uVal"], *form)).mean + mean
+        return float(posterior.log_evidence), rmse(predicted, data["yVal"]), form
 
-    fits = [fitted(memory, sp.Autoregression(1)) for memory in memories]
-    print(fits)
-    seconds, (_, error) = time.perf_counter() - start, max(fits)
-    _, white = max(fitted(memory, None) for memory in memories)
+    fits = [fitted(sp.Autoregression(1), f, c) for f in (10, 20, 40) for c in (0.3, 1, 3)]
+    seconds, (_, error, form) = (time.perf_counter() - start) / len(fits), max(fits)
     return Result(
-        f"cascaded tanks, cubic Volterra, learned AR(1) noise, best of {len(memories)} memories",
+        "cascaded tanks, a cubic Volterra model with learned AR(1) noise: one fit",
         seconds,
-        note=f"RMSE {error:.2f} (1.0); with white noise {white:.2f}",
+        note=f"RMSE {error:.2f} (1.0) at the highest evidence of {len(fits)}, {form}; "
+        f"{fitted(None, *form)[1]:.2f} with white noise",
         met=error <= 1.0,
     )
 
