@@ -24,8 +24,7 @@ plugins:
         python:
           paths: [.]
           options:
-            filters: ["!^_"]
-            heading_level: 2
+            heading_level: 3
             inherited_members: true
             members_order: source
             merge_init_into_class: true
@@ -41,24 +40,31 @@ nav:
   - Home: index.md
   - Start from your problem: start.md
   - Problems:
-      - images-and-series.md
       - completion.md
+      - sums.md
+      - counts.md
+      - images-and-series.md
       - tables.md
-      - gpytorch.md
+      - bounds.md
       - classification.md
       - command-line.md
+      - running-the-classifier.md
+  - Other libraries:
+      - gpytorch.md
       - scikit-learn.md
       - pyro.md
+      - data-frames.md
   - Concepts:
       - structures.md
       - priors.md
       - inverse-problems.md
-      - bounds.md
-      - data-frames.md
+      - learning.md
+      - solvers.md
   - Reference:
       - Names at a glance: api.md
       - API reference: reference.md
       - limits.md
+      - upgrading.md
       - benchmarks.md
       - paper.md
       - architecture.md
