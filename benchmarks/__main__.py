@@ -30,17 +30,17 @@ def duration(seconds: float) -> str:
     return f"{seconds:.3g} s" if seconds >= 0.1 else f"{seconds * 1000:.3g} ms"
 
 
-def factor(speed_up: float) -> str:
-    """Such as "3.4×", or "1/12" for work that takes twelve times as long as the peer's."""
-    if speed_up < 0.95:
-        return f"1/{1 / speed_up:.3g}"
-    return f"{speed_up:,.0f}×" if speed_up >= 100 else f"{speed_up:.3g}×"
+def factor(speed_up: float, places: int = 2) -> str:
+    """Such as "3.4× faster", or "12× slower" for work that takes twelve times the peer's time."""
+    ratio, word = (speed_up, "faster") if speed_up >= 1 else (1 / speed_up, "slower")
+    return f"{ratio:,.0f}× {word}" if ratio >= 100 else f"{ratio:.{places}g}× {word}"
 
 
 def row(name: str, r: Result) -> tuple[str, bool]:
     ratio = r.peer_seconds / r.seconds
     met = r.met and not ratio < r.target and not r.gigabytes > r.most_gigabytes
-    target = "" if math.isnan(r.target) else f" ({factor(r.target)})"
+    wanted = "no slower" if r.target == 1 else factor(r.target, 3)
+    target = "" if math.isnan(r.target) else f" ({wanted})"
     cells = [
         f"`{name}`: {r.work}",
         duration(r.seconds) + ("" if math.isnan(r.gigabytes) else f", {r.gigabytes:.2f} GB"),
@@ -77,7 +77,7 @@ def main() -> int:
         k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
     }
     environment[DEVICE_VARIABLE] = arguments.device
-    print("| work | ours | peer | speed-up (target) | of the machine's limit | notes |")
+    print("| work | ours | peer | against the peer (target) | of the machine's limit | notes |")
     print("| --- " * 6 + "|")
     status = 0
     for name in arguments.names or BENCHMARKS:
