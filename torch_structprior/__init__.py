@@ -5,7 +5,7 @@ import sys as _sys
 import typing as _typing
 from importlib import import_module as _import_module
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if _typing.TYPE_CHECKING:
     from ._api import *  # noqa: F403
