@@ -12,6 +12,8 @@ import torch
 import torch_structprior as sp
 from tests import oracle
 from tests.oracle import close
+from torch_structprior.covariances.dense import Dense
+from torch_structprior.covariances.kronecker import Kronecker
 
 EXACT = ["auto", "cholesky", "qr", "dual"]
 
@@ -344,3 +346,12 @@ def test_one_factor_of_an_outer_product_in_its_own_unit(unit):
     prior = sp.StructuredPrior(sp.symmetric((2,) * 4))
     found = prior.condition(sp.OuterProducts([unit * first, *others]), unit * y, unit**2, "dual")
     close(found.mean, prior.condition(sp.OuterProducts([first, *others]), y, 1.0, "qr").mean)
+
+
+def test_the_null_space_of_a_kronecker_covariance_has_exact_zeros():
+    random = np.random.default_rng(0)
+    left, right = random.normal(size=(4, 4)), random.normal(size=(6, 3))
+    right[2] = 0
+    covariance = Kronecker([Dense.from_matrix(torch.tensor(a @ a.T), None) for a in (left, right)])
+    null = covariance.null_part(torch.eye(24, dtype=torch.float64)).abs()
+    assert ((null == 0) | (null > 1e-14)).all()

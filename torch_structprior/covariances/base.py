@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._dense.linalg import LOG_2PI, identity, narrowed
-from .._dense.rounding import EPS
+from .._dense.rounding import EPS, rank_bound
 from .._plumbing.limits import require_memory
 from .._plumbing.random import standard_normal
 from .._sparse.equations import SparseEquations
@@ -201,7 +201,9 @@ class Covariance(ABC):
             return x[..., :0]
         require_memory(4 * self.size**2, "the null space of this covariance", "make it regular")
         off = identity(self.size, self.device) - self.project(identity(self.size, self.device))
-        return x @ narrowed(off, self.size - self.rank, torch.ones_like(off[0]))
+        null = narrowed(off, self.size - self.rank, torch.ones_like(off[0]))
+        # Rounding error in place of a zero would make an equation of a row that reads nothing.
+        return x @ (null - null.detach() * (null.abs() <= rank_bound(self.size)))
 
     # What a solver may ask about the form. The defaults promise nothing.
 
