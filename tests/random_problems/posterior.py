@@ -112,6 +112,8 @@ def leave_one_out(pair, random):
         beyond = not problem.prior.proper or len(problem.batches) > 1
         if exact and beyond and "leave_one_out needs" in str(error):
             raise Refused from error
+        if pair.iterative and count > 512 and "at most 512 rows" in str(error):
+            raise Refused from error
         raise
     require(found.shape == (count, *pair.batch_shape), f"has shape {found.shape}")
     found = found.reshape(count, -1) / batch.design.row_units[:, None]
