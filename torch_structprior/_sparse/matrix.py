@@ -15,6 +15,7 @@ from .._plumbing.lazy import lazy
 
 FULL_SHARE = 0.25  # of non-zeros, from which a matrix counts as dense
 SHORT_ROW, _FEW_PAIRS = 32, 1 << 22  # up to which all pairs of a row's entries are listed
+_LOOK_UP = 8  # terms of a product that take about as long as finding one entry
 _ONE_THREAD = 1 << 18  # non-zeros up to which a product is done before a second thread wakes
 
 
@@ -315,6 +316,20 @@ def _terms_are_positive(left: scipy.sparse.csr_array, right: scipy.sparse.csr_ar
     )
 
 
+def _entries_of_product(
+    left: scipy.sparse.csr_array,
+    right: scipy.sparse.csr_array,
+    rows: np.ndarray,
+    columns: np.ndarray,
+) -> np.ndarray:
+    """`(left @ right)[rows, columns]`, with a look-up for each entry of those rows of `left`."""
+    terms = left[rows].tocoo()
+    if not terms.nnz:
+        return np.zeros(len(rows))
+    factors = right.sorted_indices()[terms.col, columns[terms.row]]
+    return np.bincount(terms.row, terms.data * factors, len(rows))
+
+
 class _Times(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: Tensor, vectors: Tensor, matrix: Sparse) -> Tensor:
@@ -342,7 +357,18 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def forward(a: Tensor, b: Tensor, left: Sparse, right: Sparse, result: Sparse) -> Tensor:
-        return result.sampled(left.with_values(a).host() @ right.with_values(b).host())
+        first, second = left.with_values(a).host(), right.with_values(b).host()
+        # A full row and column, as a covariate gives, would make all of the product dense.
+        terms = np.diff(right.starts)[left.columns].sum()
+        if terms > _LOOK_UP * result.nnz:
+            by_rows = np.diff(left.starts)[result.rows].sum()
+            by_columns = np.bincount(right.columns, minlength=right.shape[1])[result.columns].sum()
+            if terms > _LOOK_UP * min(by_rows, by_columns):
+                arguments = first, second, result.rows, result.columns
+                if by_columns < by_rows:
+                    arguments = second.T.tocsr(), first.T.tocsr(), result.columns, result.rows
+                return torch.as_tensor(_entries_of_product(*arguments), device=result.device)
+        return result.sampled(first @ second)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
