@@ -47,7 +47,9 @@ def entries(owner: ModuleType, name: str, prefix: str = "sp") -> Iterator[str]:
         return
     own = [b for b in getattr(value, "__mro__", ()) if b.__module__.startswith(sp.__name__)]
     members = [m for m in dict.fromkeys(m for base in own for m in vars(base)) if m in LISTED]
-    options = f"heading: {label}, toc_label: {label.removeprefix('sp.')}, members: {members}"
+    options = (
+        f"heading: {label}, toc_label: {label.removeprefix('sp.')}, members: {members or False}"
+    )
     yield f"::: {value.__module__}.{value.__name__}\n    options: {{{options}}}"
 
 
