@@ -94,6 +94,13 @@ def test_zeros_millions_and_no_exposure_converge(dtype):
     assert (slope.abs() < 1e-5 * (1 + counts)).all()
 
 
+@pytest.mark.parametrize("counts", [torch.zeros(12), COUNTS.sign()])
+def test_counts_that_start_with_equal_weights_are_learned(counts):
+    prior = smooth(sp.unstructured(12), mean=0.0)
+    before = sp.complete(counts, prior, sp.Binomial()).log_evidence
+    assert sp.complete(counts, prior, sp.Binomial(), learn=True).log_evidence > before
+
+
 def test_fractional_counts_and_a_missing_exposure_are_taken():
     prior = sp.StructuredPrior(sp.constant(3), kernel=sp.RandomWalk()).double()
     posterior = sp.complete([2.5, np.nan, 4.25], prior, sp.Poisson([10, np.nan, 20]))

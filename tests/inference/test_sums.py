@@ -103,6 +103,14 @@ def test_covariates_give_generalised_least_squares():
     close(beta.variance / torch.tensor((inverse**2).sum(1)), np.ones(3), 1e-7)
 
 
+def test_covariates_alone_give_least_squares():
+    X, y = np.c_[np.ones(20), randn(20, 2)], 100 + randn(20).numpy()
+    posterior = sp.complete(y, sp.Covariates(X), learn=True)
+    expected, (square,), _, _ = np.linalg.lstsq(X, y)
+    close(posterior.values.mean, expected, 1e-8)
+    close(posterior.noise, square / 17, 1e-3)
+
+
 def test_a_sum_is_a_kernel_and_a_mean():
     hankel = sp.StructuredPrior(sp.hankel((3, 3)), 2.0, mean=1.0).double()
     prior, x, y = hankel + field((3, 3), 2.0), randn(12, 9), randn(12)

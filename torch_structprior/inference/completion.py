@@ -23,6 +23,7 @@ from ..structures import Structure
 from ..structures.labelled import flat_indices, only_ties
 from . import estimation
 from .count_posterior import posterior_given
+from .covariates import Covariates
 from .experiment import Experiment, NoiseLike, in_best_form
 from .joint_learning import learned_posterior, learns_jointly
 from .low_rank import MatrixRank, checked_rank, low_rank_posterior
@@ -207,7 +208,7 @@ def _has_free_level(prior: StructuredPrior) -> bool:
 
 def _observed_level(prior: StructuredPrior, y: Tensor, places: Tensor) -> Tensor | None:
     """A mean `(n,)` whose seen entries average as y does, unless the prior has or admits none."""
-    if prior.given_mean is not None or not len(y):
+    if prior.given_mean is not None or not len(y) or isinstance(prior, Covariates):
         return None
     level = y.mean(dtype=torch.float64) if y.is_floating_point() else y.double().mean()
     source, size = prior.base_covariance, prior.structure.size

@@ -67,9 +67,8 @@ class CountPosterior(Posterior):
             )
         return moved
 
-    @property
-    def solver(self) -> str:
-        return self._mode.solution.name
+    def _solved(self) -> Solution:
+        return self._mode.solution
 
     @property
     def is_approximate(self) -> bool:

@@ -86,9 +86,11 @@ class Observed(NamedTuple):
     counts: CountData | None = None
 
     def gaussian_data(self) -> Observations:
-        """Grouped. For counts they are those of the first of Newton's steps."""
-        counts = self.counts
-        data = self.checked.data if counts is None else counts.working(counts.estimate())
+        """Grouped. For counts they are like those of Newton's first step."""
+        counts, data = self.counts, self.checked.data
+        if counts is not None:  # whose weights may start equal, but will not stay so
+            eta = counts.estimate()
+            data = counts.working(eta + torch.linspace(0, 1, len(eta), device=eta.device) / 8)
         return group_entries(self.prior.space, data)
 
 

@@ -77,7 +77,7 @@ def learned_posterior(
         with torch.inference_mode(False), no_autocast(device), torch.no_grad():
             choose = functools.partial(_solver_for_steps, may_probe=not isinstance(noise, Process))
             observed = in_best_form(forms, experiment, unknowns.solver, True, choose)
-            objective = JointObjective(prior, experiment, observed, unknowns.noise)
+            objective = JointObjective(prior, experiment, observed, unknowns.noise, levels)
             if objective.rows:
                 _maximize(objective, unknowns)
             factor = objective.noise_factor().detach()

@@ -1,7 +1,7 @@
 """The evidence of a sum, an autoregression or counts, as a function of all that is learned."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -48,7 +48,12 @@ class JointObjective:
     """`log p(y) + log hyperpriors`. The data are about the prior's anchor."""
 
     def __init__(
-        self, prior: Prior, experiment: Experiment, observed: Observed, learns_noise: bool
+        self,
+        prior: Prior,
+        experiment: Experiment,
+        observed: Observed,
+        learns_noise: bool,
+        levels: Sequence[Tensor | None],
     ) -> None:
         self.prior, self.observed, self.learns_noise = prior, observed, learns_noise
         self.device, self.counts = observed.prior.device, observed.counts
@@ -63,6 +68,8 @@ class JointObjective:
         assert checked.design is not None
         self.shape = self.process._noise_shape(self.rows, checked.cells) if self.process else ()
         self.volumes = volume_terms(prior, observed.prior, checked.design, self.process, self.shape)
+        pairs = zip(prior.parts, levels, strict=False)
+        self.centred = [p for p, level in pairs if level is not None and source_of(p) is None]
         self.noise_unit, self.solver = 1.0, "auto"
         self.eta = None if self.counts is None else self.counts.estimate()  # of the last mode
 
@@ -90,7 +97,9 @@ class JointObjective:
         )
 
     def correction(self) -> Tensor | float:
-        return sum(term() for term in self.volumes)
+        """Those volumes, and Bessel's correction for a level that was taken from the data."""
+        logs = [own_scales(part)[0].value().to(self.device).log() / 2 for part in self.centred]
+        return sum(logs) + sum(term() for term in self.volumes)
 
     def observations(self, prior: Gaussian) -> Observations:
         """The Gaussian data at the present numbers. For counts, those of the next Newton step."""

@@ -68,12 +68,12 @@ class Posterior(Sampler):
     @property
     def solver(self) -> str:
         """The name of the solver that ran."""
-        return self._solution.name
+        return self._solved().name
 
     @property
     def variance_is_estimate(self) -> bool:
         """Whether variances are approximate, as the iterative solver's are."""
-        return self._solution.estimated
+        return self._solved().estimated
 
     @property
     def variance_error(self) -> float:
@@ -295,6 +295,10 @@ class Posterior(Sampler):
         require_bound_labels(self, lower, upper, self.structure.shape)
         return Bounded(self._prior, self._solution, lower, upper, self._dtype, self._multi_output)
 
+    def _solved(self) -> Solution:
+        """A solution with this covariance, for a caller that needs no mean."""
+        return self._solution
+
     def _exact_evidence(self) -> Tensor:
         return self._factorised(self._solution).log_evidence
 
@@ -337,7 +341,7 @@ class Posterior(Sampler):
         return variances if lost is None else variances.masked_fill(lost, math.inf)
 
     def _require_determined(self, what: str) -> None:
-        if self._solution.undetermined is not None:
+        if self._solved().undetermined is not None:
             flat, cure = "with this prior", "fix its flat directions in the structure"
             if self._prior.infinite_slack:
                 flat, cure = "at slack=inf", "use a finite slack"
