@@ -20,9 +20,8 @@ LAGS = [*range(1, 5), *range(47, 51), *range(95, 99), *range(335, 339)]
 @torch.no_grad()
 def satellite(root: str, _: None) -> Result:
     table = read(root, "AllSatelliteTemps.RData")
-    seen, truth = (
-        table[name].to_numpy("float32").reshape(300, 500) for name in ("MaskTemp", "TrueTemp")
-    )
+    seen, truth = (table[name].to_numpy().reshape(300, 500) for name in ("MaskTemp", "TrueTemp"))
+    seen = np.where(np.isnan(seen), np.nan, seen).astype("float32")  # R's NA is a signalling NaN
     start = time.perf_counter()
     fine, broad = (
         sp.StructuredPrior(sp.unstructured(seen.shape), base_covariance=sp.Smooth([10, 10], 2))

@@ -87,6 +87,13 @@ def test_learning_follows_the_units(unit):
     close(found.parts[1].stddev.double() / unit / expected.parts[1].stddev, np.ones(120), 1e-2)
 
 
+def test_two_large_fields_take_no_sparse_factor():
+    shape = 200, 200
+    observed = with_gaps(randn(*shape))
+    posterior = sp.complete(observed, field(shape, 1.0, 2) + field(shape, 9.0, 2), 0.01)
+    assert posterior.solver == "iterative"
+
+
 def test_covariates_give_generalised_least_squares():
     X, y = randn(30, 3) * torch.tensor([1e-5, 1, 1e5]), randn(30)
     S = smooth_matrix((30,), 3.0) + 0.2 * np.eye(30)

@@ -15,7 +15,7 @@ from ..measurements.checking import CheckedData, DesignLike
 from ..measurements.grouping import group_entries
 from ..measurements.likelihood import Likelihood, checked_counts
 from ..measurements.observations import Observations
-from ..solvers.choice import Costs, automatic_solver, direct_solver
+from ..solvers.choice import Costs, direct_solver, seconds_for_exactness
 from ..solvers.costs import INSTANT
 from ..solvers.observing import observe
 from ..solvers.problem import Gaussian
@@ -99,9 +99,12 @@ def in_best_form(
     experiment: Experiment,
     solver: str,
     anchored: bool = False,
-    choose: Callable[[Costs], str] = automatic_solver,
+    patience: Callable[[Costs], float] = seconds_for_exactness,
 ) -> Observed:
-    """The first form, unless the solver is the sparse one, which needs the last."""
+    """The first form, unless the solver is the sparse one, which needs the last.
+
+    `patience` gives the seconds up to which that is preferred to iterating in the first.
+    """
     if solver == "sparse":
         return experiment.observed(forms[-1], anchored)
     first = experiment.observed(forms[0], anchored)
@@ -113,4 +116,7 @@ def in_best_form(
         return first
     last = experiment.observed(forms[-1], anchored)
     other = Costs(last.prior, last.gaussian_data())
-    return last if choose(other) == "sparse" and other.seconds("sparse") < seconds else first
+    if other.obstacle("sparse"):
+        return first
+    allowed = seconds if costs.obstacle("iterative") else min(seconds, patience(costs))
+    return last if other.seconds("sparse") < allowed else first

@@ -17,7 +17,7 @@ from .._dense.conjugate_gradients import NotConvergedError
 from .._plumbing.compat import no_autocast, refuse_transforms
 from .._plumbing.random import ROUGH_DRAWS, fixed_probes
 from .._plumbing.scales import Scale, own_scales, scales_in
-from ..covariances import Covariance, isotropic
+from ..covariances import Autoregression, Covariance, isotropic
 from ..covariances.processes import Process
 from ..measurements.likelihood import Likelihood
 from ..solvers.choice import Costs, automatic_solver, chosen_solver, direct_solver, solve
@@ -28,7 +28,7 @@ from .count_posterior import posterior_given
 from .data_scales import typical_draws
 from .experiment import Experiment, Observed, in_best_form
 from .joint_objective import JointObjective
-from .learning import prefers_probes, too_many_for_probes
+from .learning import prefers_probes, seconds_for_a_step, too_many_for_probes
 from .objective import NOISE_FLOOR, Unknowns
 from .optimise import Bounds, assign, attempt, flattened, restored_on_failure
 from .parameters import snapshot, source_of
@@ -54,7 +54,7 @@ def learns_jointly(prior: Prior, noise: object, trains: bool) -> bool:
         return True
     (part,) = prior.parts
     source = source_of(part)
-    moves = getattr(source, "may_be_flat", False) and any(True for _ in source.parameters())  # type: ignore[union-attr]
+    moves = isinstance(source, Autoregression) and source.coefficients.requires_grad
     return moves or (trains and isinstance(noise, Process))
 
 
@@ -75,8 +75,8 @@ def learned_posterior(
     trained = nn.ModuleList([prior, *([noise] if isinstance(noise, Process) else [])])  # type: ignore[list-item]
     with restored_on_failure(trained):
         with torch.inference_mode(False), no_autocast(device), torch.no_grad():
-            choose = functools.partial(_solver_for_steps, may_probe=not isinstance(noise, Process))
-            observed = in_best_form(forms, experiment, unknowns.solver, True, choose)
+            patience = _no_hurry if isinstance(noise, Process) else seconds_for_a_step
+            observed = in_best_form(forms, experiment, unknowns.solver, True, patience)
             objective = JointObjective(prior, experiment, observed, unknowns.noise, levels)
             if objective.rows:
                 _maximize(objective, unknowns)
@@ -90,6 +90,10 @@ def learned_posterior(
             parameter.requires_grad_(False)
         final = in_best_form(forms, experiment, unknowns.solver)
         return posterior_given(final, unknowns.solver, unknowns.stopping, objective.eta)
+
+
+def _no_hurry(costs: Costs) -> float:
+    return math.inf  # probes cannot learn correlated noise
 
 
 def _solver_for_steps(costs: Costs, may_probe: bool) -> str:

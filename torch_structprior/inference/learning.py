@@ -153,10 +153,13 @@ def _learning_solver(objective: Objective, parameters: int) -> str:
 
 def prefers_probes(costs: Costs) -> bool:
     """To the sparse solver."""
-    if costs.obstacle("iterative"):
-        return False
-    allowed = max(_PATIENCE, EXACTNESS * _ITERATIVE_SOLVES * costs.seconds("iterative"))
-    return _EXACT_SOLVES * costs.seconds("sparse") > allowed
+    return not costs.obstacle("iterative") and costs.seconds("sparse") > seconds_for_a_step(costs)
+
+
+def seconds_for_a_step(costs: Costs) -> float:
+    """Up to which an exact solver is preferred to probes."""
+    probes = _ITERATIVE_SOLVES * costs.seconds("iterative")
+    return max(_PATIENCE, EXACTNESS * probes) / _EXACT_SOLVES
 
 
 def too_many_for_probes(parameters: int) -> ValueError:

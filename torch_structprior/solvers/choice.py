@@ -128,8 +128,13 @@ def automatic_solver(costs: Costs) -> str:
     name = direct_solver(costs)
     if name == "entries" or costs.obstacle("iterative"):
         return name
-    allowed = max(QUICK, EXACTNESS * costs.seconds("iterative"))
+    allowed = seconds_for_exactness(costs)
     return name if _is_affordable(costs, name) and costs.seconds(name) <= allowed else "iterative"
+
+
+def seconds_for_exactness(costs: Costs) -> float:
+    """Up to which an exact solver is preferred to iteration."""
+    return max(QUICK, EXACTNESS * costs.seconds("iterative"))
 
 
 def _is_affordable(costs: Costs, name: str) -> bool:
