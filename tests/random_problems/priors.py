@@ -45,7 +45,9 @@ def _of_form(form, name, structure, V=None):
         root, (flat, triangle) = V @ root, np.linalg.qr(V @ flat)
         # Directions that are orthonormal in x have unit density.
         log_flat_density -= np.log(np.abs(np.diag(triangle))).sum()
-    elif structure.split.rank:  # what a structure leaves flat has unit density
+    elif (
+        form.moves and not structure.build().identity_basis
+    ):  # what a structure leaves flat has unit density
         log_flat_density = 0.0
     return Belief(
         root,

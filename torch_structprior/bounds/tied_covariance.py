@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._dense.linalg import identity
+from .._dense.rounding import EPS
 from .._plumbing.limits import fits
 from .._sparse.independence import scaled
 from ..covariances import Covariance
@@ -101,6 +102,9 @@ class TiedCovariance:
             root = solve(self.prior, self.solution.data, "qr").dense_root()
         assert root is not None
         root = root if root.ndim else root * identity(self.prior.space.rank, self.device)
+        if not self.prior.orthonormal:
+            eps = EPS if self.solution is None else self.solution.support_eps
+            return self.prior.of_entries(root, eps).dense_root().detach().cpu().numpy()
         return (self._from_space(root.mT) / self._units).mT.detach().cpu().numpy()
 
     @property

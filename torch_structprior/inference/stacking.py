@@ -12,9 +12,12 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from .._dense.linalg import identity
+from .._dense.linalg import identity, narrowed
+from .._dense.rounding import EPS, count_above, membership_bound, rank_bound
 from .._plumbing.compat import as_constants
+from .._plumbing.limits import require_memory
 from .._sparse.matrix import Sparse
+from ..covariances import Covariance, Dense
 from ..covariances.blocks import BlockDiagonal, Memo
 from ..covariances.pinned import Pinned, Pins
 from ..measurements.design import Design
@@ -22,6 +25,8 @@ from ..measurements.reduced import ReducedSparseDesign
 from ..solvers.base import Solution
 from ..solvers.problem import Gaussian
 from ..structures import Structure
+from ..structures.base import precision_of
+from ..structures.labelled import only_ties
 from ..structures.stacked import Stacked
 from .shared_directions import shared_directions
 from .shares import Part, SumGaussian, as_design, total, with_infinities
@@ -104,6 +109,28 @@ class StackedGaussian(SumGaussian):
     def variance(self) -> Tensor:
         return torch.stack([part.prior.variance() for part in self.parts]).sum(0)
 
+    def of_entries(self, root: Tensor, eps: float) -> Covariance:
+        """The parts may cancel, so rounding is judged against what each was before."""
+        parts, space = [part.prior for part in self.parts], self.space
+        require_memory(8 * space.size * space.rank, "a dense root of a sum", "use predict")
+        entries = space.expand_flat(root.mT).mT
+        squares = [_squared_scales(part) for part in parts if part.covariance.rank]
+        scales = sum(squares, entries.detach().square().sum(1)).sqrt()
+        if not self.proper:  # a flat direction has no scale, so it borrows the largest
+            scales = scales.clamp_min(torch.cat([scales, root.detach().norm(dim=1)]).amax())
+        eps = max(eps, self.covariance.range_eps, *(precision_of(p.structure).basis for p in parts))
+        values = torch.linalg.svdvals(entries.detach() / scales.where(scales > 0, 1.0)[:, None])
+        error = max(rank_bound(max(entries.shape), eps), membership_bound(EPS))
+        rank = count_above(values, error * max(float(values.norm()), 1))
+        return Dense.from_root(narrowed(entries, rank, scales), eps, scales)
+
+
+def _squared_scales(part: Gaussian) -> Tensor:
+    squares = part.covariance.scales().square()
+    if only_ties(part.space):
+        return part.space.diagonal_variances(squares)
+    return (squares.sum() / part.space.size).expand(part.space.size)
+
 
 class _StackedPart(Part):
     def __init__(self, prior: Gaussian, layout: Layout, number: int) -> None:
@@ -123,6 +150,8 @@ class _StackedPart(Part):
         return own if move is None else own + v @ move.directions.mT @ move.amounts
 
     def row_variances(self, solution: Solution, rows: Design) -> Tensor:
+        if not solution.space.rank:
+            return torch.zeros(len(rows), dtype=torch.float64, device=rows.device)
         whole, sparse = as_design(self, rows, solution.space.rank), rows.sparse()
         size = self.prior.space.rank
         if len(rows) > size and not rows.reads_coordinates:  # fewer solves give all covariances

@@ -176,6 +176,10 @@ class Gaussian:
             reached = self.space.entry_variances(flat.basis()) > membership_bound(EPS) ** 2
         return variances.masked_fill(reached, math.inf)
 
+    def of_entries(self, root: Tensor, eps: float) -> Covariance:
+        """Where V is not orthonormal: that of `V x`, for x with this root of precision `eps`."""
+        raise NotImplementedError
+
     def deviation(self, w: Tensor) -> Tensor:
         """x for the entries w `(..., n)`."""
         return self.space.reduce_flat(w.double() if self.mean is None else w.double() - self.mean)

@@ -84,6 +84,8 @@ def _in_sparse_form(given: Problem) -> SparseProblem | str:
     noises = [_noise_precision(block.noise) for block in data.blocks]
     if any(noise is None for noise in noises):
         return "independent noise, or noise given as sp.Precision"
+    if form.equations and form.flat and any(block.noise.flat for block in data.blocks):
+        return "noise with no flat direction, where equations fix those of the prior"
     problem = SparseProblem(form, designs, noises)  # type: ignore[arg-type]
     if not all(block.design.reads_each_once for block in data.blocks if block.noise.singular):
         rows, _ = exact_rows(data.blocks, problem.designs)
