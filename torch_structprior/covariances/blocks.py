@@ -117,6 +117,8 @@ class BlockDiagonal(Covariance):
             return None
         precisions, equations, flats = zip(*forms, strict=True)
         if self.flat is not None and self.flat.moves:
+            if any(rows and null for rows, null in zip(equations, flats, strict=True)):
+                return None  # the factor would be singular until the equations fix those directions
             flat = None
         else:
             flat = self.memo.of("null space", lambda: _stacked(flats, self.sizes))
