@@ -95,7 +95,8 @@ def _rounded_products(pair):
     if not (pair.iterative and in_float32):
         return 0.0
     rows, _, noise_root = stacked(batches)
-    return np.linalg.norm(np.linalg.pinv(noise_root) @ rows @ pair.problem.before.root, 2) ** 2 / 8
+    signal = np.linalg.pinv(noise_root) @ rows @ pair.problem.before.root
+    return np.linalg.norm(signal, 2) ** 2 / 8 if signal.size else 0.0
 
 
 def gradient(pair, random):

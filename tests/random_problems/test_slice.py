@@ -13,3 +13,19 @@ def test_random_problems(size, seeds):
     assert not [examination.line() for examination in examinations if examination.failures]
     # The slice must not pass by skipping its questions.
     assert sum(each.counts["mean", "passed"] for each in examinations) > 0.6 * len(seeds)
+
+
+# Kinds of fault that the slice is too short to meet.
+RARE = {
+    "drift through a float32 function": 546736,
+    "bounds on parts that cancel": 545943,
+    "density of parts that cancel": 540465,
+    "a sum with nothing free": 547184,
+    "an autoregression beside a constrained flat part": 702176,
+}
+
+
+@pytest.mark.parametrize("seed", RARE.values(), ids=RARE)
+def test_rare_problems(seed):
+    examination = examine(seed)
+    assert not examination.failures and examination.counts["condition", "passed"]
