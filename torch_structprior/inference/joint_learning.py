@@ -75,7 +75,7 @@ def learned_posterior(
     trained = nn.ModuleList([prior, *([noise] if isinstance(noise, Process) else [])])  # type: ignore[list-item]
     with restored_on_failure(trained):
         with torch.inference_mode(False), no_autocast(device), torch.no_grad():
-            patience = _no_hurry if isinstance(noise, Process) else seconds_for_a_step
+            patience = _no_hurry if isinstance(noise, Autoregression) else seconds_for_a_step
             observed = in_best_form(forms, experiment, unknowns.solver, True, patience)
             objective = JointObjective(prior, experiment, observed, unknowns.noise, levels)
             if objective.rows:
@@ -93,7 +93,7 @@ def learned_posterior(
 
 
 def _no_hurry(costs: Costs) -> float:
-    return math.inf  # probes cannot learn correlated noise
+    return math.inf  # probes cannot simulate such noise
 
 
 def _solver_for_steps(costs: Costs, may_probe: bool) -> str:
@@ -106,10 +106,10 @@ def _solver_for_steps(costs: Costs, may_probe: bool) -> str:
 
 def _solver(objective: JointObjective, asked: str, parameters: int) -> str:
     costs = Costs(objective.observed.prior, objective.data)
-    may_probe = costs.prior.proper and objective.process is None
+    may_probe = costs.prior.proper and not isinstance(objective.process, Autoregression)
     if asked == "iterative" and not may_probe:
         raise ValueError(
-            "solver='iterative' cannot learn a prior with flat directions, or correlated noise; "
+            "solver='iterative' cannot learn a prior or a noise with flat directions; "
             "use solver='sparse' or 'auto'"
         )
     if asked == "auto":

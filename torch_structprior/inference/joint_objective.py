@@ -91,6 +91,12 @@ class JointObjective:
     def noise_factor(self) -> Tensor:
         return self.log_noise.exp() * self.noise_unit
 
+    def shaped_noise(self) -> Covariance | None:
+        if self.process is None:
+            return None
+        noise = as_noise(self.process, self.rows, self.device, self.observed.checked.cells)
+        return noise.scaled(self.noise_factor())
+
     def log_hyperpriors(self) -> Tensor:
         return sum(
             (log_hyperpriors(m, self.device) for m in self.modules), self.log_noise.new_zeros(())
@@ -106,11 +112,10 @@ class JointObjective:
         if self.counts is not None:
             assert self.eta is not None
             return self.counts.centred(prior).working(self.eta)
-        data = self.data
-        if self.process is not None:
-            noise = as_noise(self.process, self.rows, self.device, self.observed.checked.cells)
-            data = replace(data, blocks=(data.blocks[0]._replace(noise=noise),))
-        return prior.centred(data).scaled(self.noise_factor())
+        data, noise = prior.centred(self.data), self.shaped_noise()
+        if noise is None:
+            return data.scaled(self.noise_factor())
+        return replace(data, blocks=(data.blocks[0]._replace(noise=noise),))
 
     def solved(self, prior: Gaussian, data: Observations) -> Solution:
         """A `LinAlgError` tells that the evidence would be mostly rounding error."""

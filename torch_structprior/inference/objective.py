@@ -181,6 +181,9 @@ class Objective:
     def observations(self, prior: Gaussian) -> Observations:
         return prior.centred(as_blocks(self.data)).scaled(self.noise_factor())
 
+    def shaped_noise(self) -> None:
+        return None
+
     def noise_factor(self) -> Tensor:
         return self.log_noise.exp() * (self.sizes.residual if self.unknowns.noise else 1.0)
 

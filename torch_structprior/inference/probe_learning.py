@@ -15,6 +15,7 @@ z is the correction of the mean for skewness. The draws give the variances in z.
 """
 
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -60,6 +61,7 @@ class Objective(Protocol):
     def covariance(self) -> Covariance: ...
     def observations(self, prior: Gaussian) -> Observations: ...
     def noise_factor(self) -> Tensor: ...
+    def shaped_noise(self) -> Covariance | None: ...  # if more of it is learned than a factor
     def correction(self) -> Tensor | float: ...
     def log_hyperpriors(self) -> Tensor: ...
 
@@ -135,7 +137,8 @@ class _Scoring:
             prior, counts = self.objective.gaussian(), self.objective.counts
             self.data = data = self.objective.observations(prior)
             summary = self.summary.scaled(self.first_factor / self.objective.noise_factor())
-            self.system = precision_system(prior, data, self.stopping, None if counts else summary)
+            changes = counts or self.objective.shaped_noise()
+            self.system = precision_system(prior, data, self.stopping, None if changes else summary)
             generator = seeded()
             truths = prior.covariance.draw(self.simulations, generator)
             rows = [
@@ -200,7 +203,10 @@ class _Scoring:
             terms = -(x * prior.covariance.solve(fit.x)).sum(1)
         else:
             terms = (multipliers * prior.covariance.multiply(fit.multipliers)).sum(1)
-        terms = terms + self._noise_products(fit.misfits).diagonal() * log_factor
+        if (noise := objective.shaped_noise()) is None:
+            terms = terms + self._noise_products(fit.misfits).diagonal() * log_factor
+        else:
+            terms = terms - (fit.misfits[0] * noise.solve(fit.misfits[0])).sum(1)
         square, rows, _ = self.data.constant  # of rows that were merged away
         total = (weights @ terms + (square - outputs * rows) * log_factor) / 2
         if (shift := prior.shift()) is not None:
@@ -217,7 +223,9 @@ class _Scoring:
         changes = self._covariance_changes(x, multipliers)
         rows = self.system.data.measure(changes)  # dS α for each parameter
         learns_noise = self.objective.learns_noise
-        for block_rows, misfit in zip(rows, misfits, strict=True):
+        if (noise := self.objective.shaped_noise()) is not None:  # dΣ = -Σ dΣ⁻¹ Σ
+            rows[0] -= noise.multiply(self._differences(lambda: self._noise_solve(misfits[0])))
+        for block_rows, misfit in zip(rows, misfits, strict=True) if noise is None else ():
             block_rows[-1:] += misfit * learns_noise  # the noise is the last parameter
         # `uᵀ S⁻¹ u` is the least value of `|u - Φ x|² + |x|²` in the norms of Σ and C.
         found = self._fitted("information", rows, changes, loosen=10.0)
@@ -226,6 +234,20 @@ class _Scoring:
         information[-1, -1] += learns_noise * float(self.data.constant.rows) / 2
         return information
 
+    def _noise_solve(self, misfit: Tensor) -> Tensor:
+        noise = self.objective.shaped_noise()
+        assert noise is not None
+        return noise.solve(misfit)
+
+    def _differences(self, value: Callable[[], Tensor]) -> Tensor:
+        """The derivative of a row in each parameter."""
+        point, before, changes = flattened(self.tensors), value(), []
+        for unit in np.eye(len(point)):
+            assign(self.tensors, point + _DIFFERENCE * unit)
+            changes.append((value() - before) / _DIFFERENCE)
+        assign(self.tensors, point)
+        return torch.cat(changes)
+
     def _covariance_changes(self, x: Tensor, multipliers: Tensor) -> Tensor:
         """`dC C⁻¹ x` for each parameter, by finite differences."""
         by_precision = self.system.by_precision
@@ -233,12 +255,7 @@ class _Scoring:
         def product(covariance: Covariance) -> Tensor:
             return covariance.solve(x) if by_precision else covariance.multiply(multipliers)
 
-        point, before, changes = flattened(self.tensors), product(self.system.covariance), []
-        for unit in np.eye(len(point)):
-            assign(self.tensors, point + _DIFFERENCE * unit)
-            changes.append((product(self.objective.covariance()) - before) / _DIFFERENCE)
-        assign(self.tensors, point)
-        change = torch.cat(changes)
+        change = self._differences(lambda: product(self.objective.covariance()))
         return -self.system.covariance.multiply(change) if by_precision else change  # dC = -C dQ C
 
     @torch.enable_grad()
