@@ -24,11 +24,13 @@ from ._checks.labels import (
 from ._dense.rounding import precision
 from ._plumbing.limits import chunks
 from .classifier import StructuredClassifier
+from .covariances.processes import Process
 from .features.maps import FeatureMap
 from .inference.estimation import maximize_evidence
 from .inference.prior import StructuredPrior, checked_prior
 from .measurements.checking import Padded
 from .measurements.contrasts import contrasts, dense, weighted
+from .measurements.likelihood import Likelihood
 from .structures import Structure, unstructured
 
 try:
@@ -121,6 +123,11 @@ class StructuredPriorRegressor(_CheckedInputs, RegressorMixin, BaseEstimator):
         """
         fitted = copy.copy(self)  # so that a failure leaves this estimator as it was
         _require_flags(learn=self.learn, fit_intercept=self.fit_intercept)
+        if isinstance(self.noise, Process | Likelihood):
+            raise TypeError(
+                f"noise is {self.noise}, but the regressor takes one variance; use "
+                "sp.maximize_evidence"
+            )
         labels = _data_labels(X, y, sample_weight)
         x_eps, y_eps = precision(float_dtype(X)), precision(float_dtype(y))
         least = 2 if self.fit_intercept else 1  # the intercept uses up a row

@@ -105,6 +105,21 @@ def test_as_noise_it_is_trained_with_its_scale(build):
         assert prior.condition(X, y, loaded).log_evidence < learned.log_evidence
 
 
+def test_probes_learn_smooth_noise_too():
+    X, heights = randn(400, 3), []
+    y = X.sum(1) + torch.tensor(series([0.8], 400))
+    for solver in ("qr", "iterative"):
+        prior = sp.StructuredPrior(sp.unstructured(3)).double()
+        heights.append(sp.maximize_evidence(prior, X, y, sp.Smooth(), solver).log_evidence)
+    assert abs(heights[0] - heights[1]) < 0.5
+
+
+def test_the_regressor_refuses_it_as_noise():
+    pytest.importorskip("sklearn")
+    with pytest.raises(TypeError, match="takes one variance"):
+        sp.sklearn.StructuredPriorRegressor(noise=sp.Autoregression(1)).fit(randn(9, 2), randn(9))
+
+
 def test_noise_runs_along_its_mode_of_a_table():
     table, noise = randn(6, 2), sp.Autoregression(1, dim=0)
     prior = sp.StructuredPrior(sp.constant((6, 2))).double()

@@ -50,6 +50,10 @@ def as_noise(
     """
     if noise is None:
         raise TypeError("noise must be a variance here; sp.maximize_evidence learns it")
+    if isinstance(noise, type):
+        raise TypeError(
+            f"noise is the class {noise.__name__}; call it, as in sp.{noise.__name__}()"
+        )
     if isinstance(noise, (list, tuple)) or is_arrow(noise):  # which may lack a shape
         noise = as_tensor(noise, "noise")
     if isinstance(noise, Process):
