@@ -22,9 +22,9 @@ from .ranges import RANGE, Ranges, unconstrained
 from .spectrum import TIE, is_diagonal_problem
 from .starts import SHARE, Start, compared_start, searched_starts
 
-# Exact learning costs about this many exact solves, and probes this many iterative ones.
-_EXACT_SOLVES, _ITERATIVE_SOLVES = 60, 4
-_PATIENCE = 5.0  # seconds below which exact learning is preferred, however fast probes are
+# Exact learning costs about this many exact solves, and probes about one iterative one.
+_EXACT_SOLVES = 60
+_PATIENCE = 5.0  # seconds that the digits of QR are worth
 _SLOPE_IN_NATS = 5e-3  # for the log of a scale: far inside the uncertainty that the data leave
 
 
@@ -158,8 +158,7 @@ def prefers_probes(costs: Costs) -> bool:
 
 def seconds_for_a_step(costs: Costs) -> float:
     """Up to which an exact solver is preferred to probes."""
-    probes = _ITERATIVE_SOLVES * costs.seconds("iterative")
-    return max(_PATIENCE, EXACTNESS * probes) / _EXACT_SOLVES
+    return max(QUICK / 2, EXACTNESS * costs.seconds("iterative")) / _EXACT_SOLVES
 
 
 def too_many_for_probes(parameters: int) -> ValueError:
