@@ -51,7 +51,9 @@ def scaled(matrix: csr_array, rows: np.ndarray, columns: np.ndarray | None = Non
     """With each row, and each column, times its factor."""
     data = matrix.data * np.repeat(rows, np.diff(matrix.indptr))
     data = data if columns is None else data * columns[matrix.indices]
-    return csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+    # SciPy may sort the result in place, which must not move the given matrix's indices.
+    indices = matrix.indices if matrix.has_sorted_indices else matrix.indices.copy()
+    return csr_array((data, indices, matrix.indptr), matrix.shape)
 
 
 def column_units(matrix: csr_array) -> np.ndarray | None:

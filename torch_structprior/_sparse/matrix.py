@@ -30,6 +30,13 @@ class Pattern:
         return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
 
     @functools.cached_property
+    def is_sorted(self) -> bool:
+        """Within each row."""
+        falls = np.append(self.columns[1:] <= self.columns[:-1], False)
+        falls[self.starts[1:][self.starts[1:] > 0] - 1] = False  # from one row to the next
+        return not falls.any()
+
+    @functools.cached_property
     def on_diagonal(self) -> np.ndarray:
         return np.flatnonzero(self.rows == self.columns)
 
@@ -116,7 +123,9 @@ class Sparse:
     def host(self, values: np.ndarray | None = None) -> scipy.sparse.csr_array:
         """The matrix, or its pattern with other values, for SciPy. Do not change it in place."""
         values = self.values.detach().cpu().numpy() if values is None else values
-        return scipy.sparse.csr_array((values, self.columns, self.starts), shape=self.shape)
+        # Even `abs` makes SciPy sort a row in place, and so scramble all that share its pattern.
+        arrays = values, self.columns, self.starts
+        return scipy.sparse.csr_array(arrays, self.shape, copy=not self.pattern.is_sorted)
 
     @property
     def nnz(self) -> int:
