@@ -20,6 +20,7 @@ RARE = {
     "drift through a float32 function": 546736,
     "bounds on parts that cancel": 545943,
     "density of parts that cancel": 540465,
+    "a fixed entry of an undetermined part": 835301,
     "a sum with nothing free": 547184,
     "an autoregression beside a constrained flat part": 702176,
 }

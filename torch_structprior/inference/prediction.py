@@ -90,6 +90,8 @@ def undetermined_among(solution: Solution, design: Design, like: Design | None =
         return torch.cat([undetermined_rows(solution, run) for _, run in design.dense_runs()])
     else:
         lengths = torch.cat([run.norm(dim=1) for _, run in like.dense_runs()])
+        # A numerical basis leaves rounding error in the row of an entry that is fixed.
+        lengths = lengths.clamp_min(_UNDETERMINED * lengths.amax())
     return design.forward(lost * units).norm(dim=0) > threshold * lengths
 
 
