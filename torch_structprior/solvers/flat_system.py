@@ -34,7 +34,6 @@ from .problem import Gaussian
 _SEEN_PER_TOLERANCE = 100  # a row does not see a direction whose cosine with it is below this
 # Rounds of `_unseen`. Each handles rows a tolerance smaller, so four pass float64's range.
 _MOST_SCALES = 4
-_MOST_LISTED = 512  # flat directions for which a solve each is no more than the variances take
 _LOST_IN_PROJECTING = 1e3  # of the tolerance, where a right side is itself the result of a solve
 
 
@@ -193,7 +192,7 @@ class FlatForm(CovarianceForm):
     def _null_part(self, x: Tensor, cosine: float) -> Tensor:
         """The orthogonal projection on the null space of H."""
         # Through rounded products, `_unseen` errs in proportion to x, and a basis does not.
-        rounded = self.data.eps > EPS and self.flat.count <= _MOST_LISTED
+        rounded = self.data.eps > EPS and self.flat.count <= SOLVES
         if rounded or isinstance(self.units, Tensor):
             return x @ self._lost.mT @ self._lost
         return self._unseen(x, cosine)[0]
