@@ -49,8 +49,12 @@ def as_blocks(data: Observations) -> Observations:
     if data.normal is None:
         return data
     gram, cross = data.normal
+    # The diagonal holds sums of squares, so a tiny one is a small unit and never a residue.
+    lengths = gram.detach().diagonal().sqrt()[:, None]
+    lengths = lengths.where(lengths > 0, 1.0)
+    gram, cross = gram / lengths / lengths.mT, cross / lengths
     factor = psd_factor(gram, None, max(data.eps**2, EPS))
-    rows = factor.root(gram).mT
+    rows = (factor.root(gram) * lengths).mT
     residual = solve_lower(factor.lower, cross if factor.basis is None else factor.basis.mT @ cross)
     return replace(
         data,
