@@ -139,8 +139,13 @@ class Scaling(NamedTuple):
     def null_space(self, columns: Tensor) -> Tensor:
         """An orthonormal basis of `weights(columns)` and of the entries that are not live."""
         scales = self.scales[self.live]
-        order = scales.argsort()  # QR keeps small rows only if the large come first
-        basis = torch.linalg.qr((columns / scales[:, None])[order]).Q[order.argsort()]
+        # QR keeps small rows only if the large come first, and if it pivots on the columns.
+        order = scales.argsort()
+        graded = (columns / scales[:, None])[order]
+        if readable(graded) and graded.numel():
+            pivots = scipy.linalg.qr(graded.cpu().numpy(), mode="r", pivoting=True)[1]
+            graded = graded[:, pivots.tolist()]
+        basis = torch.linalg.qr(graded).Q[order.argsort()]
         if isinstance(self.live, slice):
             return basis
         unit = identity(len(self.scales), scales.device)
