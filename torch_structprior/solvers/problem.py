@@ -15,6 +15,7 @@ from ..covariances import Covariance, WithSlack
 from ..covariances.slack import entry_variances
 from ..measurements.observations import Observations
 from ..structures import Structure, unstructured
+from ..structures.base import precision_of
 from ..structures.bases import DenseBases
 from ..structures.checks import require_entries
 from ..structures.labelled import only_ties
@@ -173,7 +174,8 @@ class Gaussian:
         if only_ties(self.space):
             reached = self.space.diagonal_variances(flat.reach().double()) > 0
         else:
-            reached = self.space.entry_variances(flat.basis()) > membership_bound(EPS) ** 2
+            tilt = max(membership_bound(EPS), rank_bound(0, precision_of(self.space).basis))
+            reached = self.space.entry_variances(flat.basis()) > tilt**2
         return variances.masked_fill(reached, math.inf)
 
     def of_entries(self, root: Tensor, eps: float) -> Covariance:
