@@ -48,7 +48,8 @@ def fixed_sizes(prior: Gaussian, mean: np.ndarray) -> np.ndarray | float:
     if prior.base is None or ties is not prior.space or ties.identity_basis:
         return np.inf
     units, fixed = prior.entry_units().cpu().numpy(), ties.labelling().labels == ties.rank
-    return np.where(fixed & (units > 0), _ALIKE * (units + np.abs(mean)), np.inf)
+    sizes = units + np.abs(mean)
+    return np.where(fixed & (sizes > 0), _ALIKE * sizes, np.inf)
 
 
 class TiedCovariance:
