@@ -23,6 +23,12 @@ RARE = {
     "a fixed entry of an undetermined part": 835301,
     "a sum with nothing free": 547184,
     "an autoregression beside a constrained flat part": 702176,
+    "normal equations in far-apart units, and then QR": 839794,
+    "learning from rows that miss all that a flat belief leaves free": 843611,
+    "learning beside a value that is flat by itself": 832824,
+    "a flat direction in a float32 basis": 830390,
+    "a bound against a small fixed entry with no variance": 836348,
+    "the support of a singular covariance in far-apart units": 842854,
 }
 
 

@@ -67,7 +67,9 @@ def typical_draws(covariance: Covariance) -> Tensor:
     if covariance.flat is None:
         return covariance.draw(ROUGH_DRAWS, seeded())
     white = fixed_probes(ROUGH_DRAWS, covariance.size, covariance.device)
-    precision = (white * covariance.solve(white)).mean()
+    solved = covariance.solve(white)
+    precision = (white * solved).mean()
+    white = white * solved.any(0)  # a value that is flat by itself has no such variance
     return white / precision.where(precision > 0, 1.0).sqrt()
 
 
@@ -97,7 +99,7 @@ def is_blind(prior: PriorParameters, device: torch.device, design: TensorDesign)
     if structure.rank == structure.size or structure.size > LISTABLE:
         return False
     current = covariance_snapshot(prior, device)
-    if current.latent.flat is not None or getattr(source, "may_be_flat", False):
+    if current.latent.flat is not None:
         return not current.latent.rank
     along = replace(current, outputscale=torch.ones_like(current.outputscale), slack=0.0).gaussian()
     if source is None:
@@ -105,7 +107,7 @@ def is_blind(prior: PriorParameters, device: torch.device, design: TensorDesign)
     else:
         free = source.covariance(structure.shape, device)
     seen = design.times(along.space.expand_flat(along.covariance.draw(1, seeded())))
-    whole = design.times(free.draw(1, seeded()))
+    whole = design.times(free.draw(1, seeded()) if free.flat is None else typical_draws(free)[:1])
     return not current.latent.rank or bool((seen.abs() <= _BLIND * whole.abs()).all())
 
 

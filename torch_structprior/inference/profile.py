@@ -17,6 +17,7 @@ from .spectrum import TIE, Peak
 SOLVES = 25  # about how many one search takes
 STEP = 3.0  # in log ρ. Each term of the evidence bends over a width of about 1, on both sides
 _STRAIGHT = 0.01  # a bend below this share of the way up to the best point hides no higher one
+_ROUNDING = 1e-11  # of the evidence, relative to itself
 _ACCURACY = 3e-3  # of log ρ, which 100,000 values leave uncertain by ten times that
 
 
@@ -84,4 +85,6 @@ def _has_settled(heights: list[float], best: float) -> bool:
     if len(heights) < 3 or heights[-1] == -math.inf:
         return len(heights) > 1 and heights[-1] == -math.inf and best > -math.inf
     before, rise = heights[-2] - heights[-3], heights[-1] - heights[-2]
+    if abs(rise) > 2 * abs(before) > _ROUNDING * abs(heights[-1]):
+        return False  # still in the tail, where the evidence changes in proportion to ρ
     return rise < TIE and abs(rise - before) < TIE + _STRAIGHT * (best - heights[-1])
