@@ -19,6 +19,7 @@ from . import (  # noqa: F401  # they register
     inverse_problems,
     low_rank,
     series,
+    steps,
     structures,
     sums,
     tables,
