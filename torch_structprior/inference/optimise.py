@@ -5,9 +5,10 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
-import scipy.optimize
 import torch
 from torch import Tensor, nn
+
+from .._dense.lbfgs import lbfgs
 
 Bounds = tuple[float, float]
 UNBOUNDED = -math.inf, math.inf
@@ -96,13 +97,7 @@ def minimise(
         return (value - first).item(), gradient_of(value, tensors)
 
     limits = np.repeat(list(bounds.values()), [tensor.numel() for tensor in tensors], axis=0)
-    result = scipy.optimize.minimize(
-        objective,
-        flattened(tensors),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=scipy.optimize.Bounds(*limits.T),
-        options={"maxiter": steps, "ftol": _LEAST_GAIN, "gtol": slope},
-    )
+    start = flattened(tensors)
+    result = lbfgs(objective, start, limits, maxiter=steps, ftol=_LEAST_GAIN, gtol=slope)
     assign(tensors, result.x)
     return first + float(result.fun)

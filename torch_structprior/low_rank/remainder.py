@@ -11,10 +11,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
 import torch
 from torch import Tensor
 
+from .._dense.lbfgs import lbfgs
 from .._dense.linalg import identity, log_diagonal, solve_factored, solve_lower, solve_upper
 from . import weak_oscillations
 from .descent import Point
@@ -60,10 +60,7 @@ class Remainder:
             residual = ((samples.means - point.x) * samples.weights)[record]
             more, limits = weak_oscillations.search_space(residual, samples.tells_noise)
             start, bounds = start + more, bounds + limits
-        options = {"maxiter": _STEPS, "gtol": _SLOPE}
-        found = scipy.optimize.minimize(
-            self._objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-        )
+        found = lbfgs(self._objective, start, bounds, maxiter=_STEPS, gtol=_SLOPE)
         self._parameters = self._y.new_tensor(found.x)
 
     def _covariance(self, parameters: Tensor, among: Tensor) -> Tensor:
