@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from .._plumbing.blas import one_blas_thread
 from .matrix import Sparse
 from .superlu import not_positive_definite
 
@@ -30,7 +31,8 @@ class Banded:
         self._places = matrix.pattern.in_band
         band = np.zeros((self.size, self.width + 1))
         band.ravel()[self._places] = matrix.values.detach().cpu().numpy()
-        self.band, failed = scipy.linalg.lapack.dpbtrf(band.T, lower=True, overwrite_ab=True)
+        with one_blas_thread():
+            self.band, failed = scipy.linalg.lapack.dpbtrf(band.T, lower=True, overwrite_ab=True)
         self.row_pivots = np.square(self.band[0])
         if failed or not (self.row_pivots > 0).all():
             raise not_positive_definite()
