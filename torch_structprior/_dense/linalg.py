@@ -11,11 +11,13 @@ from torch import Tensor
 
 from .._plumbing.compat import (
     anywhere,
+    as_constants,
     extremes,
     has_values,
     is_differentiated,
     is_transformed,
     readable,
+    unwrapped,
 )
 from .rounding import EPS, amplified, count_above, rank_bound, residue, surely_regular
 
@@ -143,7 +145,9 @@ class Scaling(NamedTuple):
         order = scales.argsort()
         graded = (columns / scales[:, None])[order]
         if readable(graded) and graded.numel():
-            pivots = scipy.linalg.qr(graded.cpu().numpy(), mode="r", pivoting=True)[1]
+            with as_constants():
+                values = unwrapped(graded).detach().cpu().numpy()
+            pivots = scipy.linalg.qr(values, mode="r", pivoting=True)[1]
             graded = graded[:, pivots.tolist()]
         basis = torch.linalg.qr(graded).Q[order.argsort()]
         if isinstance(self.live, slice):
