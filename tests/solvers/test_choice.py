@@ -29,7 +29,7 @@ def test_a_precision_too_stiff_for_a_sparse_factor_goes_elsewhere(size, taken):
 
 
 def test_learning_leaves_probes_that_do_not_converge(monkeypatch):
-    monkeypatch.setattr("torch_structprior.inference.learning.seconds_for_a_step", lambda _: 0.0)
+    monkeypatch.setattr("torch_structprior.solvers.repeated.seconds_for_a_step", lambda _: 0.0)
     priors = [
         sp.StructuredPrior(sp.unstructured((3000,)), base_covariance=sp.Smooth(20.0, 2)).double()
         for _ in range(2)

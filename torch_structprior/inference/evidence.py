@@ -11,6 +11,7 @@ from ..solvers.base import Solution
 from ..solvers.choice import Costs
 from ..solvers.dual import with_copied_designs
 from ..solvers.problem import Gaussian, Snapshot
+from ..solvers.repeated import solve_step
 from .spectrum import Spectrum
 
 # Both are functions of a prior and a factor on the noise.
@@ -39,7 +40,7 @@ def solving(start: Snapshot, data: Observations, name: str) -> Solving:
 
     def solved(current: Snapshot, factor: Tensor) -> Solution:
         prior = replace(current, bases=start.bases).gaussian()
-        return Costs(prior, prior.centred(data).scaled(factor)).run(name)
+        return solve_step(Costs(prior, prior.centred(data).scaled(factor)), name)
 
     return solved
 

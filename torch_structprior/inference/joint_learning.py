@@ -23,12 +23,13 @@ from ..measurements.likelihood import Likelihood
 from ..solvers.choice import Costs, automatic_solver, chosen_solver, direct_solver, solve
 from ..solvers.costs import INSTANT
 from ..solvers.kernel import has_closed_kernel, kernel_diagonal
+from ..solvers.repeated import for_many_solves, prefers_probes, seconds_for_a_step
 from .ascent import ascend
 from .count_posterior import posterior_given
 from .data_scales import typical_draws
 from .experiment import Experiment, Observed, in_best_form
 from .joint_objective import JointObjective
-from .learning import prefers_probes, seconds_for_a_step, too_many_for_probes
+from .learning import too_many_for_probes
 from .objective import NOISE_FLOOR, Unknowns
 from .optimise import Bounds, assign, attempt, flattened, restored_on_failure
 from .parameters import snapshot, source_of
@@ -38,12 +39,8 @@ from .probe_learning import MOST_PARAMETERS, maximize_by_probes
 from .ranges import RANGE, Ranges, unconstrained
 from .starts import SHARE
 
-_APART = (
-    16.0  # the ratio that equal lengthscales are given, so that each can find a scale of its own
-)
-_SMALL = (
-    500  # unknowns or rows up to which a step costs mostly Python, and further starts are tried
-)
+_APART = 16.0  # the ratio given to equal lengthscales, so that each can find a scale of its own
+_SMALL = 500  # unknowns or rows up to which further starts are tried
 _ASIDE, _OTHER_LENGTHS = -7.0, (-2.0, 2.0)  # how those move the log of a variance or a lengthscale
 _ENOUGH, _ENOUGH_IF_SMALL = 2e-3, 1e-5  # nats
 
@@ -116,6 +113,7 @@ def _solver(objective: JointObjective, asked: str, parameters: int) -> str:
         name = _solver_for_steps(costs, may_probe and parameters <= MOST_PARAMETERS)
         if name == "iterative" and not costs.prior.orthonormal:  # whose parts precondition poorly
             name = automatic_solver(costs)
+        name = for_many_solves(costs, name)
         asked = "qr" if name == "cholesky" and costs.seconds("qr") < INSTANT else name
     if asked == "iterative" and parameters > MOST_PARAMETERS:
         raise too_many_for_probes(parameters)

@@ -22,6 +22,7 @@ from ..solvers.base import Solution
 from ..solvers.choice import QUICK, WORST_CONDITION, Costs
 from ..solvers.dual import with_copied_designs
 from ..solvers.problem import Gaussian
+from ..solvers.repeated import solve_step
 from .ascent import Curvature, Point
 from .evidence import prepared
 from .experiment import Experiment, Observed
@@ -120,7 +121,7 @@ class JointObjective:
     def solved(self, prior: Gaussian, data: Observations) -> Solution:
         """A `LinAlgError` tells that the evidence would be mostly rounding error."""
         costs = Costs(prior, data if self.counts is None else group_entries(prior.space, data))
-        solution = costs.run(self.solver)
+        solution = solve_step(costs, self.solver)
         condition = solution.condition_number()
         if condition > WORST_CONDITION and self.solver == "dual" and costs.seconds("qr") < QUICK:
             return costs.run("qr")
@@ -183,9 +184,8 @@ class JointObjective:
         with torch.no_grad():
             for scale, source, information in self._sources(solution):
                 own = [runs[p] for p in source.parameters() if p in runs]
-                for (
-                    run
-                ) in own:  # its slopes may both vanish, so it takes the curvature of its scale
+                # Its slopes may both vanish, so it takes the curvature of its scale.
+                for run in own:
                     sizes[run] = sizes[run].clip(sizes[runs[scale]] if scale in runs else 1.0)
                 if own and information is not None:
                     blocks.append((own[0], _root(information.cpu().numpy())))

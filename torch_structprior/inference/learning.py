@@ -11,8 +11,9 @@ from .._dense.conjugate_gradients import NotConvergedError
 from .._dense.rounding import HOPELESS_CONDITION
 from .._plumbing.compat import no_autocast
 from ..measurements.observations import Observations
-from ..solvers.choice import EXACTNESS, QUICK, Costs, chosen_solver, direct_solver
+from ..solvers.choice import QUICK, chosen_solver, direct_solver
 from ..solvers.costs import FLOP_SECONDS
+from ..solvers.repeated import EXACT_SOLVES, dense_is_instant, for_many_solves, prefers_probes
 from .objective import NOISE_FLOOR, Objective, Unknowns
 from .optimise import Bounds, assign, attempt, flattened, minimise
 from .parameters import PriorParameters
@@ -22,8 +23,6 @@ from .ranges import RANGE, Ranges, unconstrained
 from .spectrum import TIE, is_diagonal_problem
 from .starts import SHARE, Start, compared_start, searched_starts
 
-# Exact learning costs about this many exact solves, and probes about one iterative one.
-_EXACT_SOLVES = 60
 _PATIENCE = 5.0  # seconds that the digits of QR are worth
 _SLOPE_IN_NATS = 5e-3  # for the log of a scale: far inside the uncertainty that the data leave
 
@@ -65,15 +64,18 @@ def _learn(objective: Objective, bounds: dict[Tensor, Bounds], solver: str) -> N
         solver, starts = "sparse", [Start(flattened(list(bounds)), 0.0)]
     elif any(start.condition > HOPELESS_CONDITION for start in starts):
         # There the solvers that square the condition number would give mostly rounding error.
-        may_change = solver in ("cholesky", "dual") and objective.unknowns.solver == "auto"
-        if may_change and _EXACT_SOLVES * objective.costs.seconds("qr") < _PATIENCE:
+        may_change = (
+            solver in ("cholesky", "dual", "sparse") and objective.unknowns.solver == "auto"
+        )
+        if may_change and EXACT_SOLVES * objective.costs.seconds("qr") < _PATIENCE:
             solver = "qr"
     with torch.no_grad():
         objective.use_solver(solver)
     starts = starts or [compared_start(objective, bounds)]
     assign(list(bounds), starts[0].point)
     if objective.flat and solver == "sparse":
-        _warn_if_stiff(starts[0])
+        if not dense_is_instant(objective.costs):
+            _warn_if_stiff(starts[0])
         if objective.one_factor and not objective.has_hyperpriors:
             return  # the search has found the maximum
     if len(starts) > 1 or solver == "sparse":
@@ -102,7 +104,7 @@ def _spectrum_pays(objective: Objective, solver: str) -> bool:
         or is_diagonal_problem(costs.prior, costs.data)
     ):
         return math.isfinite(seconds)
-    if solver == "dual" and seconds < _EXACT_SOLVES / 2 * costs.seconds(solver):
+    if solver == "dual" and seconds < EXACT_SOLVES / 2 * costs.seconds(solver):
         return True
     reading = 2 * FLOP_SECONDS * costs.rows * costs.unknowns * min(costs.rows, costs.unknowns)
     return seconds + reading < QUICK / 2
@@ -144,21 +146,13 @@ def _learning_solver(objective: Objective, parameters: int) -> str:
     name = chosen_solver(costs, asked)
     if asked == "auto" and name == "sparse" and prefers_probes(costs):
         name = "iterative"
+    elif asked == "auto" and not objective.one_factor:  # for which one spectrum serves every step
+        name = for_many_solves(costs, name)
     if name != "iterative" or parameters <= MOST_PARAMETERS:
         return name
     if asked == "auto" and not costs.obstacle(direct_solver(costs)):
         return direct_solver(costs)
     raise too_many_for_probes(parameters)
-
-
-def prefers_probes(costs: Costs) -> bool:
-    """To the sparse solver."""
-    return not costs.obstacle("iterative") and costs.seconds("sparse") > seconds_for_a_step(costs)
-
-
-def seconds_for_a_step(costs: Costs) -> float:
-    """Up to which an exact solver is preferred to probes."""
-    return max(QUICK / 2, EXACTNESS * costs.seconds("iterative")) / _EXACT_SOLVES
 
 
 def too_many_for_probes(parameters: int) -> ValueError:

@@ -19,6 +19,7 @@ from ..measurements.summaries import as_blocks, sufficient_statistics
 from ..solvers.choice import Costs, chosen_solver, direct_solver
 from ..solvers.costs import FLOP_SECONDS, INSTANT, VECTOR_SECONDS
 from ..solvers.problem import Gaussian, Snapshot
+from ..solvers.repeated import for_many_solves
 from ..solvers.whole_grid import is_whole_grid
 from .data_scales import DataScales, data_scales
 from .evidence import Evidence, Solving, evidence_function, solving, spectral_evidence
@@ -89,8 +90,10 @@ class Objective:
                 "solver='iterative' cannot learn a prior with flat directions; use solver='sparse' "
                 "or 'auto', or sp.Smooth"
             )
-        asked = self.unknowns.solver
-        return chosen_solver(self.costs, direct_solver(self.costs) if asked == "auto" else asked)
+        name = self.unknowns.solver
+        if name == "auto":
+            name = for_many_solves(self.costs, direct_solver(self.costs))
+        return chosen_solver(self.costs, name)
 
     def _beyond_flat(self, sizes: DataScales) -> DataScales:
         """What is left of the data after a fit whose signal is as large as the noise.

@@ -161,11 +161,7 @@ def spectrum_of(prior: Gaussian, data: Observations) -> Spectrum:
     if is_diagonal_problem(prior, data):
         return _of_entries(prior, data)
     noisy, *exact = data.blocks
-    given, residual, covariance = (
-        noisy.design.dense(),
-        noisy.residual,
-        prior.covariance,
-    )
+    given, residual, covariance = noisy.design.dense(), noisy.residual, prior.covariance
     rows, exact_terms = covariance.root_transpose(given), EvidenceTerms()
     error = rank_bound(len(rows)) * (given * covariance.scales()).norm()
     if exact:

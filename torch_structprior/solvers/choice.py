@@ -42,7 +42,7 @@ SOLVERS: dict[str, type[Solution]] = {
     for solver in (QR, Cholesky, Dual, IndependentEntries, SparseCholesky, Iterative)
 }
 
-QUICK = 1.0  # and below which any exact solver is preferred to iteration
+QUICK = 1.0  # seconds below which any exact solver is preferred to iteration
 EXACTNESS = 2.0  # how many times longer an exact solver may take than iteration
 LARGEST_DENSE = 10_000  # the order of a matrix that is still factorised if there is another way
 LARGEST_DETOUR = 4096  # unknowns up to which an ill-conditioned dual problem goes to QR
@@ -111,14 +111,14 @@ def direct_solver(costs: Costs) -> str:
     """The exact solver that takes the least time."""
     if IndependentEntries.unmet_need(costs) is None:
         return "entries"
-    dense = _dense_solver(costs)
+    dense = dense_solver(costs)
     if costs.seconds(dense) < INSTANT or costs.obstacle("sparse"):
         return dense
     quicker = costs.seconds("sparse") < costs.seconds(dense)
     return "sparse" if quicker or not _is_affordable(costs, dense) else dense
 
 
-def _dense_solver(costs: Costs) -> str:
+def dense_solver(costs: Costs) -> str:
     if not costs.prior.proper:
         return "qr"
     return "dual" if costs.rows < costs.unknowns else "cholesky"
@@ -183,7 +183,7 @@ def _checked_sparse(costs: Costs, asked: str, stopping: Stopping | None) -> Solu
             return solution
     except torch.linalg.LinAlgError as error:  # so much was lost that a pivot is not positive
         solution = error
-    dense = _dense_solver(costs)
+    dense = dense_solver(costs)
     others = [dense] if _is_affordable(costs, dense) else []
     others = [name for name in (*others, "iterative") if not costs.obstacle(name)]
     if asked == "auto" and others:

@@ -1,0 +1,46 @@
+"""The choice of a solver for learning, which solves one problem many times."""
+
+import contextlib
+
+import torch
+
+from .._dense.rounding import HOPELESS_CONDITION
+from .base import Solution
+from .choice import EXACTNESS, QUICK, Costs, dense_solver
+from .costs import INSTANT
+
+EXACT_SOLVES = 60  # about what exact learning costs. Probes cost about one iterative solve
+
+
+def seconds_for_a_step(costs: Costs) -> float:
+    """Up to which an exact solver is preferred to probes."""
+    return max(QUICK / 2, EXACTNESS * costs.seconds("iterative")) / EXACT_SOLVES
+
+
+def prefers_probes(costs: Costs) -> bool:
+    """To the sparse solver."""
+    return not costs.obstacle("iterative") and costs.seconds("sparse") > seconds_for_a_step(costs)
+
+
+def for_many_solves(costs: Costs, name: str) -> str:
+    """`name`, or "sparse" in the place of a dense solver that is instant only once."""
+    if name != dense_solver(costs) or EXACT_SOLVES * costs.seconds(name) < INSTANT:
+        return name
+    if costs.obstacle("sparse") or prefers_probes(costs):
+        return name
+    return "sparse" if costs.seconds("sparse") < costs.seconds(name) else name
+
+
+def dense_is_instant(costs: Costs) -> bool:
+    return costs.seconds(dense_solver(costs)) < INSTANT
+
+
+def solve_step(costs: Costs, name: str) -> Solution:
+    """Run this solver. Where "sparse" loses its digits, an instant dense one takes over."""
+    if name != "sparse" or not dense_is_instant(costs):
+        return costs.run(name)
+    with contextlib.suppress(torch.linalg.LinAlgError):
+        solution = costs.run(name)
+        if solution.condition_number() <= HOPELESS_CONDITION:
+            return solution
+    return costs.run(dense_solver(costs))
