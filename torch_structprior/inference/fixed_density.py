@@ -17,8 +17,8 @@ from ..solvers.problem import Gaussian
 from ..structures.labelled import only_ties
 from .parameters import PriorParameters, snapshot
 
-# Entries up to which the matrix takes about as long to build as a few calls by the general route.
-LARGEST = 256
+# Entries up to which the product is clearly quicker than the general route.
+LARGEST = 512
 _BOUNDS = {dtype: membership_bound(precision(dtype)) for dtype in (torch.float32, torch.float64)}
 _PLAIN = Tensor, nn.Parameter  # a subclass may have no values, or arithmetic of its own
 
