@@ -157,7 +157,7 @@ def _with_weight(seen: Tensor, noise: CovarianceLike | None) -> Tensor:
 
 def _labels(prior: Prior, observed: Array, noise: NoiseLike | None, seen: Tensor) -> Labels:
     if isinstance(noise, Likelihood):
-        of_sizes = table_labels(noise.given, noise.size_name, seen.shape)
+        of_sizes = table_labels(noise.given, noise._size_name, seen.shape)
         both = agreeing(table_labels(observed, "observed", seen.shape), of_sizes)
         return agreeing(held_labels(prior), both if seen.shape == prior.structure.shape else ())
     shape = prior.structure.shape

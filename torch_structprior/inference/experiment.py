@@ -49,7 +49,7 @@ class Experiment:
         labels = self.labels
         if self.table is None:
             y, name = as_tensor(self.y, "y").to(prior.device), "y"
-            own = labels_of(likelihood.given, likelihood.size_name, ROWS, OUTPUTS)
+            own = labels_of(likelihood.given, likelihood._size_name, ROWS, OUTPUTS)
             labels = agreeing(labels, own)
         else:
             y, name = self.table, "observed"

@@ -159,7 +159,7 @@ def _require_mode(prior: Gaussian, data: CountData) -> None:
         return
     counts = [block.counts for block in data.blocks]
     sides = torch.cat(
-        [c.likelihood.is_full(c.y, c.sizes).double() - (c.y == 0).double() for c in counts]
+        [c.likelihood._is_full(c.y, c.sizes).double() - (c.y == 0).double() for c in counts]
     )
     if not sides.any():
         return

@@ -24,33 +24,33 @@ class Likelihood(ABC):
     A count of size 0 says nothing. All tensors are float64, and of one shape.
     """
 
-    size_name: ClassVar[str]
+    _size_name: ClassVar[str]
 
     def __init__(self, sizes: Array) -> None:
         self.given = sizes  # for its labels
-        self.sizes = as_tensor(sizes, self.size_name).to(torch.float64, copy=True)
+        self.sizes = as_tensor(sizes, self._size_name).to(torch.float64, copy=True)
 
     def __repr__(self) -> str:
         sizes = f"{self.sizes:g}" if not self.sizes.ndim else f"<{tuple(self.sizes.shape)}>"
-        return f"{type(self).__name__}({self.size_name}={sizes})"
+        return f"{type(self).__name__}({self._size_name}={sizes})"
 
     @abstractmethod
-    def impossible(self, y: Tensor, sizes: Tensor) -> tuple[Tensor, str]:
+    def _impossible(self, y: Tensor, sizes: Tensor) -> tuple[Tensor, str]:
         """Which non-negative counts cannot have happened, and why."""
 
     @abstractmethod
-    def log_likelihood(self, eta: Tensor, y: Tensor, sizes: Tensor) -> Tensor:
+    def _log_likelihood(self, eta: Tensor, y: Tensor, sizes: Tensor) -> Tensor:
         """ℓ."""
 
     @abstractmethod
-    def derivatives(self, eta: Tensor, y: Tensor, sizes: Tensor) -> Derivatives:
+    def _derivatives(self, eta: Tensor, y: Tensor, sizes: Tensor) -> Derivatives:
         """The first three of ℓ."""
 
     @abstractmethod
-    def estimate(self, y: Tensor, sizes: Tensor) -> Tensor:
+    def _estimate(self, y: Tensor, sizes: Tensor) -> Tensor:
         """A finite η from each count alone."""
 
-    def is_full(self, y: Tensor, sizes: Tensor) -> Tensor:
+    def _is_full(self, y: Tensor, sizes: Tensor) -> Tensor:
         """Where ℓ rises with η for ever, as it falls for ever where y is 0."""
         return torch.zeros_like(y, dtype=torch.bool)
 
@@ -63,17 +63,17 @@ class Counts(NamedTuple):
     sizes: Tensor
 
     def log_likelihood(self, eta: Tensor) -> Tensor:
-        return self.likelihood.log_likelihood(eta, self.y, self.sizes).sum()
+        return self.likelihood._log_likelihood(eta, self.y, self.sizes).sum()
 
     def derivatives(self, eta: Tensor) -> Derivatives:
-        return self.likelihood.derivatives(eta, self.y, self.sizes)
+        return self.likelihood._derivatives(eta, self.y, self.sizes)
 
     def estimate(self) -> Tensor:
-        return self.likelihood.estimate(self.y, self.sizes)
+        return self.likelihood._estimate(self.y, self.sizes)
 
     def level(self) -> Tensor:
         """The one η that suits them all."""
-        return self.likelihood.estimate(self.y.sum(), self.sizes.sum()).detach()
+        return self.likelihood._estimate(self.y.sum(), self.sizes.sum()).detach()
 
     def take(self, index: Tensor) -> "Counts":
         return Counts(self.likelihood, self.y[index], self.sizes[index])
@@ -81,7 +81,7 @@ class Counts(NamedTuple):
 
 def checked_counts(likelihood: Likelihood, y: Tensor, name: str, seen: Tensor | None) -> Counts:
     """For y in the user's shape, by which errors name an entry. Only the `seen` ones count."""
-    size_name, y = likelihood.size_name, y.to(torch.float64, copy=True)
+    size_name, y = likelihood._size_name, y.to(torch.float64, copy=True)
     try:
         sizes = likelihood.sizes.to(y.device).expand(y.shape)
     except RuntimeError:
@@ -92,7 +92,7 @@ def checked_counts(likelihood: Likelihood, y: Tensor, name: str, seen: Tensor | 
     for bad, reason in (
         (~y.isfinite() | (y < 0), "a count must be finite and not negative"),
         (~sizes.isfinite() | (sizes < 0), f"{size_name} must be finite and not negative"),
-        likelihood.impossible(y, sizes),
+        likelihood._impossible(y, sizes),
     ):
         if anywhere(bad := bad if seen is None else bad & seen):
             where = tuple(bad.nonzero()[0].tolist())

@@ -15,21 +15,21 @@ class Poisson(Likelihood):
     The posterior is Laplace's approximation, on the scale of the log rate.
     """
 
-    size_name = "exposure"
+    _size_name = "exposure"
 
     def __init__(self, exposure: Array = 1.0) -> None:
         super().__init__(exposure)
 
-    def impossible(self, y: Tensor, sizes: Tensor) -> tuple[Tensor, str]:
+    def _impossible(self, y: Tensor, sizes: Tensor) -> tuple[Tensor, str]:
         return (y > 0) & (sizes == 0), "events need some exposure"
 
-    def log_likelihood(self, eta: Tensor, y: Tensor, sizes: Tensor) -> Tensor:
+    def _log_likelihood(self, eta: Tensor, y: Tensor, sizes: Tensor) -> Tensor:
         log_mean = eta + sizes.log()
         return y * log_mean - log_mean.exp() - (y + 1).lgamma()
 
-    def derivatives(self, eta: Tensor, y: Tensor, sizes: Tensor) -> Derivatives:
+    def _derivatives(self, eta: Tensor, y: Tensor, sizes: Tensor) -> Derivatives:
         mean = (eta + sizes.log()).exp()
         return Derivatives(y - mean, mean, -mean)
 
-    def estimate(self, y: Tensor, sizes: Tensor) -> Tensor:
+    def _estimate(self, y: Tensor, sizes: Tensor) -> Tensor:
         return ((y + 0.5) / sizes).log()
