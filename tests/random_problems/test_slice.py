@@ -29,6 +29,7 @@ RARE = {
     "a flat direction in a float32 basis": 830390,
     "a bound against a small fixed entry with no variance": 836348,
     "the support of a singular covariance in far-apart units": 842854,
+    "a part with nothing free beside undetermined ones": 902356,
 }
 
 

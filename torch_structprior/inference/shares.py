@@ -78,7 +78,7 @@ def as_design(part: Part, rows: Design, unknowns: int) -> Design:
 def with_infinities(
     solution: Solution, rows: Design, variances: Tensor, like: Design | None = None
 ) -> Tensor:
-    if solution.undetermined is None:
+    if solution.undetermined is None or not len(rows):
         return variances
     return variances.masked_fill(undetermined_among(solution, rows, like), math.inf)
 
