@@ -30,6 +30,7 @@ RARE = {
     "a bound against a small fixed entry with no variance": 836348,
     "the support of a singular covariance in far-apart units": 842854,
     "a part with nothing free beside undetermined ones": 902356,
+    "two maxima in the slack, which alone is learned beside a flat belief": 919591,
 }
 
 

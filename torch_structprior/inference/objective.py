@@ -119,7 +119,9 @@ class Objective:
         """About what `spectrum` takes, in the terms of `Costs`."""
         rows, unknowns = self.costs.rows, self.costs.unknowns
         if self.flat:
-            return SOLVES * (_OVERHEAD + self.costs.seconds(self.flat_solver()))
+            scaled = any(parameter is self.prior.raw_outputscale for parameter in self.learned)
+            solves = SOLVES if scaled or self.learns_noise else 1  # with no factor to search
+            return solves * (_OVERHEAD + self.costs.seconds(self.flat_solver()))
         if self.whole_grid:
             return _OVERHEAD
         if is_diagonal_problem(prior, self.data):
