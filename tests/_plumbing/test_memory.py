@@ -1,4 +1,6 @@
+import gc
 import sys
+import weakref
 
 import pytest
 import scipy.sparse
@@ -7,6 +9,7 @@ import torch
 import torch_structprior as sp
 from tests.oracle import close
 from torch_structprior._plumbing import limits, memory
+from torch_structprior._plumbing.shared import SharedModule
 from torch_structprior.structures.nullspace import Elimination
 
 MB = 10**6
@@ -74,3 +77,35 @@ def test_a_dense_matrix_is_built_in_pieces_when_room_is_short(little_room):
     close(covariance.to_dense() @ vector, covariance @ vector, 1e-4)
     with pytest.raises(MemoryError, match="draw fewer"):
         prior.sample(1000)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda prior: prior.sample(),
+        lambda prior: prior.condition(torch.ones(2, 9), torch.ones(2), 0.1).variance,
+        lambda prior: sp.StructuredKernel(prior, sp.RandomFourierFeatures(2, (3, 3))),
+    ],
+)
+def test_a_dropped_prior_is_freed_without_the_garbage_collector(use):
+    use(sp.StructuredPrior(sp.hankel((3, 3))))  # first imports leave frames in cycles
+    gc.disable()
+    try:
+        prior = sp.StructuredPrior(sp.hankel((3, 3)))
+        use(prior)
+        alive = weakref.ref(prior)
+        del prior
+        assert alive() is None
+    finally:
+        gc.enable()
+
+
+def test_a_module_loads_other_shapes_when_gpytorch_is_told_to():
+    short, long = SharedModule(), SharedModule()
+    short.register_buffer("values", torch.zeros(2))
+    long.register_buffer("values", torch.arange(3.0))
+    with pytest.raises(RuntimeError, match="size mismatch"):
+        short.load_state_dict(long.state_dict())
+    short.load_strict_shapes(False)
+    short.load_state_dict(long.state_dict())
+    assert short.values.tolist() == [0, 1, 2]

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import gpytorch
 from gpytorch.module import RandomModuleMixin
@@ -16,6 +17,15 @@ class SharedModule(gpytorch.Module):
     Given two paths to one module, `torch.func.functional_call` swaps its parameters in twice, and
     leaves the substitutes there for good.
     """
+
+    def __init__(self) -> None:
+        super().__init__()
+        # GPyTorch's hook refers to the module, so a dropped one would wait for the collector.
+        self._load_state_dict_pre_hooks.popitem(last=False)
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        self._load_state_hook_ignore_shapes(*args)
+        super()._load_from_state_dict(*args)
 
     def named_modules(
         self, memo: set[nn.Module] | None = None, prefix: str = "", remove_duplicate: bool = True
