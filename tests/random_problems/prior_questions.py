@@ -31,7 +31,8 @@ def conflicting_equation(pair, random):
     row = drawn.A[random.integers(len(drawn.A))]
     unit = units.of("equations", 1, "conflict")
     gap = pair.conflict(random) * np.abs(row).sum()
-    if gap < 32 * torch.finfo(units.dtype).eps * np.abs(row / pair.units).sum() * pair.units.max():
+    rounding = max(32 * torch.finfo(units.dtype).eps, 2e-13)  # as the manual allows
+    if gap < rounding * np.abs(row / pair.units).sum() * pair.units.max():
         raise Undecided("entries as large as the others, which cancel, would leave this gap")
     A, b = unit[:, None] * row / pair.units, unit * (row @ drawn.member + gap)
     A = (units.sparse if random.random() < 0.5 else units.array)(A)
