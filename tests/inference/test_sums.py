@@ -87,6 +87,28 @@ def test_learning_follows_the_units(unit):
     close(found.parts[1].stddev.double() / unit / expected.parts[1].stddev, np.ones(120), 1e-2)
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+@pytest.mark.parametrize("beside", ["covariates", "season"])
+@pytest.mark.parametrize("learned", ["noise", "noise and white", "white"])
+def test_learning_beside_held_scales_follows_the_units(unit, beside, learned):
+    times, X = torch.arange(120), randn(120, 1)
+    values = with_gaps((times / 20).sin() + randn(6)[times % 6] + 0.1 * randn(120))
+
+    def fit(unit):
+        belief = sp.Smooth(20.0, 2) if beside == "covariates" else sp.RandomWalk(2)
+        prior = sp.StructuredPrior(sp.unstructured(120), 1e-3 * unit**2, base_covariance=belief)
+        season = sp.StructuredPrior(sp.tied(times % 6), 20 * unit**2)
+        prior = (prior + (season if beside == "season" else sp.Covariates(X))).requires_grad_(False)
+        if learned == "noise":
+            return sp.complete(values * unit, prior)
+        white = sp.StructuredPrior(sp.constant((120,)) if "noise" in learned else prior.structure)
+        return sp.complete(values * unit, prior + white, 0.0 if learned == "white" else None, True)
+
+    found, expected = fit(unit), fit(1.0)
+    close(found.mean / unit, expected.mean, 1e-3)
+    close(found.parts[0].stddev / unit / expected.parts[0].stddev, np.ones(120), 1e-2)
+
+
 def test_two_large_fields_take_no_sparse_factor():
     shape = 200, 200
     observed = with_gaps(randn(*shape))

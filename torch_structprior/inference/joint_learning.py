@@ -203,15 +203,19 @@ def _move_to_data_scales(objective: JointObjective, ranges: Ranges, solver: str)
     ((_, _, noise, _),), parts = observed.checked.data.blocks, objective.prior.parts
     if noise.singular or noise.flat is not None:
         noise = isotropic(1.0, noise.size, device)
-    scales: dict[Scale, Tensor] = {}
-    for part in parts:
-        for scale, signal in _signals(part, observed, noise).items():
-            if scale in ranges.scales and signal > 0:
-                scales[scale] = scale.value() / signal.to(scale.base.device) / len(parts)
+    signals = [pair for part in parts for pair in _signals(part, observed, noise).items()]
+    scales = {
+        scale: scale.value() / signal.to(scale.base.device) / len(parts)
+        for scale, signal in signals
+        if scale in ranges.scales and signal > 0
+    }
     given = {scale: scale.value() for scale in scales}
+    # A noise that is unknown or 0 has no unit, so the variances that are held give the first one.
+    held = max((float(signal) for scale, signal in signals if scale not in scales), default=0.0)
+    unit = (held or 1.0) if objective.learns_noise or observed.checked.data.has_exact else 1.0
     for scale, value in scales.items():
-        ranges.store(scale, value)
-    size = _mean_square(objective, solver)
+        ranges.store(scale, value * unit)
+    size = unit * _mean_square(objective, solver, unit if objective.learns_noise else 1.0)
     objective.noise_unit = size if objective.learns_noise else 1.0
     if objective.learns_noise and objective.process is None:
         objective.log_noise.fill_(math.log(SHARE))
@@ -238,8 +242,8 @@ def _signals(part: StructuredPrior, observed: Observed, noise: Covariance) -> di
     return {scale: (values * noise.solve(values)).mean() for scale, values in measured.items()}
 
 
-def _mean_square(objective: JointObjective, solver: str) -> float:
-    """Of the data in units of their noise, less a level or a trend that the prior leaves free."""
+def _mean_square(objective: JointObjective, solver: str, factor: float) -> float:
+    """Of the data in units of `factor` times their noise, less what the prior leaves free."""
     observed, counts = objective.observed, objective.counts
     prior, data = objective.gaussian(), observed.checked.data
     if counts is not None:  # whose noise here is 1, on the scale of η
@@ -247,7 +251,7 @@ def _mean_square(objective: JointObjective, solver: str) -> float:
         data = replace(
             data, blocks=(block._replace(residual=(counts.estimate() - rows.offset)[:, None]),)
         )
-    data = prior.centred(data)
+    data = prior.centred(data).scaled(objective.log_noise.new_tensor(factor))
     if prior.proper and not data.has_exact:
         ((_, residual, noise, _),) = data.blocks
         square, rows_left = float(noise.quadratic(residual.mT)), float(noise.rank)
