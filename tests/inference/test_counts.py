@@ -101,6 +101,18 @@ def test_counts_that_start_with_equal_weights_are_learned(counts):
     assert sp.complete(counts, prior, sp.Binomial(), learn=True).log_evidence > before
 
 
+@pytest.mark.parametrize("belief", [sp.Smooth, lambda: np.full(20, 1e6), lambda: None])
+@pytest.mark.parametrize("events", [0, 1, 10])
+def test_a_learned_level_keeps_its_error(belief, events):
+    """k events fix a log rate to about `1 / √k`, however equal the counts look."""
+    counts = np.arange(20) % 2 * (np.arange(20) < 2 * events)
+    structure = sp.unstructured(20) if belief() is not None else sp.tied(np.arange(20) // 5)
+    prior = sp.StructuredPrior(structure, base_covariance=belief())
+    posterior = sp.complete(counts, prior, sp.Poisson(), learn=True)
+    assert (posterior.stddev > 0.7 / (events + 1) ** 0.5).all() and (posterior.stddev < 4).all()
+    assert ((posterior.mean - np.log((events + 0.5) / 20)).abs() < 2 * posterior.stddev).all()
+
+
 def test_fractional_counts_and_a_missing_exposure_are_taken():
     prior = sp.StructuredPrior(sp.constant(3), kernel=sp.RandomWalk()).double()
     posterior = sp.complete([2.5, np.nan, 4.25], prior, sp.Poisson([10, np.nan, 20]))

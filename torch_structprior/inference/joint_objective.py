@@ -24,14 +24,15 @@ from ..solvers.dual import with_copied_designs
 from ..solvers.problem import Gaussian
 from ..solvers.repeated import solve_step
 from .ascent import Curvature, Point
+from .data_scales import typical_draws
 from .evidence import prepared
 from .experiment import Experiment, Observed
-from .flat_volume import volume_terms
+from .flat_volume import Term, volume_terms
 from .laplace import find_mode
 from .objective import log_hyperpriors
 from .optimise import assign, attempt, flattened
-from .parameters import source_of, source_values
-from .prior import Prior
+from .parameters import covariance_snapshot, source_of, source_values
+from .prior import Prior, StructuredPrior
 from .shares import parts_of
 
 _SETTLED = 3e-3  # Newton's last step in η. The evidence is then off by about its square
@@ -70,7 +71,7 @@ class JointObjective:
         self.shape = self.process._noise_shape(self.rows, checked.cells) if self.process else ()
         self.volumes = volume_terms(prior, observed.prior, checked.design, self.process, self.shape)
         pairs = zip(prior.parts, levels, strict=False)
-        self.centred = [p for p, level in pairs if level is not None and source_of(p) is None]
+        self.volumes += [self._for_level(part) for part, level in pairs if level is not None]
         self.noise_unit, self.solver = 1.0, "auto"
         self.eta = None if self.counts is None else self.counts.estimate()  # of the last mode
 
@@ -105,8 +106,24 @@ class JointObjective:
 
     def correction(self) -> Tensor | float:
         """Those volumes, and Bessel's correction for a level that was taken from the data."""
-        logs = [own_scales(part)[0].value().to(self.device).log() / 2 for part in self.centred]
-        return sum(logs) + sum(term() for term in self.volumes)
+        return sum(term() for term in self.volumes)
+
+    def _for_level(self, part: StructuredPrior) -> Term:
+        """`log(outputscale) / 2`, without which an outputscale of 0 would hide the level's error.
+
+        Counts of 0 set no upper limit, so for counts it levels off where η has a variance of 1.
+        """
+        latent, unit = covariance_snapshot(part, self.device).latent, 0.0
+        if latent.flat is not None or (self.counts is None and source_of(part) is not None):
+            return lambda: torch.zeros_like(self.log_noise)
+        if self.counts is not None:
+            unit = float(typical_draws(latent).square().sum(1).mean()) / part.structure.size
+
+        def term() -> Tensor:
+            outputscale = own_scales(part)[0].value().to(self.device)
+            return (outputscale / (1 + unit * outputscale)).log() / 2
+
+        return term
 
     def observations(self, prior: Gaussian) -> Observations:
         """The Gaussian data at the present numbers. For counts, those of the next Newton step."""
