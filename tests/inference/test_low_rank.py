@@ -39,6 +39,18 @@ def test_exact_matrices_of_any_ties_come_back(kind):
     close(sp.complete(observed, structure, matrix_rank=rank).mean, matrix, 1e-7)
 
 
+@pytest.mark.parametrize("rank", [5, "auto"])
+@pytest.mark.parametrize(
+    "level, dtype, deviation, error",
+    [(1e5, "f8", 0, 1e-6), (1e8, "f8", 0, 1e-3), (1e5, "f4", 0, 0.05), (1e6, "f8", 0.02, 0.2)],
+)
+def test_a_large_level_hides_no_signal(rank, level, dtype, deviation, error):
+    series = level + TRUTH + deviation / 0.1 * (NOISY - TRUTH)
+    posterior = sp.complete(with_gaps(series).astype(dtype), HANKEL, matrix_rank=rank)
+    assert posterior.matrix_rank == 5
+    assert np.abs(posterior.values.mean.double().numpy() - level - TRUTH).max() < error
+
+
 def test_spare_rank_invents_nothing_in_the_gaps():
     close(sp.complete(with_gaps(np.ones(60)), HANKEL, matrix_rank=4).values.mean, np.ones(60), 1e-7)
 

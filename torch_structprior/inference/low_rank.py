@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks.arrays import as_count
-from .._dense.rounding import EPS
+from .._dense.rounding import EPS, membership_bound, precision
 from .._plumbing.compat import is_differentiated
 from .._plumbing.limits import TooLargeError, require_memory
 from ..covariances.processes import Process
@@ -183,10 +183,18 @@ def _samples(structure: Labelled, places: Tensor, y: Tensor, variances: Tensor |
     if (y == y.new_zeros(size).scatter(0, labels, y)[labels]).all():
         totals = y.new_zeros(size).scatter_reduce(0, labels, weights, "amax")
         scatter, count = 0.0, int(totals.count_nonzero())
-    # Data that are all 0 have no scale of their own.
-    floor = NOISE_FLOOR * (float(y.square() @ weights) / len(y) or NOISE_FLOOR**2)
+    floor = _noise_floor(y, weights)
     noise = floor if noise == 0 else noise
     return Samples(means, totals, scatter, count, noise, min(floor, noise or floor))
+
+
+def _noise_floor(y: Tensor, weights: Tensor) -> float:
+    """A share of the variance, so that a large level hides no signal, but at least its rounding."""
+    level = y @ weights / weights.sum()
+    variance, square = (float(z.square() @ weights) / len(y) for z in (y - level, y))
+    eps = precision(torch.float32) if (y.float() == y).all() else membership_bound(EPS)
+    # Data that are all 0 have no scale of their own.
+    return max(NOISE_FLOOR * variance, eps**2 * square) or NOISE_FLOOR**3
 
 
 def _chosen(tied: TiedMatrix, samples: Samples) -> Estimate:
