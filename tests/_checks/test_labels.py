@@ -109,6 +109,25 @@ def test_kinds_of_index(index):
         PRIOR.condition(x, y.iloc[::-1])
 
 
+@pytest.mark.parametrize("columns", [[2000, 2001], pd.date_range("2000", periods=2), ["x", "y"]])
+def test_a_series_for_the_rows_is_not_spread_along_the_columns(columns):
+    table = pd.DataFrame(np.ones((2, 2)), ["a", "b"], columns)
+    by_row, grid = pd.Series([1.0, 10.0], table.index), sp.unstructured((2, 2))
+    with pytest.raises(ValueError, match="axes are in another order"):
+        sp.complete(table, sp.StructuredPrior(grid), sp.Poisson(by_row))
+    with pytest.raises(ValueError, match="axes are in another order"):
+        sp.complete(table, sp.StructuredPrior(grid, mean=by_row), 1.0)
+    unnamed = table.set_axis(range(2), axis=1)
+    close(sp.complete(unnamed, sp.StructuredPrior(grid, mean=by_row), 1.0).mean, [[1, 5.5]] * 2)
+
+
+def test_a_precision_as_the_kernel_has_its_labels():
+    Q = pd.DataFrame(np.diag([1.0, 2.0]), ["b", "a"], ["b", "a"])
+    prior = sp.StructuredPrior(sp.unstructured(2), kernel=sp.Precision(Q))
+    with pytest.raises(ValueError, match="another order"):
+        sp.complete(pd.Series({"a": 1.0, "b": 2.0}), prior, 1.0)
+
+
 def test_other_labels_and_none_go_by_position():
     posterior = PRIOR.condition(X, Y)
     for y in (Y.reset_index(drop=True), Y.to_numpy(), pl.Series(Y.to_numpy())):

@@ -150,6 +150,11 @@ def _are_names(*labels: Any) -> bool:
     return all(len(values) and isinstance(values[0], str) for values in labels)
 
 
+def _is_given(values: Any) -> bool:
+    """Whether there are labels, other than the positions that pandas counts by default."""
+    return len(values) > 0 and not np.array_equal(values, np.arange(len(values)))
+
+
 def _as_native(values: Any) -> Any:
     """Times in any zone, and nullable numbers with none missing, in NumPy's own dtypes."""
     if getattr(values, "tz", None) is not None:
@@ -220,7 +225,13 @@ def _require_untransposed(known: list[Axis]) -> None:
     """
     modes = [axis for axis in known if isinstance(axis.role, tuple)]
     of_y = [axis for axis in known if axis.role in (ROWS, OUTPUTS)]
-    _require_one_role([(axis, set(axis.values)) for axis in modes if _are_names(axis.values)])
+    if any(_are_names(axis.values) for axis in modes):
+        named = [(axis, set(axis.values)) for axis in modes if _are_names(axis.values)]
+        numbered = [
+            axis for axis in modes if not _are_names(axis.values) and _is_given(axis.values)
+        ]
+        # Numbers may be shared by chance, so they match nothing, but they do differ from names.
+        _require_one_role(named + [(axis, object()) for axis in numbered])
     for axes in ([axis for axis in modes if len(axis.role) == 1], of_y):
         _require_one_role([(axis, axis.dimension) for axis in axes if axis.dimension is not None])
 

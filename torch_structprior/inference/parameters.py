@@ -87,7 +87,7 @@ class PriorParameters(ExactModule, ScaledModule, SharedModule):
         weights = [*kernel.parameters(), *kernel.buffers()] if isinstance(kernel, nn.Module) else ()
         super().__init__(float_dtype(*given), device_of(*given, *weights))
         self.structure = structure
-        self.axis_labels = _labels(structure, mean, latent_covariance, base_covariance)
+        self.axis_labels = _labels(structure, mean, own or latent_covariance, base_covariance)
         self._register_scales(outputscale, slack)
         self.base_covariance = None
         if base_covariance is not None:
