@@ -34,10 +34,10 @@ def show(seed, size, forced):
             "A": structure.A,
             "member": structure.member,
             "units of the entries": structure.entry_units,
-            "outputscale, slack": (prior.outputscale, prior.slack),
-            "mean": prior.mean,
-            "covariance": prior.belief.root @ prior.belief.root.T,
-            "flat directions": prior.belief.flat,
+            "prior": prior.build(),
+            "mean": problem.before.mean,
+            "covariance": problem.before.root @ problem.before.root.T,
+            "flat directions": problem.before.flat,
         }
         for k, batch in enumerate(problem.batches, 1):
             values[f"design {k}"], values[f"y {k}"] = batch.design.rows, batch.y
