@@ -6,6 +6,7 @@ import pickle
 
 import gpytorch
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.linalg
 import torch
@@ -101,12 +102,28 @@ def test_learning_beside_held_scales_follows_the_units(unit, beside, learned):
         prior = (prior + (season if beside == "season" else sp.Covariates(X))).requires_grad_(False)
         if learned == "noise":
             return sp.complete(values * unit, prior)
-        white = sp.StructuredPrior(sp.constant((120,)) if "noise" in learned else prior.structure)
+        white = sp.StructuredPrior(sp.tied(times // 3) if "noise" in learned else prior.structure)
         return sp.complete(values * unit, prior + white, 0.0 if learned == "white" else None, True)
 
     found, expected = fit(unit), fit(1.0)
     close(found.mean / unit, expected.mean, 1e-3)
     close(found.parts[0].stddev / unit / expected.parts[0].stddev, np.ones(120), 1e-2)
+
+
+@pytest.mark.parametrize("form", [list, np.array, pd.Series, pd.Categorical])
+def test_groups_may_have_names(form):
+    groups = sp.tied(form(["south", "north", "south"]))
+    close(groups.project(torch.tensor([1.0, 5.0, 3.0])), [2, 5, 2], 1e-6)
+    with pytest.raises(TypeError, match="none missing"):
+        sp.tied(form(["south", None]))
+
+
+def test_a_kernel_over_shuffled_labels_warns():
+    for labels in [3, 4, 5, 1, 2, 3], [5, 4, 3, 2, 1], ["Jan", "Feb", "Mar", "Apr", "May"]:
+        sp.StructuredPrior(sp.tied(labels), kernel=sp.RandomWalk())
+    with pytest.warns(UserWarning, match="first occur") as caught:
+        sp.StructuredPrior(sp.tied([40, 20, 50, 30, 60]), kernel=sp.RandomWalk())
+    assert caught[0].filename == __file__
 
 
 def test_two_large_fields_take_no_sparse_factor():

@@ -20,8 +20,8 @@ ACCURACY = {torch.float64: 1e-9, torch.float32: 8 * 2.0**-23}
 RESIDUAL = 1e-10
 # A comparison that must allow more than this says nothing.
 LOOSEST = 0.03
-# The warning that the manual promises for a design in float32. The answer is judged all the same.
-DOCUMENTED = ".*products with the design are rounded to (1e-07|6e-08)"
+# The warnings that the manual promises. The answer is judged all the same.
+DOCUMENTED = ".*(products with the design are rounded to (1e-07|6e-08)|their labels first occur)"
 
 
 class Wrong(AssertionError):

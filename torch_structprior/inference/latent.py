@@ -1,5 +1,7 @@
 """K, the covariance of a structure's coordinates, from each argument that can give it."""
 
+import warnings
+
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
@@ -60,6 +62,13 @@ def check_kernel(kernel: Kernel | CovarianceSource, structure: Structure) -> Non
     with torch.no_grad():
         needs = f"{structure} has {structure.rank} distinct values"
         checked_covariance(kernel, values_shape(structure), "kernel", needs, kernel.device)
+    if structure.is_shuffled and len(values_shape(structure)) == 1:
+        warnings.warn(
+            f"kernel takes the values of {structure} in the order in which their labels first "
+            "occur, and not in that of the labels; sort the data by label, or if that order is "
+            "meant, number the labels so",
+            stacklevel=4,
+        )
 
 
 def values_shape(structure: Labelled) -> Shape:

@@ -58,6 +58,8 @@ class Labelled(Structure):
     contains_zero: ClassVar[bool] = False
     # If the rows of a matrix are windows of one series: how far each lies from the one above.
     window_step: ClassVar[int] = 0
+    # Whether the user has numbered the values in another order than that of the coordinates.
+    is_shuffled = False
 
     def __init__(
         self, shape: ShapeLike, dtype: torch.dtype | None = None, device: DeviceLike = None

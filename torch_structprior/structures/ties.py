@@ -132,18 +132,35 @@ def unstructured(shape: ShapeLike) -> Structure:
 def tied(labels: Array) -> Structure:
     """Tensors shaped like `labels`, whose entries are equal where their labels are.
 
-    The coordinates follow each label's first occurrence.
+    Labels are numbers or strings. The coordinates follow each label's first occurrence.
     """
-    array = as_numpy(labels, "labels")
-    if not np.isfinite(array).all():
-        raise ValueError("labels holds NaN or inf; every entry needs a label")
+    array = _as_labels(labels)
     shape = as_shape(array.shape, "the shape of labels")
     distinct, numbers = np.unique(array.ravel(), return_inverse=True)
-    labelling = labelling_from(first_positions(numbers, len(distinct))[numbers])
+    first = first_positions(numbers, len(distinct))
+    labelling = labelling_from(first[numbers])
     name = f"tied({shape}, rank={len(distinct)})"
     structure = Tied(shape, *labelling, len(distinct), name, device=device_of(labels))
     structure.axis_labels = table_labels(labels, "labels", shape)
+    # Labels that rise or fall, from any start and round the end, turn back only once.
+    turns = np.count_nonzero(np.roll(first, -1) < first)
+    structure.is_shuffled = array.dtype.kind != "U" and 1 < turns < len(first) - 1
     return structure
+
+
+def _as_labels(labels: Array) -> np.ndarray:
+    try:
+        array = as_numpy(labels, "labels")
+    except TypeError:
+        given = np.asarray(labels, object)
+        if not np.frompyfunc(isinstance, 2, 1)(given, str).all():
+            raise TypeError(
+                "labels must be a rectangular array of numbers or of strings, with none missing"
+            ) from None
+        return given.astype(str)
+    if not np.isfinite(array).all():
+        raise ValueError("labels holds NaN or inf; every entry needs a label")
+    return array
 
 
 def invariant(shape: ShapeLike, *permutations: Array, skew: bool = False) -> Structure:
