@@ -31,6 +31,7 @@ RARE = {
     "the support of a singular covariance in far-apart units": 842854,
     "a part with nothing free beside undetermined ones": 902356,
     "two maxima in the slack, which alone is learned beside a flat belief": 919591,
+    "repeated exact rows in large units beside small ones": 72018053,
 }
 
 

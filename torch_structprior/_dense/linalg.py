@@ -266,17 +266,31 @@ def narrowed(root: Tensor, rank: int, scales: Tensor) -> Tensor:
 def log_volume(root: Tensor, scales: Tensor, error: float) -> Tensor:
     """The log of the product of the non-zero eigenvalues of `B Bᵀ`, for `B = diag(scales) root`.
 
-    With `root = Z · root[chosen]`, coefficients in Z up to `error` are zeros. Otherwise the
-    rounding error of a large row would outweigh a small row.
+    A row within `error` of the span of larger ones lies in it. Otherwise the rounding error of a
+    large row would outweigh a small row.
     """
     (count, rank), total = root.shape, root.new_zeros(())
     if count == rank:
         return 2 * (log_diagonal(torch.linalg.qr(root).R) + scales.log().sum())
     if rank and readable(root) and not is_transformed(root):
-        _, swaps = scipy.linalg.lu_factor(torch.linalg.qr(root.detach()).Q.cpu().numpy())
-        numbers = scipy.linalg.lapack.dlaswp(np.arange(float(count))[:, None], swaps)
-        basis, upper = torch.linalg.qr(root[numbers[:rank, 0].astype(int)].mT)
-        root, total = solve_upper(upper, basis.mT @ root.mT).mT, log_diagonal(upper)
-        root = root - root.detach() * (root.abs() <= min(error, EPS**0.25))
+        upper = torch.linalg.qr(root.detach(), mode="r").R
+        root, total = solve_lower(upper.mT, root.mT).mT, log_diagonal(upper)
+        root = _as_staircase(root, scales.detach(), min(error, EPS**0.25))
     order = scales.argsort(descending=True)  # QR keeps small rows only if the large come first
     return 2 * (total + log_diagonal(torch.linalg.qr((root * scales[:, None])[order]).R))
+
+
+def _as_staircase(basis: Tensor, scales: Tensor, error: float) -> Tensor:
+    """Orthonormal columns, turned so that each row is 0 in those that only smaller rows need."""
+    bands = (scales.amax() / scales).log10().floor()  # within a decade, rounding outweighs nothing
+    left, taken = identity(basis.shape[1], basis.device), []
+    reach = torch.full_like(scales, len(left))
+    for band in bands.unique()[:-1]:
+        rows = basis.detach()[bands == band] @ left
+        _, values, turn = torch.linalg.svd(rows, full_matrices=len(rows) < left.shape[1])
+        new, left = (left @ turn.mT).tensor_split([count_above(values, error)], 1)
+        taken.append(new)
+        reach = reach.masked_fill(bands == band, len(left) - left.shape[1])
+    turned = basis @ torch.cat([*taken, left], 1)
+    beyond = torch.arange(len(left), device=basis.device) >= reach[:, None]
+    return turned - turned.detach() * beyond  # which keeps their derivatives
