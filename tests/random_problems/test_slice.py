@@ -32,6 +32,7 @@ RARE = {
     "a part with nothing free beside undetermined ones": 902356,
     "two maxima in the slack, which alone is learned beside a flat belief": 919591,
     "repeated exact rows in large units beside small ones": 72018053,
+    "weak singular noise beside a rounded singular prior, by the dual solver": 72017918,
 }
 
 

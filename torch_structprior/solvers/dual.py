@@ -116,7 +116,7 @@ class Dual(Solution):
         else:
             noise = torch.block_diag(*(block.noise.dense() for block in blocks))
         marginal = signal + noise
-        self.lower, own = self._factor(marginal, residual)
+        self.lower, own = self._factor(marginal, noise, residual)
         logdet = logdet + own
         white = self._whiten(residual)
         self.weights = self._whiten_transpose(white)  # S⁻¹ r, (N, C)
@@ -131,7 +131,7 @@ class Dual(Solution):
         pieces = zip(blocks, rows.split([len(block.design) for block in blocks], -1), strict=True)
         return torch.cat([block.noise.whiten(piece) for block, piece in pieces], -1)
 
-    def _factor(self, marginal: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
+    def _factor(self, marginal: Tensor, noise: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
         """A Cholesky factor of S on its range, and the log-determinant there."""
         lower = try_cholesky(marginal)
         if self.data.has_exact:
@@ -142,7 +142,10 @@ class Dual(Solution):
             unit, (_, asymmetry) = (unit + unit.mT) / 2, extremes((unit - unit.mT).detach().norm())
             # A row with noise of its own is in no null vector, however small its eigenvalues are.
             exact = torch.cat([_may_be_exact(block.noise) for block in self.data.blocks])
-            deciding = unit.where(exact & exact[:, None], identity(len(unit), unit.device))
+            # Nor is a combination that has noise, so the noise counts as if it were large.
+            shared = (noise / scale[:, None] / scale).detach() * (exact & exact[:, None])
+            deciding = unit + shared / shared.diagonal().amax().clamp_min(EPS)
+            deciding = deciding.where(exact & exact[:, None], identity(len(unit), unit.device))
             values, basis, null = split_spectrum(deciding, max(EPS, asymmetry), floor=1.0)
             if null.shape[1] or lower is None:
                 self.range = basis / scale[:, None]
