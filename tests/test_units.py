@@ -12,6 +12,7 @@ import torch
 import torch_structprior as sp
 from tests import oracle
 from tests.oracle import close
+from tests.random_problems.questions import examine
 from torch_structprior.covariances.dense import Dense
 from torch_structprior.covariances.kronecker import Kronecker
 
@@ -337,6 +338,11 @@ def test_small_entries_that_stay_flat_keep_their_mean_beside_a_large_one():
     found = prior.condition(np.array([[0.3, 0.7, 0.7]]) / units, np.ones(1), 0.0, "qr")
     shares = units[1:][::-1] ** 2 / (units[1:] ** 2).sum()  # of the least change
     close(numbers(found.mean) / units, [1, *shares], 1e-4)
+
+
+def test_islands_that_no_data_reach_keep_their_mean_in_far_apart_units():
+    examination = examine(73000282, "mid")
+    assert not examination.failures and examination.counts["complete", "passed"]
 
 
 @pytest.mark.parametrize("unit", [1e-8, 1e8])

@@ -116,6 +116,20 @@ def zeroed(root: Tensor, rows: Tensor | None) -> Tensor:
     return root if rows is None else root - root.detach() * rows[:, None]
 
 
+def graded_basis(columns: Tensor, sizes: Tensor) -> Tensor:
+    """An orthonormal basis of columns whose rows have these sizes, accurate in the small rows too.
+
+    QR keeps small rows only if the large come first, and if it pivots on the columns.
+    """
+    order = sizes.argsort(descending=True)
+    graded = columns[order]
+    if readable(graded) and graded.numel():
+        with as_constants():
+            values = unwrapped(graded).detach().cpu().numpy()
+        graded = graded[:, scipy.linalg.qr(values, mode="r", pivoting=True)[1].tolist()]
+    return torch.linalg.qr(graded).Q[order.argsort()]
+
+
 class Scaling(NamedTuple):
     """The entries that have some variance, each over its own scale."""
 
@@ -141,15 +155,7 @@ class Scaling(NamedTuple):
     def null_space(self, columns: Tensor) -> Tensor:
         """An orthonormal basis of `weights(columns)` and of the entries that are not live."""
         scales = self.scales[self.live]
-        # QR keeps small rows only if the large come first, and if it pivots on the columns.
-        order = scales.argsort()
-        graded = (columns / scales[:, None])[order]
-        if readable(graded) and graded.numel():
-            with as_constants():
-                values = unwrapped(graded).detach().cpu().numpy()
-            pivots = scipy.linalg.qr(values, mode="r", pivoting=True)[1]
-            graded = graded[:, pivots.tolist()]
-        basis = torch.linalg.qr(graded).Q[order.argsort()]
+        basis = graded_basis(columns / scales[:, None], 1 / scales)
         if isinstance(self.live, slice):
             return basis
         unit = identity(len(self.scales), scales.device)

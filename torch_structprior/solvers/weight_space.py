@@ -10,6 +10,7 @@ from torch import Tensor
 from .._dense.exact import Dependence
 from .._dense.linalg import (
     complement,
+    graded_basis,
     identity,
     log_diagonal,
     on_columns,
@@ -121,7 +122,8 @@ class WeightSpace(Solution):
             # Rounding error in a large entry would outweigh the small ones in what is orthogonal.
             residue = self._over_units(directions).abs() <= rank_bound(len(free))
             lost = lost - free.detach().mT @ (directions * residue)
-        staying = free @ torch.linalg.qr(lost).Q  # at the prior's mean
+        lost = graded_basis(lost, lost.detach().norm(dim=1))
+        staying = free @ lost  # at the prior's mean
         return free @ complement(lost), self.transform - staying @ (staying.mT @ self.transform)
 
     def _eliminate(self, exact: Block) -> None:
