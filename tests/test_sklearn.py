@@ -209,3 +209,19 @@ def test_the_classifier_finds_the_shape_of_any_module():
     layers = torch.nn.Sequential(torch.nn.Linear(4, 6), torch.nn.BatchNorm1d(6))
     model = StructuredPriorClassifier(feature_map=layers, learn=False).fit(X[:, ::-1], y)
     assert model.model_.prior.structure.shape == (6,) and layers.training
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_rounding_in_shares_that_add_up_to_one_fixes_no_flat_level(form):
+    random = np.random.default_rng(0)
+    X = random.dirichlet(np.ones(20), 300)
+    y = X @ np.sin(np.arange(20) / 3) + 5 + 0.02 * random.normal(size=300)
+    prior = sp.StructuredPrior(sp.unstructured(20), base_covariance=sp.RandomWalk(2))
+    exact = StructuredPriorRegressor(prior).fit(X, y)
+    rounded = StructuredPriorRegressor(prior).fit(form(X.astype("f4")), y.astype("f4"))
+    np.testing.assert_allclose(rounded.coef_, exact.coef_, atol=1e-4)
+    np.testing.assert_allclose(
+        rounded.predict(X[:5].astype("f4"), return_std=True),
+        exact.predict(X[:5], return_std=True),
+        rtol=1e-4,
+    )

@@ -156,8 +156,8 @@ class StructuredPriorRegressor(_CheckedInputs, RegressorMixin, BaseEstimator):
             targets, level = weighted(y, weights), np.zeros(y.shape[1])
         if y.shape[1] == 1:
             targets, level = targets[:, 0], level[0]
-        repeats = float(weights.sum()) - len(weights)
-        posterior = maximize_evidence(prior, Padded(design, repeats), targets, self.noise)
+        rows = Padded(design, float(weights.sum()) - len(weights), x_eps)
+        posterior = maximize_evidence(prior, rows, targets, self.noise)
         role = entries(prior.structure.shape)
         columns = (axis._replace(role=role) for axis in fitted._columns if axis.role == INPUTS)
         posterior.axis_labels = agreeing(posterior.axis_labels, tuple(columns))

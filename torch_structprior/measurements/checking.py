@@ -67,11 +67,13 @@ class Padded:
     """A design, and `zeros` more rows of 0 that measured 0, with the same scalar noise.
 
     A row that was seen k times equals √k times that row, and k - 1 such rows. They tell only of
-    the noise, so they are just counted, and the count may be fractional or negative.
+    the noise, so they are just counted, and the count may be fractional or negative. `eps` is the
+    precision of the data that the design was computed from.
     """
 
     design: DesignLike
     zeros: float
+    eps: float
 
 
 class CheckedData(NamedTuple):
@@ -110,11 +112,12 @@ def measured(
     """
     if isinstance(design, Padded):
         found = measured(design.design, y, noise, structure, space, mean, like, known)
-        if found.noise.singular or not design.zeros:
-            return found
-        logdet = design.zeros * as_scale(noise, "noise").to(like.device).log()
-        terms = EvidenceTerms(rows=design.zeros, logdet=logdet)
-        return found._replace(data=replace(found.data, constant=terms))
+        eps, row_eps = (max(own, design.eps) for own in (found.data.eps, found.data.row_eps))
+        data = replace(found.data, eps=eps, row_eps=row_eps)
+        if design.zeros and not found.noise.singular:
+            logdet = design.zeros * as_scale(noise, "noise").to(like.device).log()
+            data = replace(data, constant=EvidenceTerms(rows=design.zeros, logdet=logdet))
+        return found._replace(data=data)
     if isinstance(noise, Likelihood):
         raise ValueError(
             f"noise is {noise}, but counts work only in a prior's condition, complete and "
