@@ -34,6 +34,13 @@ def test_exact_data_give_least_squares(unit, length):
     close(prior.outputscale / square * (length - 3), 1.0, 5e-3)
 
 
+def test_reuse_without_the_learned_level_warns():
+    y, (_, prior) = np.append(1000 + series([0.8], 200), np.full(20, np.nan)), prior_of(1, 220)
+    assert abs(sp.complete(y, prior, 0.0, learn=True).mean[-1] - 1000) < 2
+    with pytest.warns(UserWarning, match="the prior has mean 0"):
+        sp.complete(y, prior, 0.0)
+
+
 def test_a_level_beside_it_draws_no_unit_root():
     y = 100 + series([0.97], 60)
     module, prior = prior_of(1, 60)

@@ -126,6 +126,14 @@ def test_a_kernel_over_shuffled_labels_warns():
     assert caught[0].filename == __file__
 
 
+@pytest.mark.parametrize("learn", [False, True])
+def test_a_far_level_that_no_part_holds_warns(learn):
+    X, values = randn(60, 1), with_gaps(300 + (torch.arange(60) / 9).sin() + 0.1 * randn(60))
+    with pytest.warns(UserWarning, match="average 300.*column of ones"):
+        sp.complete(values, field(60) + sp.Covariates(X), 0.01, learn)
+    sp.complete(values, field(60) + sp.Covariates(torch.cat([X, X * 0 + 1], 1)), 0.01, learn)
+
+
 def test_two_large_fields_take_no_sparse_factor():
     shape = 200, 200
     observed = with_gaps(randn(*shape))

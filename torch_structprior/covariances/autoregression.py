@@ -95,6 +95,10 @@ class Autoregression(Process):
         coefficients = _Held.apply(self.coefficients.to(device, torch.float64))
         return Innovations(self._lags(shape, device), coefficients).with_fixed_flat()
 
+    def _level_variance(self) -> float:
+        drift = 1 - float(self.coefficients.detach().sum())  # the innovation of a level of 1
+        return drift**-2 if drift > 0 else math.inf
+
     def _information(self, values: Tensor, shape: Shape) -> Tensor:
         """`XᵀX`, where X holds the lagged `values` `(outputs, n)` that each one is regressed on."""
         lagged = self._lags(shape, values.device).lagged(values)

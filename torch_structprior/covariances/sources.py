@@ -1,5 +1,6 @@
 """The modules in which a prior keeps a covariance, so that it moves, trains and is saved."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, cast
@@ -39,6 +40,10 @@ class CovarianceSource(ExactModule, ABC):
     def _with_fixed_flat(self, shape: Shape, device: torch.device) -> Covariance:
         """The same, with flat directions that are constants, as a structure or slack needs."""
         return self.covariance(shape, device)
+
+    def _level_variance(self) -> float:
+        """About the variance, at outputscale 1, of a level that it would hold across a gap."""
+        return 1.0 if self.is_stationary else math.inf
 
     def _information(self, values: Tensor, shape: Shape) -> Tensor | None:
         """What `values` `(outputs, n)` of unit scale tell of its parameters, if that is known."""

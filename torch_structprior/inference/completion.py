@@ -1,5 +1,6 @@
 """`complete`: the posterior of a tensor of which some entries were seen."""
 
+import math
 import warnings
 from dataclasses import replace
 
@@ -100,8 +101,8 @@ def complete(
         counted = _with_weight(seen, noise)
         told = y if counted is seen else values[counted]
     levels = _observed_levels(prior, told, _places(structure, counted)) if trains else []
-    if not trains:
-        _warn_if_far_from_zero(prior, told)
+    if not trains or (len(levels) > 1 and all(level is None for level in levels)):
+        _warn_if_far_from_zero(prior, told, trains)
     if learns_jointly(prior, noise, trains):
         if not trains and noise is not None:
             found = in_best_form(prior._forms(device), experiment, solver)
@@ -223,22 +224,38 @@ def _observed_level(prior: StructuredPrior, y: Tensor, places: Tensor) -> Tensor
     return offset + level - offset[flat_indices(places, prior.structure.shape)].mean()
 
 
-def _warn_if_far_from_zero(prior: Prior, y: Tensor) -> None:
-    """A smooth prior with no mean fills long gaps with zero, however far the data lie from it."""
-    parts = prior.parts
-    sources = [part.base_covariance for part in parts]
-    if not all(s and s.is_stationary for s in sources) or any(
-        p.given_mean is not None for p in parts
-    ):
+def _warn_if_far_from_zero(prior: Prior, y: Tensor, trains: bool) -> None:
+    """With no mean and no flat level, a prior fills long gaps with zero, wherever the data lie."""
+    parts = [part for part in prior.parts if not isinstance(part, Covariates)]
+    sources = [part.base_covariance for part in parts if part.base_covariance is not None]
+    if len(sources) < len(parts) or any(part.given_mean is not None for part in parts):
         return
-    if len(y) < 2 or is_transformed(y) or not readable(y):
+    if not parts or len(y) < 2 or is_transformed(y) or not readable(y):
         return
     variance, level = map(float, torch.var_mean(y.detach().double()))
-    deviation = sum(float((p.outputscale + p.slack).detach()) for p in parts) ** 0.5
-    far = abs(level) > _FAR * (deviation**2 + variance / len(y)) ** 0.5
-    if far and all(part.structure.offset_flat(y.device) is None for part in parts):
+    with torch.no_grad():
+        held = sum(
+            float(part.outputscale) * source._level_variance() + float(part.slack)
+            for part, source in zip(parts, sources, strict=True)
+        )
+    if held == math.inf or any(p.structure.offset_flat(y.device) is not None for p in parts):
+        return
+    # Learning would stretch the scales to reach the level, and so spoil them for the rest.
+    spread = variance if trains else held + variance / len(y)
+    if level**2 * _share_of_level(prior, y.device) > _FAR**2 * spread > 0:
+        cure = "pass learn=True" if len(parts) == len(prior.parts) else "give X a column of ones"
+        scale = "" if trains else f" and standard deviation {held**0.5:.3g}"
         warnings.warn(
-            f"the observed values average {level:.4g}, but the prior has mean 0 and standard "
-            f"deviation {deviation:.3g}; pass learn=True, or build the prior with mean={level:.4g}",
+            f"the observed values average {level:.4g}, but the prior has mean 0{scale}; {cure}, "
+            f"or build the prior with mean={level:.4g}",
             stacklevel=5,
         )
+
+
+def _share_of_level(prior: Prior, device: torch.device) -> float:
+    """The least share of a constant's mean square that some `sp.Covariates` leaves to the rest."""
+    spans = [part.structure for part in prior.parts if isinstance(part, Covariates)]
+    if not spans:
+        return 1.0
+    ones = torch.ones(prior.structure.size, dtype=torch.float64, device=device)
+    return min(float((ones - span.project_flat(ones)).square().mean()) for span in spans)
