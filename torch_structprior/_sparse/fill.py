@@ -53,8 +53,8 @@ def forecast(square: Sparse, designs: Sequence[Sparse] = ()) -> Forecast:
 
 def _entries_beside(design: Sparse) -> np.ndarray:
     """For each column, how many rows join it to other columns."""
-    beside = np.diff(design.starts).clip(1, 2)[design.rows] - 1
-    return np.bincount(design.columns, beside, design.shape[1])
+    alone = design.columns[design.starts[:-1][np.diff(design.starts) == 1]]
+    return np.diff(design.T.starts) - np.bincount(alone, minlength=design.shape[1])
 
 
 def _longest_span(design: Sparse) -> int:

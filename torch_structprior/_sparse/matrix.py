@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._checks.arrays import Array, as_coo, as_csr, sparse_matrix
-from .._plumbing.compat import is_differentiated, is_transformed, refuse_transforms
+from .._plumbing.compat import is_differentiated, is_transformed, readable, refuse_transforms
 from .._plumbing.lazy import lazy
 
 FULL_SHARE = 0.25  # of non-zeros, from which a matrix counts as dense
@@ -118,6 +118,9 @@ class Sparse:
 
     def abs(self) -> "Sparse":
         """The magnitudes of the entries, with no gradient."""
+        plain = readable(self.values) and not is_differentiated(self.values)
+        if plain and not (self.values < 0).any():
+            return self  # whose forms for products are built already
         return self.with_values(self.values.detach().abs())
 
     def host(self, values: np.ndarray | None = None) -> scipy.sparse.csr_array:
@@ -250,7 +253,7 @@ class Sparse:
         kind = np.int32 if max(self.nnz, *self.shape) < 2**31 else np.int64
         with torch.inference_mode(False):
             ordered = self
-            if not self.host().has_sorted_indices:
+            if not self.pattern.is_sorted:
                 ordered = self.rearranged(self.numbered().sorted_indices())
             pattern = (a.astype(kind, copy=False) for a in (ordered.starts, ordered.columns))
             starts, columns = (torch.as_tensor(a, device=self.device) for a in pattern)
