@@ -23,7 +23,8 @@ from .optimise import Bounds
 # In nats. Evidences this close are a tie, which goes to the point nearer the start, so that
 # rounding never chooses among scales that the data cannot tell apart.
 TIE = 1e-3
-_STEP = 0.1  # of the scan, in log ρ. Each term of the evidence bends over a width of about 1
+# Of the scan, in log ρ. Each term of the evidence bends over a width of about 1.
+_STEP, _STRIDE = 0.1, 5
 
 
 class Peak(NamedTuple):
@@ -81,25 +82,35 @@ class Spectrum(NamedTuple):
         if exact_square:
             ends.append(math.log(exact_square / (self.outputs * exact_rows)))
         first, last = (round((end - usual_ratio) / _STEP) for end in (min(ends), max(ends)))
-        log_ratio = usual_ratio + _STEP * np.arange(first, last + 1)
+        count = self.outputs * (rows + exact_rows)
 
         def squares(log_ratio: np.ndarray) -> np.ndarray:
             ratio = np.exp(log_ratio)
-            return square + exact_square / ratio + 1 / (1 + np.outer(ratio, values)) @ powers
+            return square + exact_square / ratio + 1 / (1 + ratio[:, None] * values) @ powers
 
-        count = self.outputs * (rows + exact_rows)
-        with np.errstate(divide="ignore"):
-            log_f = np.log(squares(log_ratio) / max(count, 1)).clip(*noise)
-        log_t = (log_ratio + log_f).clip(*signal)
-        log_f = (log_t - log_ratio).clip(*noise)
-        log_ratio = log_t - log_f
+        def scanned(steps: np.ndarray) -> tuple[np.ndarray, ...]:
+            """At these steps from the usual ratio: a loss, the log evidence, log t and log f."""
+            log_ratio = usual_ratio + _STEP * steps
+            with np.errstate(divide="ignore"):
+                log_f = np.log(squares(log_ratio) / max(count, 1)).clip(*noise)
+            log_t = (log_ratio + log_f).clip(*signal)
+            log_f = (log_t - log_ratio).clip(*noise)
+            log_ratio = log_t - log_f
 
-        logdets = np.log1p(np.outer(np.exp(log_ratio), values)) @ counts + logdet + exact_logdet
-        logdets += rows * log_f + exact_rows * log_t
-        total = squares(log_ratio) * np.exp(-log_f) + self.outputs * logdets + count * LOG_2PI
-        best = np.argmin(total / 2 + TIE * np.abs(log_ratio - usual_ratio))
-        condition = self._condition_number(math.exp(log_ratio[best]))
-        return Peak(-total[best] / 2, log_t[best], log_f[best], condition)
+            logdets = np.log1p(np.exp(log_ratio)[:, None] * values) @ counts + logdet + exact_logdet
+            logdets += rows * log_f + exact_rows * log_t
+            total = squares(log_ratio) * np.exp(-log_f) + self.outputs * logdets + count * LOG_2PI
+            return total / 2 + TIE * np.abs(log_ratio - usual_ratio), -total / 2, log_t, log_f
+
+        # Every few steps first, and then all steps beside those that beat their neighbours.
+        coarse = np.arange(first, last + _STRIDE, _STRIDE).clip(first, last)
+        around = np.concatenate([[np.inf], scanned(coarse)[0], [np.inf]])
+        promising = coarse[~(around[1:-1] > np.minimum(around[:-2], around[2:]))]
+        steps = np.unique((promising[:, None] + np.arange(1 - _STRIDE, _STRIDE)).clip(first, last))
+        losses, heights, log_t, log_f = scanned(steps)
+        best = losses.argmin()
+        condition = self._condition_number(math.exp(log_t[best] - log_f[best]))
+        return Peak(heights[best], log_t[best], log_f[best], condition)
 
     def _condition_number(self, ratio: float) -> float:
         """That of `I + ρ Φ C Φᵀ` or of `I + ρ Tᵀ Φᵀ Φ T`, whichever has the `order`."""
