@@ -12,7 +12,7 @@ from torch import Tensor
 from .._checks.arrays import Shape
 from .._plumbing.compat import is_differentiated, readable
 from ..structures.checks import Dims
-from .cosine_transform import Cosines, Hartley, ModeBasis
+from .cosine_transform import SHORT_MODE, Cosines, Hartley, ModeBasis
 
 
 def as_grid_options(dims: Dims, periodic: bool) -> tuple[tuple[int, ...] | None, bool]:
@@ -54,7 +54,8 @@ class Grid:
     def _scipy_serves(self, x: Tensor) -> bool:
         """torch has no cosine transform, and SciPy's is three times as fast as one from its FFT."""
         plain = x.device.type == "cpu" and readable(x) and not is_differentiated(x)
-        return plain and not self.periodic and x.numel() > 0
+        long = any(basis.size > SHORT_MODE for basis in self.bases.values())
+        return plain and long and not self.periodic and x.numel() > 0
 
     def _by_scipy(self, transform: Callable[..., np.ndarray], x: Tensor) -> Tensor:
         values, workers = x.detach().unflatten(-1, self.shape).numpy(), torch.get_num_threads()
