@@ -118,8 +118,12 @@ class SparsePrecision(Covariance):
     def diagonal(self) -> Tensor:
         return self.factor.inverse_diagonal()
 
-    @torch.no_grad()
     def scales(self) -> Tensor:
+        return self._scales
+
+    @lazy
+    @torch.no_grad()
+    def _scales(self) -> Tensor:
         # The deviations given all other values, times one solve's estimate of what those add.
         scales = self.matrix.diagonal().rsqrt()
         if not self.worth_factorising:
