@@ -291,3 +291,29 @@ def test_a_small_outputscale_does_not_magnify_the_rounding_of_a_precision(solver
     covariance = np.linalg.inv(Q / 1e-6 + np.eye(6))
     close(posterior.mean, covariance @ y, 1e-5)
     close(posterior.variance, covariance.diagonal(), 1e-5)
+
+
+def forecast(order, horizon, season):
+    """The learned prior and the posterior, for a slow sine with this many NaN after it."""
+    times = np.arange(3000 + horizon)
+    y = np.sin(times / 100) + 0.1 * np.random.default_rng(0).normal(size=len(times))
+    prior = sp.StructuredPrior(sp.unstructured(len(y)), base_covariance=sp.RandomWalk(order))
+    prior = prior + sp.StructuredPrior(sp.tied(times % 7)) if season else prior
+    return prior.parts[0], sp.complete(np.where(times < 3000, y, np.nan), prior, learn=True)
+
+
+@pytest.mark.parametrize("season", [False, True])
+@pytest.mark.parametrize(("order", "horizon"), [(2, 2500), (3, 200)])
+def test_a_long_forecast_changes_nothing_that_is_learned(order, horizon, season):
+    expected, before = forecast(order, 0, season)
+    with pytest.warns(NumericalWarning, match="may have lost"):
+        found, after = forecast(order, horizon, season)
+    close(found.outputscale / expected.outputscale, 1.0, 0.05)
+    close(after.mean[:3000], before.mean, 2e-3)
+    close(after.stddev[:3000] / before.stddev, np.ones(3000), 0.02)
+
+
+@pytest.mark.parametrize("season", [False, True])
+def test_a_forecast_too_long_to_learn_from_is_refused(season):
+    with pytest.raises(torch.linalg.LinAlgError, match="gap"):
+        forecast(2, 10_000, season)

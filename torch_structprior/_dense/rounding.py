@@ -26,6 +26,10 @@ GRAM_SHIFT = 512 * EPS
 # Above this condition number an answer is mostly rounding error, which deserves a warning.
 HOPELESS_CONDITION = 1e12
 
+# A long gap under a random walk gives such a number at any scales, but spoils only itself. Up to
+# this one its variances are within 2%, and the evidence within 0.03 nats.
+GAP_CONDITION = 1e15
+
 
 class ConflictError(Exception):
     """Equations or bounds that are missed by `gap`. Whoever stated them words the error."""

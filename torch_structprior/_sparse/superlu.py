@@ -27,7 +27,7 @@ _CURE = "use solver='iterative', or fewer unknowns"
 def not_positive_definite() -> torch.linalg.LinAlgError:
     return torch.linalg.LinAlgError(
         "the sparse precision matrix is not positive definite in float64; use more noise, a "
-        "shorter lengthscale or a lower order"
+        "shorter lengthscale, a lower order or shorter gaps"
     )
 
 

@@ -19,17 +19,18 @@ from .._plumbing.random import ROUGH_DRAWS, fixed_probes
 from .._plumbing.scales import Scale, own_scales, scales_in
 from ..covariances import Autoregression, Covariance, isotropic
 from ..covariances.processes import Process
+from ..measurements.grouping import group_entries
 from ..measurements.likelihood import Likelihood
 from ..solvers.choice import Costs, automatic_solver, chosen_solver, direct_solver, solve
 from ..solvers.costs import INSTANT
 from ..solvers.kernel import has_closed_kernel, kernel_diagonal
-from ..solvers.repeated import for_many_solves, prefers_probes, seconds_for_a_step
+from ..solvers.repeated import for_many_solves, prefers_probes, seconds_for_a_step, solve_step
 from .ascent import ascend
 from .count_posterior import posterior_given
 from .data_scales import typical_draws
 from .experiment import Experiment, Observed, in_best_form
 from .joint_objective import JointObjective
-from .learning import too_many_for_probes
+from .learning import too_many_for_probes, warn_of_stiffness
 from .objective import NOISE_FLOOR, Unknowns
 from .optimise import Bounds, assign, attempt, flattened, restored_on_failure
 from .parameters import snapshot, source_of
@@ -136,6 +137,8 @@ def _maximize(objective: JointObjective, unknowns: Unknowns) -> None:
         objective.use_solver(solver)
         if solver != "iterative" or not _probes_succeed(objective, bounds, unknowns):
             _climb(objective, bounds)
+            if objective.is_stiff and solver == "sparse" and not objective.observed.prior.proper:
+                warn_of_stiffness()
 
 
 def _probes_succeed(
@@ -256,7 +259,10 @@ def _mean_square(objective: JointObjective, solver: str, factor: float) -> float
         ((_, residual, noise, _),) = data.blocks
         square, rows_left = float(noise.quadratic(residual.mT)), float(noise.rank)
     else:
-        solution = solve(prior, data, solver if solver != "entries" else "auto")
+        if solver == "sparse":  # whose lost digits do not matter for a start
+            solution = solve_step(Costs(prior, group_entries(prior.space, data)), solver)
+        else:
+            solution = solve(prior, data, solver if solver != "entries" else "auto")
         square, rows_left, _ = map(float, solution.data.constant.plus(*solution.terms))
     size = square / max(rows_left * data.outputs, 1)
     if counts is None and not (objective.learns_noise or data.has_exact):

@@ -22,7 +22,7 @@ from ..solvers.base import Solution
 from ..solvers.choice import QUICK, WORST_CONDITION, Costs
 from ..solvers.dual import with_copied_designs
 from ..solvers.problem import Gaussian
-from ..solvers.repeated import solve_step
+from ..solvers.repeated import solve_step, too_stiff, trusted_condition
 from .ascent import Curvature, Point
 from .data_scales import typical_draws
 from .evidence import prepared
@@ -36,6 +36,8 @@ from .prior import Prior, StructuredPrior
 from .shares import parts_of
 
 _SETTLED = 3e-3  # Newton's last step in η. The evidence is then off by about its square
+_ROOM = 3.0  # a condition number within this factor of the limit has stopped the climb
+_STEP = 0.1  # of a central difference in the log of a variance
 
 
 class _Evaluation(NamedTuple):
@@ -73,6 +75,8 @@ class JointObjective:
         pairs = zip(prior.parts, levels, strict=False)
         self.volumes += [self._for_level(part) for part, level in pairs if level is not None]
         self.noise_unit, self.solver = 1.0, "auto"
+        self._trusted: float | None = None  # the largest condition number, after the first solve
+        self.is_stiff = False  # whether the last solve came near that
         self.eta = None if self.counts is None else self.counts.estimate()  # of the last mode
 
     def use_solver(self, name: str) -> None:
@@ -142,11 +146,11 @@ class JointObjective:
         condition = solution.condition_number()
         if condition > WORST_CONDITION and self.solver == "dual" and costs.seconds("qr") < QUICK:
             return costs.run("qr")
-        if HOPELESS_CONDITION < condition < math.inf:
-            raise torch.linalg.LinAlgError(
-                f"learning met a condition number of {condition:.0e} at its start; use "
-                "solver='qr', more noise, or a prior of lower order"
-            )
+        if self._trusted is None:
+            self._trusted = trusted_condition(solution)
+        if self._trusted < condition < math.inf:
+            raise too_stiff(condition)
+        self.is_stiff = self._trusted < _ROOM * condition < math.inf
         return solution
 
     def evaluated(self) -> _Evaluation:
@@ -190,13 +194,18 @@ class JointObjective:
         """
         solution, *terms = evaluation
         fitted, free, pulled = (_gradient(term, tensors) for term in (*terms, hyperpriors))
+        ends = np.cumsum([0, *(tensor.numel() for tensor in tensors)])
+        runs = {t: slice(*ends[k : k + 2]) for k, t in enumerate(tensors)}
+        if (self._trusted or 0.0) > HOPELESS_CONDITION:
+            # In a long gap the determinant's derivative cancels, long before its value does.
+            for module, part in zip(self.prior.parts, parts_of(solution.prior), strict=True):
+                if part.prior.covariance.flat and (raw := module.raw_outputscale) in runs:
+                    free[runs[raw]] = self._slope_of_rest(raw, free[runs[raw]])
         fit, freedom = (np.abs(g).clip(EPS) for g in (fitted, free))
         # Their logarithmic mean makes the step `log(fit / freedom)`.
         ratio = np.log(fit / freedom)
         sizes = freedom * np.divide(np.expm1(ratio), ratio, np.ones_like(fit), where=ratio != 0)
         sizes = sizes / 2 + np.abs(pulled)
-        ends = np.cumsum([0, *(tensor.numel() for tensor in tensors)])
-        runs = {t: slice(*ends[k : k + 2]) for k, t in enumerate(tensors)}
         blocks = []
         with torch.no_grad():
             for scale, source, information in self._sources(solution):
@@ -207,6 +216,19 @@ class JointObjective:
                 if own and information is not None:
                     blocks.append((own[0], _root(information.cpu().numpy())))
         return pulled - (fitted + free) / 2, Curvature(np.sqrt(sizes), blocks)
+
+    @torch.no_grad()
+    def _slope_of_rest(self, raw: Tensor, otherwise: np.ndarray) -> np.ndarray:
+        """By a central difference, if both of its ends can be computed."""
+        middle, ends = flattened([raw]), []
+        for step in (-_STEP, _STEP):
+            assign([raw], middle + step)
+            ends.append(attempt(lambda: self.evaluated().rest))
+        assign([raw], middle)
+        lower, upper = ends
+        if isinstance(lower, Exception) or isinstance(upper, Exception):
+            return otherwise
+        return flattened([(upper - lower) / (2 * _STEP)])
 
     def _sources(
         self, solution: Solution

@@ -11,19 +11,23 @@ from .._dense.conjugate_gradients import NotConvergedError
 from .._dense.rounding import HOPELESS_CONDITION
 from .._plumbing.compat import no_autocast
 from ..measurements.observations import Observations
-from ..solvers.choice import QUICK, chosen_solver, direct_solver
+from ..solvers.choice import PATIENCE, QUICK, chosen_solver, direct_solver
 from ..solvers.costs import FLOP_SECONDS
-from ..solvers.repeated import EXACT_SOLVES, dense_is_instant, for_many_solves, prefers_probes
+from ..solvers.repeated import (
+    EXACT_SOLVES,
+    dense_is_instant,
+    for_many_solves,
+    prefers_probes,
+    too_stiff,
+)
 from .objective import NOISE_FLOOR, Objective, Unknowns
 from .optimise import Bounds, assign, attempt, flattened, minimise
 from .parameters import PriorParameters
 from .probe_learning import MOST_PARAMETERS, maximize_by_probes
-from .profile import STEP
 from .ranges import RANGE, Ranges, unconstrained
 from .spectrum import TIE, is_diagonal_problem
 from .starts import SHARE, Start, compared_start, searched_starts
 
-_PATIENCE = 5.0  # seconds that the digits of QR are worth
 _SLOPE_IN_NATS = 5e-3  # for the log of a scale: far inside the uncertainty that the data leave
 
 
@@ -51,8 +55,8 @@ def maximize(
 
 def _learn(objective: Objective, bounds: dict[Tensor, Bounds], solver: str) -> None:
     """Move the keys of `bounds` from the data's own scales to the highest maximum that is found."""
-    starts = []
-    if _spectrum_pays(objective, solver):
+    starts, searched = [], _spectrum_pays(objective, solver)
+    if searched:
         with torch.no_grad():
             objective.summarise(solver)
         starts = searched_starts(objective, bounds)
@@ -67,15 +71,18 @@ def _learn(objective: Objective, bounds: dict[Tensor, Bounds], solver: str) -> N
         may_change = (
             solver in ("cholesky", "dual", "sparse") and objective.unknowns.solver == "auto"
         )
-        if may_change and EXACT_SOLVES * objective.costs.seconds("qr") < _PATIENCE:
+        if may_change and EXACT_SOLVES * objective.costs.seconds("qr") < PATIENCE:
             solver = "qr"
     with torch.no_grad():
         objective.use_solver(solver)
+    nowhere = searched and not starts and not objective.has_hyperpriors
+    if nowhere and objective.flat and solver == "sparse":
+        raise too_stiff(math.inf)
     starts = starts or [compared_start(objective, bounds)]
     assign(list(bounds), starts[0].point)
     if objective.flat and solver == "sparse":
-        if not dense_is_instant(objective.costs):
-            _warn_if_stiff(starts[0])
+        if starts[0].condition > HOPELESS_CONDITION and not dense_is_instant(objective.costs):
+            warn_of_stiffness()
         if objective.one_factor and not objective.has_hyperpriors:
             return  # the search has found the maximum
     if len(starts) > 1 or solver == "sparse":
@@ -84,14 +91,13 @@ def _learn(objective: Objective, bounds: dict[Tensor, Bounds], solver: str) -> N
         minimise(objective.loss, bounds, objective.unknowns.steps)
 
 
-def _warn_if_stiff(start: Start) -> None:
-    if start.condition > HOPELESS_CONDITION / math.exp(STEP):
-        warnings.warn(
-            "the data ask for so little variation that float64 can hardly factorise this prior, so "
-            "a smaller outputscale may fit them better; use a lower order, or a coarser grid",
-            NumericalWarning,
-            stacklevel=2,
-        )
+def warn_of_stiffness() -> None:
+    warnings.warn(
+        "the data ask for so little variation that float64 can hardly factorise this prior, so a "
+        "smaller outputscale may fit them better; use a lower order, a coarser grid or shorter gaps",
+        NumericalWarning,
+        stacklevel=2,
+    )
 
 
 def _spectrum_pays(objective: Objective, solver: str) -> bool:

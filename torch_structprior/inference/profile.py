@@ -10,12 +10,13 @@ import torch
 from .._dense.linalg import LOG_2PI
 from .._dense.rounding import HOPELESS_CONDITION
 from ..solvers.problem import Snapshot
+from ..solvers.repeated import trusted_condition
 from .evidence import Solving
 from .optimise import Bounds
 from .spectrum import TIE, Peak
 
 SOLVES = 25  # about how many one search takes
-STEP = 3.0  # in log ρ. Each term of the evidence bends over a width of about 1, on both sides
+_STEP = 3.0  # in log ρ. Each term of the evidence bends over a width of about 1, on both sides
 _STRAIGHT = 0.01  # a bend below this share of the way up to the best point hides no higher one
 _ROUNDING = 1e-11  # of the evidence, relative to itself
 _ACCURACY = 3e-3  # of log ρ, which 100,000 values leave uncertain by ten times that
@@ -30,6 +31,7 @@ class Profile:
 
     def __init__(self, prior: Snapshot, solved: Solving) -> None:
         self.prior, self.solved = prior, solved
+        self._trusted: float | None = None  # the largest condition number, after the first solve
 
     def peak(self, signal: Bounds, noise: Bounds, usual_ratio: float) -> Peak:
         """The highest evidence with log t and log f in these bounds. Ties go to `usual_ratio`."""
@@ -49,7 +51,7 @@ class Profile:
         for end in ends:
             heights, ratio = [height(middle)], middle
             while ratio != end and not _has_settled(heights, max(map(height, seen))):
-                ratio += float(np.clip(end - ratio, -STEP, STEP))
+                ratio += float(np.clip(end - ratio, -_STEP, _STEP))
                 heights.append(height(ratio))
         ratios = sorted(seen)
         best = ratios.index(min(ratios, key=depth))
@@ -58,7 +60,11 @@ class Profile:
             bounds, options = (around[0], around[-1]), {"xatol": _ACCURACY}
             with np.errstate(invalid="ignore"):
                 scipy.optimize.minimize_scalar(depth, bounds=bounds, options=options)
-        return seen[min(seen, key=depth)]
+        ratios, found = sorted(seen), min(seen, key=depth)
+        beyond = ratios[max(ratios.index(found) - 1, 0) : ratios.index(found) + 2]
+        # What could not be computed may be higher, so the peak answers for it.
+        lost = [seen[ratio].condition for ratio in beyond if height(ratio) == -math.inf]
+        return seen[found]._replace(condition=max(lost, default=1.0))
 
     def _best_at(self, ratio: float, log_noise: float, bounds: Bounds) -> Peak:
         """For this log ρ, from a solve at `log_noise`, with log f within the bounds."""
@@ -69,7 +75,11 @@ class Profile:
             condition = solution.condition_number()
         except torch.linalg.LinAlgError:
             condition = math.inf
-        if not condition <= HOPELESS_CONDITION:
+        if self._trusted is None:
+            self._trusted = (
+                trusted_condition(solution) if condition < math.inf else HOPELESS_CONDITION
+            )
+        if not condition <= self._trusted:
             return Peak(-math.inf, ratio + log_noise, log_noise, condition)
         data = solution.data
         square, rows, logdet = map(float, data.constant.plus(*solution.terms))

@@ -10,7 +10,7 @@
 
 A solver that meets too large a condition number hands the problem on: "cholesky" and "dual" to
 "qr" above `WORST_CONDITION`, and "sparse" to a dense or the iterative solver above
-`HOPELESS_CONDITION`.
+`HOPELESS_CONDITION`. Under a flat prior it stays, up to `GAP_CONDITION`, unless QR is quick.
 """
 
 import contextlib
@@ -22,7 +22,7 @@ import torch
 from linear_operator.utils.warnings import NumericalWarning
 
 from .._dense.conjugate_gradients import NotConvergedError, Stopping
-from .._dense.rounding import HOPELESS_CONDITION
+from .._dense.rounding import GAP_CONDITION, HOPELESS_CONDITION
 from .._plumbing.compat import no_autocast
 from .._plumbing.limits import TooLargeError, fits, memory_shortfall
 from ..measurements.grouping import group_entries
@@ -43,10 +43,14 @@ SOLVERS: dict[str, type[Solution]] = {
 }
 
 QUICK = 1.0  # seconds below which any exact solver is preferred to iteration
+PATIENCE = 5.0  # seconds that the digits of QR are worth
 EXACTNESS = 2.0  # how many times longer an exact solver may take than iteration
 LARGEST_DENSE = 10_000  # the order of a matrix that is still factorised if there is another way
 LARGEST_DETOUR = 4096  # unknowns up to which an ill-conditioned dual problem goes to QR
 WORST_CONDITION = 1e7  # leaves about nine digits
+SHORTER_GAPS = (
+    "a prior of lower order; or shorten the longest gap or forecast, which stiffens a walk"
+)
 
 
 class Obstacle(NamedTuple):
@@ -186,11 +190,17 @@ def _checked_sparse(costs: Costs, asked: str, stopping: Stopping | None) -> Solu
     dense = dense_solver(costs)
     others = [dense] if _is_affordable(costs, dense) else []
     others = [name for name in (*others, "iterative") if not costs.obstacle(name)]
-    if asked == "auto" and others:
+    # Iteration would only estimate the variances in a long gap, less well, and both are slow.
+    tolerable = not (
+        costs.prior.proper or isinstance(solution, Exception) or condition > GAP_CONDITION
+    )
+    if asked == "auto" and others and not (tolerable and _is_slow(costs, others[0])):
         with contextlib.suppress(NotConvergedError, torch.linalg.LinAlgError):
             return solve(costs.prior, costs.data, others[0], stopping)
     cure = "use a better conditioned prior: for sp.Smooth, a shorter lengthscale or a lower order"
-    if asked != "auto" and others:
+    if not costs.prior.proper:
+        cure = f"use {SHORTER_GAPS}"
+    if others and (others[0] == dense or not tolerable) and (asked != "auto" or tolerable):
         cure = f"solver={others[0]!r} would keep them"
     if isinstance(solution, Exception):
         if asked == "auto" or not others:
@@ -198,6 +208,10 @@ def _checked_sparse(costs: Costs, asked: str, stopping: Stopping | None) -> Solu
         raise torch.linalg.LinAlgError(f"solver='sparse' lost all of its digits; {cure}")
     _warn_of_lost_digits("sparse", condition, cure)
     return solution
+
+
+def _is_slow(costs: Costs, name: str) -> bool:
+    return name == "iterative" or costs.seconds(name) > PATIENCE
 
 
 def _warn_of_lost_digits(name: str, condition: float, cure: str) -> None:

@@ -1,12 +1,13 @@
 """The choice of a solver for learning, which solves one problem many times."""
 
 import contextlib
+import math
 
 import torch
 
-from .._dense.rounding import HOPELESS_CONDITION
+from .._dense.rounding import GAP_CONDITION, HOPELESS_CONDITION
 from .base import Solution
-from .choice import EXACTNESS, QUICK, Costs, dense_solver
+from .choice import EXACTNESS, QUICK, SHORTER_GAPS, Costs, dense_solver
 from .costs import INSTANT
 
 EXACT_SOLVES = 60  # about what exact learning costs. Probes cost about one iterative solve
@@ -37,10 +38,36 @@ def dense_is_instant(costs: Costs) -> bool:
 
 def solve_step(costs: Costs, name: str) -> Solution:
     """Run this solver. Where "sparse" loses its digits, an instant dense one takes over."""
-    if name != "sparse" or not dense_is_instant(costs):
+    if name != "sparse":
         return costs.run(name)
+    if not dense_is_instant(costs):
+        try:
+            return costs.run(name)
+        except torch.linalg.LinAlgError as error:
+            raise error if costs.prior.proper else too_stiff(math.inf) from None
     with contextlib.suppress(torch.linalg.LinAlgError):
         solution = costs.run(name)
         if solution.condition_number() <= HOPELESS_CONDITION:
             return solution
     return costs.run(dense_solver(costs))
+
+
+def trusted_condition(start: Solution) -> float:
+    """Up to which learning trusts an evidence, given its solution at the data's own scales.
+
+    A large number there is due to gaps, and stiffer scales raise it by a factor.
+    """
+    if start.name != "sparse" or start.prior.proper:
+        return HOPELESS_CONDITION
+    condition, room = start.condition_number(), GAP_CONDITION / HOPELESS_CONDITION
+    if not condition < GAP_CONDITION / 10:  # which leaves the scales no room to move
+        return 0.0
+    return min(max(room * condition, HOPELESS_CONDITION), GAP_CONDITION)
+
+
+def too_stiff(condition: float) -> torch.linalg.LinAlgError:
+    size = f"of {condition:.0e}" if condition < math.inf else "too large for float64"
+    return torch.linalg.LinAlgError(
+        f"learning met a condition number {size} at its start; use solver='qr', more "
+        f"noise, or {SHORTER_GAPS}"
+    )
