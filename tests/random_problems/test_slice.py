@@ -33,6 +33,7 @@ RARE = {
     "two maxima in the slack, which alone is learned beside a flat belief": 919591,
     "repeated exact rows in large units beside small ones": 72018053,
     "weak singular noise beside a rounded singular prior, by the dual solver": 72017918,
+    "a flat direction that the rows see only by its rounding error": 75003040,
 }
 
 

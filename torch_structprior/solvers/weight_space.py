@@ -102,10 +102,13 @@ class WeightSpace(Solution):
         lengths = self._over_units(free).norm(dim=0)
         best = torch.cat([sizes / lengths, sizes.new_zeros(1)]).amax()
         sizes = sizes.where(sizes > 0, lengths * best.where(best > 0, 1.0))
-        scaling = torch.diag(1 / sizes)
-        lost = scaling @ _null_space(seen(free @ scaling))
+        # The scaled null space is graded, by as much as some directions are better seen than others.
+        gains = lengths / sizes
+        lost = (
+            graded_basis(gains[:, None] * _null_space(seen(free / sizes)), gains) / lengths[:, None]
+        )
         if exact is not None and exact.sizes is not None and lost.shape[1]:
-            _, spread = extremes(best * (lengths / sizes).amax())  # which magnifies that mixing
+            _, spread = extremes(best * gains.amax())  # which magnifies that mixing
             lost = solve_lower(self._in_units(free @ lost).mT, lost.mT).mT
             eps = max(tilt(self.prior, self.data), flat.eps, amplified(EPS, spread))
             rows = exact.design.dense()
