@@ -34,6 +34,7 @@ RARE = {
     "repeated exact rows in large units beside small ones": 72018053,
     "weak singular noise beside a rounded singular prior, by the dual solver": 72017918,
     "a flat direction that the rows see only by its rounding error": 75003040,
+    "nothing free, at a huge outputscale": 75014239,
 }
 
 

@@ -140,20 +140,24 @@ class Conditioned(Covariance):
         return x - self.rows.T.times(multipliers)
 
     def multiply(self, x: Tensor) -> Tensor:
-        return self.conditional(self.base.multiply(x if self._fit is None else self._transposed(x)))
+        return self._kept(self.base.multiply(x if self._fit is None else self._transposed(x)))
 
     def root_multiply(self, u: Tensor) -> Tensor:
-        return self.conditional(self.base.root_multiply(u))
+        return self._kept(self.base.root_multiply(u))
 
     def root_transpose(self, x: Tensor) -> Tensor:
         return self.base.root_transpose(self._transposed(x))
+
+    def _kept(self, x: Tensor) -> Tensor:
+        """`Π x`. With nothing free that is 0, and not rounding error that a large scale inflates."""
+        return self.conditional(x) if self.equations.count < self.size else 0 * x
 
     @property
     def root_size(self) -> int:
         return self.base.root_size
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
-        return self.conditional(self.base.draw(count, generator))
+        return self._kept(self.base.draw(count, generator))
 
     def solve(self, x: Tensor) -> Tensor:
         return self.base.solve(x)
