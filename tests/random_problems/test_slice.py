@@ -35,6 +35,7 @@ RARE = {
     "weak singular noise beside a rounded singular prior, by the dual solver": 72017918,
     "a flat direction that the rows see only by its rounding error": 75003040,
     "nothing free, at a huge outputscale": 75014239,
+    "learning a part that the rows do not see": 75010926,
 }
 
 

@@ -27,7 +27,7 @@ from ..solvers.kernel import has_closed_kernel, kernel_diagonal
 from ..solvers.repeated import for_many_solves, prefers_probes, seconds_for_a_step, solve_step
 from .ascent import ascend
 from .count_posterior import posterior_given
-from .data_scales import typical_draws
+from .data_scales import is_blind, typical_draws
 from .experiment import Experiment, Observed, in_best_form
 from .joint_objective import JointObjective
 from .learning import too_many_for_probes, warn_of_stiffness
@@ -123,7 +123,12 @@ def _solver(objective: JointObjective, asked: str, parameters: int) -> str:
 
 def _maximize(objective: JointObjective, unknowns: Unknowns) -> None:
     own = [] if objective.process is None else objective.process.parameters()
-    learned = [p for p in dict.fromkeys([*unknowns.parameters, *own]) if p.requires_grad]
+    design = objective.observed.checked.design
+    assert design is not None
+    parts = objective.prior.parts if unknowns.parameters else ()
+    blind = {part.raw_outputscale for part in parts if is_blind(part, objective.device, design)}
+    wanted = dict.fromkeys([*unknowns.parameters, *own])
+    learned = [p for p in wanted if p.requires_grad and p not in blind]
     count = sum(parameter.numel() for parameter in learned) + unknowns.noise
     if not count:
         return
