@@ -36,6 +36,7 @@ RARE = {
     "a flat direction that the rows see only by its rounding error": 75003040,
     "nothing free, at a huge outputscale": 75014239,
     "learning a part that the rows do not see": 75010926,
+    "small totals beside large ones in an offset": 75016172,
 }
 
 

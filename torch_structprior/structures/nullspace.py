@@ -119,8 +119,10 @@ class Elimination:
         )
         count = count_above(values, noise)
         directions, values, mixing = directions[:, :count].mT, values[:count], mixing[:count]
-        misfit = right - rows @ self.solution
-        solution = self.solution + self.space.expand(mixing @ misfit / values @ directions)
+        solution = self.solution
+        for _ in range(2):  # the second pass clears small equations of the large ones' rounding
+            misfit = right - rows @ solution
+            solution = solution + self.space.expand(mixing @ misfit / values @ directions)
         gaps = (right - rows @ solution).abs()
         size = scale + float(solution.norm() + right.norm())
         bound = max(4 * noise, agreement_bound(eps[1], self.amplification))
