@@ -37,6 +37,7 @@ RARE = {
     "nothing free, at a huge outputscale": 75014239,
     "learning a part that the rows do not see": 75010926,
     "small totals beside large ones in an offset": 75016172,
+    "counts with no mode, in far-apart units": 75013578,
 }
 
 

@@ -166,7 +166,8 @@ def _require_mode(prior: Gaussian, data: CountData) -> None:
     require_memory(
         4 * flat.count * len(sides), f"{flat.count} flat directions", "use a proper prior"
     )
-    basis = flat.basis()
+    units = prior.flat_units  # in which orthonormal directions lose no small entry
+    basis = flat.basis() if units is None else flat.rescaled(1 / units).basis() * units
     images = torch.cat([block.design.forward(basis) for block in data.blocks], 1).mT.cpu().numpy()
     signs, error = (
         sides.cpu().numpy(),
