@@ -16,7 +16,7 @@ from tests.random_problems.measurements import Batch, draw_solver, serves, stack
 
 def is_refusal(error, solver, prior, batches, earlier):
     """A solver that cannot take a problem names those that can."""
-    summarised = solver == "sparse" and {"qr", "cholesky"} & set(earlier)
+    summarised = solver in ("sparse", "entries") and {"qr", "cholesky"} & set(earlier)
     may_refuse = summarised or not serves(solver, prior, batches)
     return may_refuse and "solver" in str(error) and "qr" in str(error)
 
