@@ -149,7 +149,7 @@ class Conditioned(Covariance):
         return self.base.root_transpose(self._transposed(x))
 
     def _kept(self, x: Tensor) -> Tensor:
-        """`Π x`. With nothing free that is 0, and not rounding error that a large scale inflates."""
+        """`Π x`. With nothing free it is 0, and not rounding error that a large scale inflates."""
         return self.conditional(x) if self.equations.count < self.size else 0 * x
 
     @property

@@ -94,7 +94,7 @@ def _learn(objective: Objective, bounds: dict[Tensor, Bounds], solver: str) -> N
 def warn_of_stiffness() -> None:
     warnings.warn(
         "the data ask for so little variation that float64 can hardly factorise this prior, so a "
-        "smaller outputscale may fit them better; use a lower order, a coarser grid or shorter gaps",
+        "smaller outputscale may fit them better; use a lower order, coarser grid or shorter gaps",
         NumericalWarning,
         stacklevel=2,
     )

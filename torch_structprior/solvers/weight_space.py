@@ -102,11 +102,9 @@ class WeightSpace(Solution):
         lengths = self._over_units(free).norm(dim=0)
         best = torch.cat([sizes / lengths, sizes.new_zeros(1)]).amax()
         sizes = sizes.where(sizes > 0, lengths * best.where(best > 0, 1.0))
-        # The scaled null space is graded, by as much as some directions are better seen than others.
-        gains = lengths / sizes
-        lost = (
-            graded_basis(gains[:, None] * _null_space(seen(free / sizes)), gains) / lengths[:, None]
-        )
+        # Undoing that scaling grades the null space, since some directions are hardly seen.
+        gains, unseen = lengths / sizes, _null_space(seen(free / sizes))
+        lost = graded_basis(gains[:, None] * unseen, gains) / lengths[:, None]
         if exact is not None and exact.sizes is not None and lost.shape[1]:
             _, spread = extremes(best * gains.amax())  # which magnifies that mixing
             lost = solve_lower(self._in_units(free @ lost).mT, lost.mT).mT
