@@ -199,7 +199,8 @@ class JointObjective:
         if (self._trusted or 0.0) > HOPELESS_CONDITION:
             # In a long gap the determinant's derivative cancels, long before its value does.
             for module, part in zip(self.prior.parts, parts_of(solution.prior), strict=True):
-                if part.prior.covariance.flat and (raw := module.raw_outputscale) in runs:
+                raw = own_scales(module)[0].raw
+                if part.prior.covariance.flat and raw is not None and raw in runs:
                     free[runs[raw]] = self._slope_of_rest(raw, free[runs[raw]])
         fit, freedom = (np.abs(g).clip(EPS) for g in (fitted, free))
         # Their logarithmic mean makes the step `log(fit / freedom)`.

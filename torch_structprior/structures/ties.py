@@ -143,7 +143,7 @@ def tied(labels: Array) -> Structure:
     structure = Tied(shape, *labelling, len(distinct), name, device=device_of(labels))
     structure.axis_labels = table_labels(labels, "labels", shape)
     # Labels that rise or fall, from any start and round the end, turn back only once.
-    turns = np.count_nonzero(np.roll(first, -1) < first)
+    turns = int(np.count_nonzero(np.roll(first, -1) < first))
     structure.is_shuffled = array.dtype.kind != "U" and 1 < turns < len(first) - 1
     return structure
 
@@ -153,7 +153,7 @@ def _as_labels(labels: Array) -> np.ndarray:
         array = as_numpy(labels, "labels")
     except TypeError:
         given = np.asarray(labels, object)
-        if not np.frompyfunc(isinstance, 2, 1)(given, str).all():
+        if not all(issubclass(kind, str) for kind in set(map(type, given.flat))):
             raise TypeError(
                 "labels must be a rectangular array of numbers or of strings, with none missing"
             ) from None
