@@ -38,6 +38,7 @@ RARE = {
     "learning a part that the rows do not see": 75010926,
     "small totals beside large ones in an offset": 75016172,
     "counts with no mode, in far-apart units": 75013578,
+    "leaving out precise rows of a second batch, after the dual solver": 77010260,
 }
 
 

@@ -13,9 +13,11 @@ from .._plumbing.compat import anywhere
 from .._plumbing.limits import fits
 from ..measurements.observations import Block, Observations
 from ..solvers.base import Solution
+from ..solvers.choice import LARGEST_DETOUR
 from ..solvers.dual import Dual
 from ..solvers.iterative import SOLVES
 from ..solvers.problem import Gaussian
+from ..solvers.qr import QR
 
 # Below this share of a row's noise that the posterior leaves unexplained, the subtraction cancels.
 # That is for float64, and grows with the square root of the posterior's precision.
@@ -45,6 +47,13 @@ def held_out_errors(solution: Solution, data: Observations, whole: bool) -> Tens
     eps = max(solution.tolerance, *(b.design.eps for b in (block, *solution.data.blocks)))
     if kernel_possible and anywhere(share < _SAFE_SHARE * (eps / EPS) ** 0.5):
         return errors_by_kernel(solution.prior, data)
+    # The dual solver's P is a difference too, so it loses twice as many digits.
+    if (
+        solution.has_kernel
+        and solution.space.rank <= LARGEST_DETOUR
+        and anywhere(share < _SAFE_SHARE**0.5)
+    ):
+        misfit, share = _from_posterior(QR(solution.prior, solution.data), block)
     # A row that alone determines a flat direction has no held-out prediction.
     lost = (share < membership_bound(eps)) & (not solution.prior.proper)
     return torch.where(lost[:, None], torch.nan, misfit / share[:, None])
