@@ -86,7 +86,7 @@ def complete(
     seen = values == values  # NaN alone differs from itself
     design = Entries(_places(structure, seen))
     labels = _labels(prior, observed, noise, seen)
-    y = values[seen.nonzero().unbind(1)]
+    y = values[design.indices.unbind(1)] if seen.shape == structure.shape else values[seen]
     require_finite(y, "observed (other than NaN)")
 
     experiment = Experiment(design, y, 1.0 if noise is None else noise, prior.dtype, labels, values)
@@ -100,7 +100,8 @@ def complete(
     else:
         counted = _with_weight(seen, noise)
         told = y if counted is seen else values[counted]
-    levels = _observed_levels(prior, told, _places(structure, counted)) if trains else []
+    places = design.indices if counted is seen else _places(structure, counted)
+    levels = _observed_levels(prior, told, places) if trains else []
     if not trains or (len(levels) > 1 and all(level is None for level in levels)):
         _warn_if_far_from_zero(prior, told, trains)
     if learns_jointly(prior, noise, trains):
