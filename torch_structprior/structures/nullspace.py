@@ -119,11 +119,13 @@ class Elimination:
         )
         count = count_above(values, noise)
         directions, values, mixing = directions[:, :count].mT, values[:count], mixing[:count]
-        solution = self.solution
-        for _ in range(2):  # the second pass clears small equations of the large ones' rounding
-            misfit = right - rows @ solution
+        solution, misfit = self.solution, right - rows @ self.solution
+        for _ in range(2):  # a second pass clears small equations of the large ones' rounding
             solution = solution + self.space.expand(mixing @ misfit / values @ directions)
-        gaps = (right - rows @ solution).abs()
+            misfit = right - rows @ solution
+            if (misfit.abs() <= agreement_bound(eps[1]) * right.abs()).all():
+                break
+        gaps = misfit.abs()
         size = scale + float(solution.norm() + right.norm())
         bound = max(4 * noise, agreement_bound(eps[1], self.amplification))
         if disagrees(float(gaps.max()), size, bound):
