@@ -36,6 +36,7 @@ class TiedEquations(SparseEquations):
         if not isinstance(ties, Unstructured):
             basis = ties.sparse_basis()
             reduced = sizes = matrix @ basis
+            reduced.sort_indices()  # once, and not for the products of each matrix made from it
             if min(matrix.data.min(initial=0), basis.data.min(initial=0)) < 0:  # terms may cancel
                 sizes = abs(matrix) @ abs(basis)
         super().__init__(reduced, device, row_eps, sizes)
