@@ -39,6 +39,7 @@ RARE = {
     "small totals beside large ones in an offset": 75016172,
     "counts with no mode, in far-apart units": 75013578,
     "leaving out precise rows of a second batch, after the dual solver": 77010260,
+    "a flat direction that misses an entry, in a numerical basis with slack": 79000127,
 }
 
 

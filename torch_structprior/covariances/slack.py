@@ -56,7 +56,7 @@ class WithSlack(Covariance):
         if only_ties(space):
             return flat.mapped(space.sparse_basis())
         basis = self.bases.basis
-        moves = basis.norm(dim=1, keepdim=True) > rank_bound(self.size, precision_of(space).basis)
+        moves = basis.abs() > rank_bound(self.size, precision_of(space).basis)
         return flat.mapped(scipy.sparse.csr_array((basis * moves).cpu().numpy()))
 
     def split(self, x: Tensor) -> tuple[Tensor, Tensor]:
