@@ -40,6 +40,7 @@ RARE = {
     "counts with no mode, in far-apart units": 75013578,
     "leaving out precise rows of a second batch, after the dual solver": 77010260,
     "a flat direction that misses an entry, in a numerical basis with slack": 79000127,
+    "a covariate that the rows see only by the rounding of its basis": 78012408,
 }
 
 

@@ -56,7 +56,11 @@ class Span(Structure):
 
     def _sparse_basis(self) -> scipy.sparse.csr_array:
         def build() -> scipy.sparse.csr_array:
-            return scipy.sparse.csr_array(self._factors(self.device)[0].cpu().numpy())
+            basis = self._factors(self.device)[0]
+            # A residue in place of a zero would give a unit to a direction that no row sees.
+            return scipy.sparse.csr_array(
+                (basis * (basis.abs() > rank_bound(0) / self.size**0.5)).cpu().numpy()
+            )
 
         return cached(self, "sparse_basis", build)
 
