@@ -41,6 +41,7 @@ RARE = {
     "leaving out precise rows of a second batch, after the dual solver": 77010260,
     "a flat direction that misses an entry, in a numerical basis with slack": 79000127,
     "a covariate that the rows see only by the rounding of its basis": 78012408,
+    "exact entries that repeat sums, on islands that mix units": 79000889,
 }
 
 

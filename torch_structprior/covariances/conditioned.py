@@ -255,7 +255,9 @@ class Conditioned(Covariance):
         fitted, scales = self.rows.times(self._seen) / self._row_scales, self._row_scales
         basis, upper = torch.linalg.qr(fitted.mT)
         root = root - self._seen.mT @ solve_upper(upper, (images / scales @ basis).mT)
-        return root @ complement(images / scales @ complement(basis))
+        root = root @ complement(images / scales @ complement(basis))
+        # Flat directions that mix units fit the equations only roughly, so meet them again.
+        return self.conditional(root.mT).mT
 
     def project(self, x: Tensor) -> Tensor:
         return self.equations.project(x)
