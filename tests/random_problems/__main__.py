@@ -34,11 +34,11 @@ def show(seed, size, forced):
             "A": structure.A,
             "member": structure.member,
             "units of the entries": structure.entry_units,
-            "prior": prior.build(),
-            "mean": problem.before.mean,
-            "covariance": problem.before.root @ problem.before.root.T,
-            "flat directions": problem.before.flat,
         }
+        if (before := problem.before) is not None:
+            values["prior"] = prior.build()
+            values["mean"], values["covariance"] = before.mean, before.root @ before.root.T
+            values["flat directions"] = before.flat
         for k, batch in enumerate(problem.batches, 1):
             values[f"design {k}"], values[f"y {k}"] = batch.design.rows, batch.y
             values[f"noise {k}"] = batch.noise_root @ batch.noise_root.T
