@@ -42,6 +42,7 @@ RARE = {
     "a flat direction that misses an entry, in a numerical basis with slack": 79000127,
     "a covariate that the rows see only by the rounding of its basis": 78012408,
     "exact entries that repeat sums, on islands that mix units": 79000889,
+    "a few precise rows under a steep smooth prior, by iteration": 78016891,
 }
 
 

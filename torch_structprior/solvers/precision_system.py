@@ -177,8 +177,9 @@ class PrecisionSystem(ABC):
         # Rounding in each step adds to the residual's part in a null space, which never shrinks.
         leak = max(ROUNDING_MARGIN * EPS, 2 * eps, self.data.tilt) * (self.undetermined is not None)
         goal = Goal(size, self._floor(right) + eps * size, leak)
-        found = self._step(total, Iterate(zero, zero), goal, accuracy)
-        active = max(rounding, leak) * self._error(first) > accuracy * self._norm(found)
+        at_first = self._error(first)
+        found = self._step(total, Iterate(zero, zero), goal, accuracy, at_first)
+        active = max(rounding, leak) * at_first > accuracy * self._norm(found)
         if not active.any():
             return found if self.stays_in_range else self._without_drift(found)
         aim = min(accuracy, max(_REFINED_PER_TOLERANCE * self.stopping.tolerance, rounding))
@@ -204,12 +205,25 @@ class PrecisionSystem(ABC):
             _warn_of_rounding(float(stalled.max()), eps)
         return self._without_drift(found)
 
-    def _step(self, residual: Tensor, before: Iterate, goal: Goal, accuracy: float) -> Iterate:
-        """What to add to `before`, which leaves this residual, for a relative `accuracy`."""
+    def _step(
+        self,
+        residual: Tensor,
+        before: Iterate,
+        goal: Goal,
+        accuracy: float,
+        at_first: Tensor | float = 0.0,
+    ) -> Iterate:
+        """What to add to `before`, which leaves this residual, for a relative `accuracy`.
+
+        Unless M is C, `_error` can be far too low. So it gets a margin where nothing else guards
+        the answer: where its value `at_first` shows that the tolerance alone would not do.
+        """
 
         def trusted(step: Iterate, left: Iterate) -> Tensor:
-            after = Iterate(before.x + step.x, before.dual + step.dual)
-            return self._error(left) <= accuracy * self._norm(after)
+            norm = self._norm(Iterate(before.x + step.x, before.dual + step.dual))
+            margin = at_first * self.by_precision / (_ERROR_PER_TOLERANCE * norm.clamp_min(TINY))
+            margin = margin.clamp(1, _ERROR_PER_TOLERANCE / _REFINED_PER_TOLERANCE)
+            return margin * self._error(left) <= accuracy * norm
 
         goal = goal._replace(trusted=trusted)
         return conjugate_gradients(
