@@ -361,3 +361,17 @@ def test_the_null_space_of_a_kronecker_covariance_has_exact_zeros():
     covariance = Kronecker([Dense.from_matrix(torch.tensor(a @ a.T), None) for a in (left, right)])
     null = covariance.null_part(torch.eye(24, dtype=torch.float64)).abs()
     assert ((null == 0) | (null > 1e-14)).all()
+
+
+@pytest.mark.parametrize("large", [1.0, 1e12])
+def test_a_large_fixed_entry_does_not_blur_the_bounds_of_small_ones(large):
+    C = np.array([[0, 0, 0], [0, 1, 0.5], [0, 0.5, 1]])
+    prior = sp.StructuredPrior(sp.unstructured((3,)), mean=[large, 0, 0], base_covariance=C)
+    close(prior.bounded([-math.inf, 1, -math.inf]).mode[1:], [1, 0.5], 1e-10)
+
+
+def test_a_value_with_no_variance_and_no_mean_meets_no_small_bound():
+    root = np.array([[1e6, 0], [1e-6, 1e-6], [0, 0]], "f4")
+    prior = sp.StructuredPrior(sp.unstructured((3,)), base_covariance=root @ root.T)
+    with pytest.raises(ValueError, match="cannot be met"):
+        prior.bounded(np.array([1e6, -math.inf, 1e-5], "f4")).mode

@@ -43,6 +43,7 @@ RARE = {
     "a covariate that the rows see only by the rounding of its basis": 78012408,
     "exact entries that repeat sums, on islands that mix units": 79000889,
     "a few precise rows under a steep smooth prior, by iteration": 78016891,
+    "bounds on small tied entries beside large fixed ones": 78003970,
 }
 
 

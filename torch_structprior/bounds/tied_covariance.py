@@ -32,13 +32,16 @@ class Independent(NamedTuple):
 
 
 def value_units(prior: Gaussian, means: Tensor) -> np.ndarray | None:
-    """A unit for each value of the ties, unless all are within `_ALIKE` of the largest."""
+    """A unit for each value of the ties, unless all are within `_ALIKE` of the largest entry."""
     ties = ties_of(prior.space)
     if ties is not prior.space or not ties.rank:  # a numerical basis mixes the units
         return None
     spread = prior.covariance.scales() / ties.counts(prior.device).sqrt()
     sizes = (spread + ties.set_means(means.abs().amax(0))).cpu().numpy()
-    units = np.where(sizes > 0, np.minimum(sizes * _ALIKE / (sizes.max() or 1.0), 1.0), 1.0)
+    largest = max(sizes.max(), float(means.abs().max()))  # which may be a fixed one
+    # A value with no variance and no mean has no unit, so it borrows the smallest.
+    sizes = np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=largest or 1.0))
+    units = np.minimum(sizes * _ALIKE / (largest or 1.0), 1.0)
     return units if units.min() < 1 else None
 
 
