@@ -44,6 +44,7 @@ RARE = {
     "exact entries that repeat sums, on islands that mix units": 79000889,
     "a few precise rows under a steep smooth prior, by iteration": 78016891,
     "bounds on small tied entries beside large fixed ones": 78003970,
+    "repeated exact rows under equations in far-apart units": 77019798,
 }
 
 

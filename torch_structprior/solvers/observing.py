@@ -77,7 +77,8 @@ def _row_sizes(prior: Gaussian, checked: CheckedData) -> RowSizes:
     else:
         exact = noise.diagonal() == 0
         lengths, terms, of_mean = lengths * exact, terms * exact, of_mean * exact
-    mean_eps = max(prior.mean_eps, prior.structure.eps, precision_of(prior.structure).basis)
+    of_equations = max(precision_of(prior.space).basis, prior.covariance.range_eps)
+    mean_eps = max(prior.mean_eps, prior.structure.eps, of_equations)
     allowed = (
         allowances(terms + of_mean, lengths, eps, in_any_unit)
         + agreement_bound(mean_eps, 4) * of_mean
