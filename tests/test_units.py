@@ -375,3 +375,17 @@ def test_a_value_with_no_variance_and_no_mean_meets_no_small_bound():
     prior = sp.StructuredPrior(sp.unstructured((3,)), base_covariance=root @ root.T)
     with pytest.raises(ValueError, match="cannot be met"):
         prior.bounded(np.array([1e6, -math.inf, 1e-5], "f4")).mode
+
+
+def test_a_small_total_of_held_entries_cannot_be_met_beside_a_large_one():
+    sums = sp.known_sums((2, 2), 1, [1e-6, 1e5])
+    with pytest.raises(ValueError, match="no variance where the mean conflicts"):
+        sp.StructuredPrior(sums, base_covariance=np.array([0, 0, 1e10, 1e10])).mean
+
+
+def test_a_held_entry_in_a_small_unit_excuses_no_conflict_of_the_others():
+    units, root = np.array([1e5, 1e5, 1e-5]), np.array([1.0, 1, 0])
+    A, C = np.array([[1.0, -1, 1]]) / units, np.outer(root * units, root * units)
+    structure = sp.constrained((3,), A.astype("f4"), np.ones(1, "f4"))
+    with pytest.raises(ValueError, match="no variance where the mean conflicts"):
+        sp.StructuredPrior(structure, base_covariance=C.astype("f4")).mean

@@ -18,6 +18,8 @@ ACCURACY = {torch.float64: 1e-9, torch.float32: 8 * 2.0**-23}
 # Conjugate gradients stop at this residual of equations that have the squared condition number,
 # and the manual allows an error 10⁴ times as large.
 RESIDUAL = 1e-10
+# By the manual, a small right side or an entry with no variance may miss by this share of others.
+CANCELLED = {torch.float64: 2e-12, torch.float32: 32 * 2.0**-23}
 # A comparison that must allow more than this says nothing.
 LOOSEST = 0.03
 # The warnings that the manual promises. The answer is judged all the same.

@@ -5,7 +5,7 @@ import torch
 
 import torch_structprior as sp
 from tests.random_problems import covariances
-from tests.random_problems.examination import agree, must_raise, numbers, require
+from tests.random_problems.examination import CANCELLED, agree, must_raise, numbers, require
 from tests.random_problems.gaussian import Undecided
 
 
@@ -31,8 +31,7 @@ def conflicting_equation(pair, random):
     row = drawn.A[random.integers(len(drawn.A))]
     unit = units.of("equations", 1, "conflict")
     gap = pair.conflict(random) * np.abs(row).sum()
-    rounding = max(32 * torch.finfo(units.dtype).eps, 2e-13)  # as the manual allows
-    if gap < rounding * np.abs(row / pair.units).sum() * pair.units.max():
+    if gap < CANCELLED[units.dtype] * np.abs(row / pair.units).sum() * pair.units.max():
         raise Undecided("entries as large as the others, which cancel, would leave this gap")
     A, b = unit[:, None] * row / pair.units, unit * (row @ drawn.member + gap)
     A = (units.sparse if random.random() < 0.5 else units.array)(A)

@@ -15,6 +15,7 @@ import torch
 import torch_structprior as sp
 from tests.random_problems.choices import Option, quarters
 from tests.random_problems.covariances import draw_form, first_if_repeated
+from tests.random_problems.examination import CANCELLED
 from tests.random_problems.gaussian import Contradiction, Gaussian, Undecided, cleaned, log_volume
 
 
@@ -205,7 +206,7 @@ class Prior:
         """An entry with no variance has no unit, and may miss by the rounding of the largest."""
         structure, d = self.structure, self.structure.entry_units
         root, across = np.hstack([self.belief.root, self.belief.flat]), structure.split.right
-        lost = ~root.any(1) & (gap * d < 32 * torch.finfo(self.units.dtype).eps * d.max())
+        lost = ~root.any(1) & (gap * d < CANCELLED[self.units.dtype] * d.max())
         if not lost.any() or not self.belief.conditioned or not np.ptp(d):
             return
         mean = np.zeros(structure.size) if self.mean is None else self.mean

@@ -45,6 +45,7 @@ RARE = {
     "a few precise rows under a steep smooth prior, by iteration": 78016891,
     "bounds on small tied entries beside large fixed ones": 78003970,
     "repeated exact rows under equations in far-apart units": 77019798,
+    "a conflict on a small fixed entry": 77018571,
 }
 
 

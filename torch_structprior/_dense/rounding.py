@@ -74,7 +74,12 @@ def agreement_bound(eps: float, amplification: float = 1.0) -> float:
     `amplification` is the factor by which solving them has magnified their error. A right side may
     come from terms far larger than itself, so even float64 data get the slack of membership.
     """
-    return max(8 * eps * amplification, 1024 * EPS * amplification, membership_bound(EPS))
+    return max(_gathered(eps, amplification), membership_bound(EPS))
+
+
+def _gathered(eps: float, amplification: float) -> float:
+    """The relative error of data of precision `eps`, or of the float64 sums behind them."""
+    return max(8 * eps, 1024 * EPS) * amplification
 
 
 def disagrees(gap: np.ndarray | float, size: np.ndarray | float, bound: float) -> bool:
@@ -100,7 +105,8 @@ def allowances(sizes: Tensor, lengths: Tensor, eps: float, lent: Tensor | None =
     bound, lengths = agreement_bound(eps, 4), lengths if lent is None else lent
     # The sizes count both sides of an equation, so the largest terms are half of `largest`.
     of_largest = (eps**0.5 * sizes).minimum(agreement_bound(eps) * largest / 2 * lengths)
-    cancelled = (bound * typical * lengths + of_largest).minimum(bound * largest * lengths)
+    of_typical = _gathered(eps, 4) * typical * lengths
+    cancelled = (of_typical + of_largest).minimum(bound * largest * lengths)
     allowed = cancelled.maximum(bound * sizes) + rank_bound(0) * largest * lengths
     return allowed + sizes * ((largest <= CANCELLED) & (sizes <= CANCELLED * lengths))
 
@@ -113,10 +119,10 @@ def require_within(gaps: Tensor, allowed: Tensor) -> None:
             raise ConflictError(gap)
 
 
-def relative_scales(scales: Tensor, of_zeros: float = 0.0) -> Tensor:
+def relative_scales(scales: Tensor) -> Tensor:
     """The scales over their root mean square, which makes them each entry's unit."""
     typical = scales.norm() / max(len(scales), 1) ** 0.5
-    return torch.where(scales > 0, scales / typical.where(typical > 0, 1.0), of_zeros)
+    return scales / typical.where(typical > 0, 1.0)
 
 
 def dependence_bound(shape: Sequence[int], eps: float) -> float:

@@ -13,6 +13,7 @@ from torch import Tensor
 from .._dense.exact import Dependence, solve_white
 from .._dense.linalg import complement, on_columns, solve_factored, solve_lower
 from .._dense.rounding import (
+    EPS,
     ConflictError,
     agreement_bound,
     allowances,
@@ -267,7 +268,10 @@ class _ByRoot(_Route):
 
     def _require_met(self, gaps: Tensor, terms: Tensor, eps: float) -> None:
         sizes = self.right.abs() + self.matrix.abs().times(terms)
-        lengths = self.matrix.row_norms(relative_scales(self.base.scales(), 1.0))
-        allowed = allowances(sizes, lengths, max(eps, self.structure.eps, self.base.range_eps))
+        eps = max(eps, self.structure.eps, self.base.range_eps)
+        # Entries with no variance have no unit, and borrow only enough for float64's rounding.
+        units = relative_scales(self.base.scales())
+        lent = self.matrix.row_norms(units.where(units > 0, EPS / eps))
+        allowed = allowances(sizes, self.matrix.row_norms(units), eps, lent)
         columns = (values.reshape(-1, len(self.right)).mT for values in (gaps.detach(), allowed))
         self.dependence.require_agreement(*columns)
