@@ -389,3 +389,11 @@ def test_a_held_entry_in_a_small_unit_excuses_no_conflict_of_the_others():
     structure = sp.constrained((3,), A.astype("f4"), np.ones(1, "f4"))
     with pytest.raises(ValueError, match="no variance where the mean conflicts"):
         sp.StructuredPrior(structure, base_covariance=C.astype("f4")).mean
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-12])
+def test_a_small_unit_of_one_entry_hides_no_conflict_of_a_large_one(unit):
+    A = scipy.sparse.csr_array(np.array([[1.0, 0], [1, 1], [0, 1]]) / [1, unit])
+    assert sp.constrained((2,), A, [1.0, 2, 1]).rank == 0
+    with pytest.raises(ValueError, match="misses one"):
+        sp.constrained((2,), A, [1.001, 2, 1])

@@ -11,6 +11,7 @@ from .._dense.rounding import EPS, allowances
 from .._plumbing.compat import as_constants
 from .._plumbing.module import cached
 from .._sparse.equations import SparseEquations
+from .._sparse.independence import column_units
 from .._sparse.matrix import Sparse
 from .base import Equations, Structure, precision_of
 from .labelled import Labelled
@@ -63,6 +64,12 @@ class TiedEquations(SparseEquations):
         lengths = self._sizes.row_norms()
         lent = lengths.where(lengths > 0, on_entries.row_norms() * EPS / self.right_eps)
         allowed = allowances(sizes, lengths, self.right_eps, lent)
+        if (units := column_units(self._sizes.host())) is not None:
+            # What is small only by its columns' units has no claim to the rounding of the others.
+            own = self._sizes.row_norms(torch.as_tensor(units, device=x.device))
+            allowed = allowed.where(
+                own == 0, allowed.minimum(allowances(sizes, own, self.right_eps))
+            )
         return allowed if rounded is None else allowed + on_entries.times(rounded)
 
 
