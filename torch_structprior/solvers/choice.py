@@ -200,7 +200,8 @@ def _checked_sparse(costs: Costs, asked: str, stopping: Stopping | None) -> Solu
     cure = "use a better conditioned prior: for sp.Smooth, a shorter lengthscale or a lower order"
     if not costs.prior.proper:
         cure = f"use {SHORTER_GAPS}"
-    if others and (others[0] == dense or not tolerable) and (asked != "auto" or tolerable):
+    # Unless the loss is tolerable, "auto" has just tried the other solver in vain.
+    if others and (others[0] == dense if tolerable else asked != "auto"):
         cure = f"solver={others[0]!r} would keep them"
     if isinstance(solution, Exception):
         if asked == "auto" or not others:
