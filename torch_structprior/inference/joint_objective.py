@@ -73,7 +73,8 @@ class JointObjective:
         self.shape = self.process._noise_shape(self.rows, checked.cells) if self.process else ()
         self.volumes = volume_terms(prior, observed.prior, checked.design, self.process, self.shape)
         pairs = zip(prior.parts, levels, strict=False)
-        self.volumes += [self._for_level(part) for part, level in pairs if level is not None]
+        terms = (self._for_level(part) for part, level in pairs if level is not None)
+        self.volumes += [term for term in terms if term is not None]
         self.noise_unit, self.solver = 1.0, "auto"
         self._trusted: float | None = None  # the largest condition number, after the first solve
         self.is_stiff = False  # whether the last solve came near that
@@ -112,14 +113,16 @@ class JointObjective:
         """Those volumes, and Bessel's correction for a level that was taken from the data."""
         return sum(term() for term in self.volumes)
 
-    def _for_level(self, part: StructuredPrior) -> Term:
+    def _for_level(self, part: StructuredPrior) -> Term | None:
         """`log(outputscale) / 2`, without which an outputscale of 0 would hide the level's error.
 
         Counts of 0 set no upper limit, so for counts it levels off where η has a variance of 1.
         """
+        if self.counts is None and source_of(part) is not None:
+            return None
         latent, unit = covariance_snapshot(part, self.device).latent, 0.0
-        if latent.flat is not None or (self.counts is None and source_of(part) is not None):
-            return lambda: torch.zeros_like(self.log_noise)
+        if latent.flat is not None:
+            return None
         if self.counts is not None:
             unit = float(typical_draws(latent).square().sum(1).mean()) / part.structure.size
 
