@@ -365,8 +365,9 @@ def test_the_null_space_of_a_kronecker_covariance_has_exact_zeros():
 
 @pytest.mark.parametrize("large", [1.0, 1e12])
 def test_a_large_fixed_entry_does_not_blur_the_bounds_of_small_ones(large):
-    C = np.array([[0, 0, 0], [0, 1, 0.5], [0, 0.5, 1]])
-    prior = sp.StructuredPrior(sp.unstructured((3,)), mean=[large, 0, 0], base_covariance=C)
+    C = np.array([[1, 0, 0], [0, 1, 0.5], [0, 0.5, 1]])
+    structure = sp.fixed_entries(np.array([True, False, False]), large)
+    prior = sp.StructuredPrior(structure, base_covariance=C)
     close(prior.bounded([-math.inf, 1, -math.inf]).mode[1:], [1, 0.5], 1e-10)
 
 
@@ -374,26 +375,26 @@ def test_a_value_with_no_variance_and_no_mean_meets_no_small_bound():
     root = np.array([[1e6, 0], [1e-6, 1e-6], [0, 0]], "f4")
     prior = sp.StructuredPrior(sp.unstructured((3,)), base_covariance=root @ root.T)
     with pytest.raises(ValueError, match="cannot be met"):
-        prior.bounded(np.array([1e6, -math.inf, 1e-5], "f4")).mode
+        _ = prior.bounded(np.array([1e6, -math.inf, 1e-5], "f4")).mode
 
 
 def test_a_small_total_of_held_entries_cannot_be_met_beside_a_large_one():
     sums = sp.known_sums((2, 2), 1, [1e-6, 1e5])
     with pytest.raises(ValueError, match="no variance where the mean conflicts"):
-        sp.StructuredPrior(sums, base_covariance=np.array([0, 0, 1e10, 1e10])).mean
+        _ = sp.StructuredPrior(sums, base_covariance=np.array([0, 0, 1e10, 1e10])).mean
 
 
 def test_a_held_entry_in_a_small_unit_excuses_no_conflict_of_the_others():
-    units, root = np.array([1e5, 1e5, 1e-5]), np.array([1.0, 1, 0])
-    A, C = np.array([[1.0, -1, 1]]) / units, np.outer(root * units, root * units)
-    structure = sp.constrained((3,), A.astype("f4"), np.ones(1, "f4"))
+    units, root = np.array([1e5, 1e5, 1e-7]), np.array([1.0, 1, 0])
+    A, C = np.array([[1.0, -1, 1], [1, 0, 0]]) / units, np.outer(root * units, root * units)
+    structure = sp.constrained((3,), scipy.sparse.csr_array(A.astype("f4")), np.ones(2, "f4"))
     with pytest.raises(ValueError, match="no variance where the mean conflicts"):
-        sp.StructuredPrior(structure, base_covariance=C.astype("f4")).mean
+        _ = sp.StructuredPrior(structure, base_covariance=C.astype("f4")).mean
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e-12])
 def test_a_small_unit_of_one_entry_hides_no_conflict_of_a_large_one(unit):
     A = scipy.sparse.csr_array(np.array([[1.0, 0], [1, 1], [0, 1]]) / [1, unit])
     assert sp.constrained((2,), A, [1.0, 2, 1]).rank == 0
-    with pytest.raises(ValueError, match="misses one"):
+    with pytest.raises(ValueError, match="the constraints conflict"):
         sp.constrained((2,), A, [1.001, 2, 1])
