@@ -26,7 +26,7 @@ from .._plumbing.limits import require_memory
 from .._sparse.cholesky import LARGEST_DENSE
 from .._sparse.matrix import Sparse
 from ..structures import Structure
-from ..structures.base import precision_of
+from ..structures.base import coordinate_scales, precision_of
 from ..structures.labelled import Labelled, only_ties
 from ..structures.tied_equations import TiedEquations, equations_in, ties_of
 from ..structures.ties import with_zeros
@@ -35,7 +35,7 @@ from .conditioned import FEW_EQUATIONS, Conditioned
 from .dense import Dense
 from .diagonal import Diagonal
 from .low_rank import LowRankUpdate, capacitance_factor
-from .restricted import SMALL, Restricted, coordinate_scales
+from .restricted import SMALL, Restricted
 
 _MOST_PRODUCTS = 2 * 10**8  # numbers in the products that form a Gram matrix: a few seconds
 

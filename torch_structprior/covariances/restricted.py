@@ -16,6 +16,7 @@ from .._plumbing.lazy import lazy
 from .._plumbing.limits import TooLargeError, chunks, fits
 from .._sparse.matrix import Sparse
 from ..structures import Structure
+from ..structures.base import coordinate_scales
 from ..structures.labelled import only_ties
 from .base import Covariance, DataPrecision, Preconditioner, SparseForm
 from .dense import Dense
@@ -25,13 +26,6 @@ from .sparse_precision import SparsePrecision
 # Coordinates up to which K is formed as a matrix at once, and up to which it is formed if need be.
 SMALL, LARGEST_MATRIX = 1024, 10_000
 _FEW = 8  # times fewer coordinates than entries
-
-
-def coordinate_scales(structure: Structure, scales: Tensor) -> Tensor:
-    """The size of the terms in each coordinate, from those of the entries."""
-    if only_ties(structure):
-        return (structure.set_means(scales.square()) * structure.counts(scales.device)).sqrt()
-    return (scales.norm() / structure.size**0.5).expand(structure.rank)
 
 
 class Restricted(Covariance):

@@ -10,11 +10,11 @@ from .._checks.labels import Labels
 from .._dense.rounding import EPS, agreement_bound, allowances, relative_scales
 from .._plumbing.random import ROUGH_DRAWS, seeded
 from ..covariances.arguments import CovarianceLike
-from ..covariances.restricted import coordinate_scales
 from ..measurements.checking import CheckedData, DesignLike, measured
 from ..measurements.observations import RowSizes
-from ..structures.base import precision_of
+from ..structures.base import coordinate_scales, precision_of
 from ..structures.labelled import LISTABLE, only_ties
+from .exact_rows import typical_scale
 from .problem import Gaussian
 
 
@@ -89,6 +89,9 @@ def _row_sizes(prior: Gaussian, checked: CheckedData) -> RowSizes:
 def _entry_units(prior: Gaussian) -> Tensor | None:
     """Each entry's scale over the typical one, and 0 where it is fixed. None if all are alike."""
     space = prior.space
+    if not prior.orthonormal:
+        typical = typical_scale(prior)
+        return prior.entry_units() / typical.where(typical > 0, 1.0)
     if not only_ties(space) or space.size > LISTABLE:
         return None
     if prior.two_scales() and space.set_sizes().sum() == space.size:

@@ -15,7 +15,7 @@ from ..covariances import Covariance, WithSlack
 from ..covariances.slack import entry_variances
 from ..measurements.observations import Observations
 from ..structures import Structure, unstructured
-from ..structures.base import precision_of
+from ..structures.base import entry_scales, precision_of, sparse_basis_of
 from ..structures.bases import DenseBases
 from ..structures.checks import require_entries
 from ..structures.labelled import only_ties
@@ -34,6 +34,14 @@ def improper_error(what: str, infinite_slack: bool = True) -> ValueError:
         f"this prior is flat in some directions, so it is improper and has no {what}; condition it "
         "on data, or fix those directions in the structure, as with sp.known_sums"
     )
+
+
+def rough_units(scales: Tensor) -> Tensor | None:
+    """The scales over their median, rounded coarsely. None if all are then 1."""
+    if not has_values(scales):
+        return None
+    powers = ((scales / scales.median()).log() / math.log(_UNIT_STEP)).round()
+    return _UNIT_STEP**powers if powers.any() else None
 
 
 @dataclass(frozen=True)
@@ -110,11 +118,12 @@ class Gaussian:
     @functools.cached_property
     def flat_units(self) -> Tensor | None:
         """Rough units `(m,)` in which to compare flat directions. None if all are alike."""
-        flat, units = self.covariance.flat, None
-        if flat is not None and flat.exact_zeros and has_values(scales := self.units()):
-            powers = ((scales / scales.median()).log() / math.log(_UNIT_STEP)).round()
-            units = _UNIT_STEP**powers if powers.any() else None
-        return units
+        flat = self.covariance.flat
+        return rough_units(self.units()) if flat is not None and flat.exact_zeros else None
+
+    def tensors_in_units(self, x: Tensor) -> Tensor:
+        """`V x` over the entries' rough units, for an x that is over `flat_units`."""
+        return self.space.expand_flat(x)
 
     def require_proper(self, what: str) -> None:
         if not self.proper:
@@ -173,6 +182,8 @@ class Gaussian:
             return variances
         if only_ties(self.space):
             reached = self.space.diagonal_variances(flat.reach().double()) > 0
+        elif flat.count == self.space.rank and sparse_basis_of(self.space) is not None:
+            reached = self.space.entry_variances(flat.basis()) > 0  # whose zeros are exact
         else:
             tilt = max(membership_bound(EPS), rank_bound(0, precision_of(self.space).basis))
             reached = self.space.entry_variances(flat.basis()) > tilt**2
@@ -193,9 +204,8 @@ class Gaussian:
         return scales.where(scales > 0, largest.where(largest > 0, 1.0))
 
     def entry_units(self) -> Tensor:
-        """The scale `(n,)` of each entry in a space of ties, or 0 where nothing states one."""
-        assert only_ties(self.space)
-        units = self.space.diagonal_variances(self.covariance.scales().square()).sqrt()
+        """The scale `(n,)` of each entry, or 0 where nothing states one."""
+        units = entry_scales(self.space, self.covariance.scales())
         if self.base is None or self.space.identity_basis:
             return units
         return units.where(units > 0, self.base.scales())  # which fixed entries have too

@@ -227,6 +227,12 @@ class Structure(ExactModule, ABC):
     def _sparse_basis(self) -> scipy.sparse.csr_array | None:
         return None
 
+    def _coordinate_scales(self, scales: Tensor) -> Tensor:
+        return (scales.norm() / self.size**0.5).expand(self.rank)  # its basis mixes all entries
+
+    def _entry_scales(self, scales: Tensor) -> Tensor:
+        return (scales.norm() / self.size**0.5).expand(self.size)
+
     def _value_rows(self, device: torch.device) -> Tensor | None:
         """The map from its coordinates to its values, unless those are the values of its ties."""
         return None
@@ -277,6 +283,16 @@ def needs_no_basis(structure: Structure) -> bool:
 def sparse_basis_of(structure: Structure) -> scipy.sparse.csr_array | None:
     """V, if its rows are short. Do not change it in place."""
     return structure._sparse_basis()
+
+
+def coordinate_scales(structure: Structure, scales: Tensor) -> Tensor:
+    """The size `(R,)` of the terms in each coordinate, from those of the entries."""
+    return structure._coordinate_scales(scales)
+
+
+def entry_scales(structure: Structure, scales: Tensor) -> Tensor:
+    """The size `(n,)` of the terms in each entry, from those of the coordinates."""
+    return structure._entry_scales(scales)
 
 
 def constant_along(structure: Structure) -> tuple[int, ...] | None:

@@ -147,6 +147,12 @@ class Labelled(Structure):
         labels, _ = self._labels(values.device)
         return scatter_sum(values, labels, None, self.rank, 1) / self.counts(values.device)
 
+    def _coordinate_scales(self, scales: Tensor) -> Tensor:
+        return (self.set_means(scales.square()) * self.counts(scales.device)).sqrt()
+
+    def _entry_scales(self, scales: Tensor) -> Tensor:
+        return self.diagonal_variances(scales.square()).sqrt()
+
     def leverage(self, like: Tensor) -> Tensor:
         return self.diagonal_variances(like.new_ones(self.rank))
 

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from .._plumbing.module import cached
-from .base import Structure, sparse_basis_of
+from .base import Structure, coordinate_scales, entry_scales, sparse_basis_of
 
 
 class Stacked(Structure):
@@ -41,6 +41,13 @@ class Stacked(Structure):
 
     def reduce_flat(self, w: Tensor) -> Tensor:
         return self.joined([space.reduce_flat(w) for space in self.spaces])
+
+    def _coordinate_scales(self, scales: Tensor) -> Tensor:
+        return self.joined([coordinate_scales(space, scales) for space in self.spaces])
+
+    def _entry_scales(self, scales: Tensor) -> Tensor:
+        pairs = zip(self.spaces, self.split(scales), strict=True)
+        return torch.stack([entry_scales(space, own) for space, own in pairs]).norm(dim=0)
 
     def _sparse_basis(self) -> scipy.sparse.csr_array | None:
         def build() -> scipy.sparse.csr_array | None:
