@@ -129,6 +129,15 @@ def graded_basis(columns: Tensor, sizes: Tensor) -> Tensor:
     return torch.linalg.qr(graded).Q[order.argsort()]
 
 
+def orthonormal_by_rows(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """Q and R with `Q = columns R⁻¹`, so that small rows keep their digits and zero rows stay 0."""
+    upper = identity(columns.shape[1], columns.device)
+    for _ in range(2):  # the first pass leaves an error of EPS times the condition number
+        step = torch.linalg.qr(columns, mode="r").R
+        columns, upper = solve_lower(step.mT, columns.mT).mT, step @ upper
+    return columns, upper
+
+
 class Scaling(NamedTuple):
     """The entries that have some variance, each over its own scale."""
 

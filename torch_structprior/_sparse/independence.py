@@ -26,7 +26,7 @@ from .schur import factorise_rows, pivoted_factor
 _HOST = torch.device("cpu")
 # Solving with a Gram matrix of this condition number leaves ten digits.
 _CLEAR_CONDITION = 1e6
-_GRADED = 100  # columns that differ by less are left in their own units
+GRADED = 100  # columns that differ by less are left in their own units
 _SWEEPS = 32  # of the fit of units, after which neighbouring columns agree within a small factor
 _QUICK_QR = 1e10  # operations, a few seconds' worth
 _DENSE_SPEED = 16  # times that of a sparse product
@@ -62,7 +62,7 @@ def column_units(matrix: csr_array) -> np.ndarray | None:
     They count if they explain the entries far better than chance would.
     """
     sizes = np.abs(matrix.data)
-    if sizes.max(initial=0) <= _GRADED * sizes.min(initial=np.inf):
+    if sizes.max(initial=0) <= GRADED * sizes.min(initial=np.inf):
         return None
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     real = sizes > 16 * EPS * row_norms(matrix)[rows]  # the others may stand for zeros
@@ -70,7 +70,7 @@ def column_units(matrix: csr_array) -> np.ndarray | None:
         return None
     columns = matrix.indices[real]
     of_columns, misfit = _fitted_logs(np.log(sizes[real]), rows[real], columns)
-    if np.ptp(of_columns) <= np.log(_GRADED) + 4 * misfit:
+    if np.ptp(of_columns) <= np.log(GRADED) + 4 * misfit:
         return None
     units = np.ones(matrix.shape[1])
     units[columns] = np.exp(np.median(of_columns) - of_columns)

@@ -6,9 +6,10 @@ from torch import Tensor
 
 from .._checks.arrays import Array, as_tensor, device_of, float_dtype, require_finite
 from .._checks.labels import labels_of
-from .._dense.linalg import identity, log_diagonal, solve_upper
+from .._dense.linalg import identity, log_diagonal, orthonormal_by_rows, solve_upper
 from .._dense.rounding import amplified, given_precision, rank_bound
 from .._plumbing.module import cached
+from .._sparse.independence import GRADED, balancing
 from .base import Structure
 from .checks import result_dtype
 
@@ -39,7 +40,13 @@ class Span(Structure):
 
     def _factors(self, device: torch.device) -> tuple[Tensor, Tensor]:
         """V and R."""
-        return cached(self, ("factors", device), lambda: torch.linalg.qr(self.columns.to(device)))
+
+        def build() -> tuple[Tensor, Tensor]:
+            basis, upper = orthonormal_by_rows(self.columns.to(device))
+            # A residue in place of a zero would give a unit to a direction that no row sees.
+            return basis * (basis.abs() > rank_bound(0) / self.size**0.5), upper
+
+        return cached(self, ("factors", device), build)
 
     def expand_flat(self, z: Tensor) -> Tensor:
         return z @ self._factors(z.device)[0].to(z.dtype).mT
@@ -56,20 +63,32 @@ class Span(Structure):
 
     def _sparse_basis(self) -> scipy.sparse.csr_array:
         def build() -> scipy.sparse.csr_array:
-            basis = self._factors(self.device)[0]
-            # A residue in place of a zero would give a unit to a direction that no row sees.
-            return scipy.sparse.csr_array(
-                (basis * (basis.abs() > rank_bound(0) / self.size**0.5)).cpu().numpy()
-            )
+            return scipy.sparse.csr_array(self._factors(self.device)[0].cpu().numpy())
 
         return cached(self, "sparse_basis", build)
 
+    def _coordinate_scales(self, scales: Tensor) -> Tensor:
+        terms = self.columns.to(scales.device).abs() @ self._value_rows(scales.device).abs()
+        return (scales[:, None] * terms).norm(dim=0)
+
+    def _entry_scales(self, scales: Tensor) -> Tensor:
+        return (self._factors(scales.device)[0] * scales).norm(dim=1)
+
+
+def _spectrum(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """The singular values and right vectors of the columns, each over its length."""
+    lengths = columns.norm(dim=0)
+    upper = torch.linalg.qr(columns / lengths.where(lengths > 0, 1.0), mode="r").R
+    return torch.linalg.svd(upper)[1:]
+
 
 def _require_independent(columns: Tensor, eps: float) -> float:
-    """Give the condition number of the columns, each in its own unit."""
-    lengths, count = columns.norm(dim=0), columns.shape[1]
-    upper = torch.linalg.qr(columns / lengths.where(lengths > 0, 1.0), mode="r").R
-    _, values, directions = torch.linalg.svd(upper)
+    """Give the condition number of the columns, with each column and row in its own unit."""
+    count, (values, directions) = columns.shape[1], _spectrum(columns)
+    if values[0] > GRADED * values[-1]:  # as it also is where a few rows outweigh the others
+        rows, _ = balancing(scipy.sparse.csr_array(columns.cpu().numpy()))
+        balanced = _spectrum(columns * torch.as_tensor(rows, device=columns.device)[:, None])
+        values, directions = max((values, directions), balanced, key=lambda found: found[0][-1])
     if len(values) == count and values[-1] > rank_bound(count, eps):
         return float(values[0] / values[-1])
     weights = directions[-1].abs()
