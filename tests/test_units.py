@@ -398,3 +398,20 @@ def test_a_small_unit_of_one_entry_hides_no_conflict_of_a_large_one(unit):
     assert sp.constrained((2,), A, [1.0, 2, 1]).rank == 0
     with pytest.raises(ValueError, match="the constraints conflict"):
         sp.constrained((2,), A, [1.001, 2, 1])
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("solver", ["qr", "cholesky", "sparse", "iterative"])
+def test_a_regression_beside_noise_in_each_entrys_own_unit(solver, dtype):
+    random = np.random.default_rng(0)
+    units, seen = np.logspace(-6, 6, 9), np.arange(6)
+    X, y = np.c_[np.ones(9), random.normal(size=(9, 2))], random.normal(size=6)
+    white = sp.StructuredPrior(sp.unstructured(9), base_covariance=(units**2).astype(dtype))
+    prior = sp.Covariates((X * units[:, None]).astype(dtype)) + white
+    assert prior.variance.isinf().all()
+    data = (values.astype(dtype) for values in (y * units[seen], units[seen] ** 2))
+    posterior = prior.condition(sp.Entries(seen[:, None]), *data, solver)
+    beta = posterior.parts[0].values
+    close(beta.mean, np.linalg.lstsq(X[seen], y, rcond=None)[0], 1e-4)
+    close(beta.variance, 2 * np.linalg.inv(X[seen].T @ X[seen]).diagonal(), 1e-4)
+    close(numbers(posterior.mean)[6:] / units[6:], X[6:] @ numbers(beta.mean), 1e-4)

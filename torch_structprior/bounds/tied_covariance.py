@@ -34,9 +34,12 @@ class Independent(NamedTuple):
 def value_units(prior: Gaussian, means: Tensor) -> np.ndarray | None:
     """A unit for each value of the ties, unless all are within `_ALIKE` of the largest entry."""
     ties = ties_of(prior.space)
-    if ties is not prior.space or not ties.rank:  # a numerical basis mixes the units
+    if not prior.orthonormal:  # a sum, whose values are its entries
+        spread = prior.entry_units()
+    elif ties is prior.space and ties.rank:
+        spread = prior.covariance.scales() / ties.counts(prior.device).sqrt()
+    else:  # a numerical basis mixes the units
         return None
-    spread = prior.covariance.scales() / ties.counts(prior.device).sqrt()
     sizes = (spread + ties.set_means(means.abs().amax(0))).cpu().numpy()
     largest = max(sizes.max(), float(means.abs().max()))  # which may be a fixed one
     # A value with no variance and no mean has no unit, so it borrows the smallest.
@@ -108,7 +111,8 @@ class TiedCovariance:
         root = root if root.ndim else root * identity(self.prior.space.rank, self.device)
         if not self.prior.orthonormal:
             eps = EPS if self.solution is None else self.solution.support_eps
-            return self.prior.of_entries(root, eps).dense_root().detach().cpu().numpy()
+            entries = self.prior.of_entries(root, eps).dense_root()
+            return entries.detach().cpu().numpy() / self.units[:, None]
         return (self._from_space(root.mT) / self._units).mT.detach().cpu().numpy()
 
     @property

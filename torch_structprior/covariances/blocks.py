@@ -30,9 +30,10 @@ class Memo(dict[str, Any]):
 
 
 class BlockDiagonal(Covariance):
-    """`diag(C_1, …, C_K)`."""
+    """`diag(C_1, …, C_K)`. `units` are those of the values beside the largest, if they differ."""
 
-    def __init__(self, blocks: Sequence[Covariance], memo: Memo) -> None:
+    def __init__(self, blocks: Sequence[Covariance], memo: Memo, units: Tensor | None) -> None:
+        self.units = units
         self.blocks, self.memo = [block for block in blocks if block.size] or blocks[:1], memo
         self.sizes = [block.size for block in self.blocks]
         self.size, self.device = sum(self.sizes), blocks[0].device
@@ -99,14 +100,16 @@ class BlockDiagonal(Covariance):
         return max(block.range_eps for block in self.blocks)
 
     def scales(self) -> Tensor:
-        """A block that is flat throughout has no scale, so it borrows the largest."""
+        """A block that is flat throughout has no scale, so it borrows the largest, in its units."""
         scales = [block.scales() for block in self.blocks]
         own = [s for block, s in zip(self.blocks, scales, strict=True) if block.rank]
         if not own:
             return torch.cat(scales)
-        lent = torch.cat(own).amax()
-        pairs = zip(self.blocks, scales, strict=True)
-        return torch.cat([s if block.rank else lent.expand(len(s)) for block, s in pairs])
+        lent = torch.cat(own).amax().expand(self.size)
+        pairs = zip(
+            self._pairs(lent if self.units is None else lent * self.units), scales, strict=True
+        )
+        return torch.cat([s if block.rank else borrowed for (block, borrowed), s in pairs])
 
     def as_diagonal(self) -> Tensor | None:
         return None if any(b.as_diagonal() is None for b in self.blocks) else self.diagonal()

@@ -22,6 +22,8 @@ from ..solvers.base import Solution
 _UNDETERMINED = 1e-6  # the share of a row that must lie in an undetermined direction to count
 _UNDETERMINED_BY_PROBES = 1e-3  # the same, where those directions are known only to √tolerance
 
+InUnits = tuple[Design, Tensor | None]  # rows, and the units of their columns if those differ
+
 
 class Prediction(MultivariateNormal):
     """A `MultivariateNormal` whose small variances are left as they are, not raised to a floor."""
@@ -66,7 +68,7 @@ def _undetermined_in_units(solution: Solution) -> tuple[Tensor, Tensor | float]:
 def undetermined_entries(solution: Solution) -> Tensor | None:
     if solution.undetermined is None:
         return None
-    reach = solution.space.expand_flat(_undetermined_in_units(solution)[0]).norm(dim=0)
+    reach = solution.prior.tensors_in_units(_undetermined_in_units(solution)[0]).norm(dim=0)
     return reach > max(_UNDETERMINED, 16 * solution.prior.flat_eps) * reach.amax()
 
 
@@ -79,17 +81,18 @@ def undetermined_rows(solution: Solution, rows: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def undetermined_among(solution: Solution, design: Design, like: Design | None = None) -> Tensor:
+def undetermined_among(solution: Solution, design: Design, like: InUnits | None = None) -> Tensor:
     """The same for the rows of a design, which are about as long as those of `like`."""
     lost, units = _undetermined_in_units(solution)
     threshold = _UNDETERMINED_BY_PROBES if solution.estimated else _UNDETERMINED
-    like = design if like is None else like
-    if (rows := like.sparse()) is not None:
-        lengths = rows.row_norms(units if isinstance(units, Tensor) else None)
-    elif like is design:
+    similar, own = like or (design, solution.prior.flat_units)
+    if (rows := similar.sparse()) is not None:
+        lengths = rows.row_norms(own)
+    elif like is None:
         return torch.cat([undetermined_rows(solution, run) for _, run in design.dense_runs()])
     else:
-        lengths = torch.cat([run.norm(dim=1) for _, run in like.dense_runs()])
+        runs = (run if own is None else run * own for _, run in similar.dense_runs())
+        lengths = torch.cat([run.norm(dim=1) for run in runs])
         # A numerical basis leaves rounding error in the row of an entry that is fixed.
         lengths = lengths.clamp_min(_UNDETERMINED * lengths.amax())
     return design.forward(lost * units).norm(dim=0) > threshold * lengths

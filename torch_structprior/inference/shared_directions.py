@@ -13,11 +13,15 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from .._dense.rounding import rank_bound
+from .._dense.linalg import orthonormal_by_rows, solve_lower
+from .._dense.rounding import EPS, membership_bound, rank_bound
 from .._plumbing.limits import require_memory
+from .._sparse.independence import scaled
+from .._sparse.matrix import Sparse
 from ..covariances.flat import SparseFlat
 from ..solvers.problem import Gaussian
 from ..structures.base import precision_of, sparse_basis_of
+from .sum_units import SumUnits
 
 _NEAR = 0.99  # the squared cosine from which an angle is measured again, without the squaring
 
@@ -33,15 +37,18 @@ class Shared(NamedTuple):
 
 
 class _Kept(NamedTuple):
-    """The flat directions that a part keeps: the combinations `mixing` of those of `flat`."""
+    """The flat directions that a part keeps: the combinations `mixing` of its `rows` N."""
 
-    flat: SparseFlat
+    rows: Sparse
     tensors: csr_array  # (n, count): V Nᵀ
     mixing: np.ndarray
 
 
-def shared_directions(parts: list[Gaussian]) -> list[Shared | None]:
-    """For each part. Directions that move with the hyperparameters are shared with none."""
+def shared_directions(parts: list[Gaussian], units: SumUnits | None) -> list[Shared | None]:
+    """For each part. Directions that move with the hyperparameters are shared with none.
+
+    They are compared in the entries' `units`, so that the small entries count.
+    """
     flats = {k: p.covariance.flat for k, p in enumerate(parts)}
     fixed = {k: flat for k, flat in flats.items() if isinstance(flat, SparseFlat)}
     found: list[Shared | None] = [None] * len(parts)
@@ -49,50 +56,61 @@ def shared_directions(parts: list[Gaussian]) -> list[Shared | None]:
     eps = max((max(f.eps, precision_of(parts[k].space).basis) for k, f in fixed.items()), default=0)
     for k, flat in fixed.items() if len(fixed) > 1 else ():
         require_memory(8 * flat.count**2, f"{flat.count} flat directions", "use proper parts")
-        tensors, mixing = _as_tensors(parts[k], flat), np.eye(flat.count)
+        rows = flat.rows if units is None else _in_units(flat, units.parts[k])
+        tensors, mixing = _as_tensors(parts[k], rows), np.eye(flat.count)
+        if units is not None:
+            tensors = scaled(tensors, 1 / units.entries.cpu().numpy())
         own, weights = _within(tensors, list(kept.values()), eps)
         if own.shape[1]:
             pairs = zip(kept.items(), weights, strict=True)
-            earlier = {j: _directions(old.flat, old.mixing @ w) for (j, old), w in pairs}
-            found[k], mixing = (
-                Shared(_directions(flat, own), earlier),
-                scipy.linalg.null_space(own.T),
-            )
-        kept[k] = _Kept(flat, tensors, mixing)
+            basis, upper = orthonormal_by_rows(_directions(rows, own).mT)
+            earlier = {
+                j: solve_lower(upper.mT, _directions(old.rows, old.mixing @ w))
+                for (j, old), w in pairs
+            }
+            found[k], mixing = Shared(basis.mT, earlier), scipy.linalg.null_space(own.T)
+        kept[k] = _Kept(rows, tensors, mixing)
     return found
 
 
-def _as_tensors(part: Gaussian, flat: SparseFlat) -> csr_array:
+def _in_units(flat: SparseFlat, units: Tensor) -> Sparse:
+    """Rows that span it, and that are orthonormal once they are divided by the units."""
+    rows = flat.in_units(units).rows
+    return rows.with_values(rows.values * units[rows.index(rows.columns)])
+
+
+def _as_tensors(part: Gaussian, rows: Sparse) -> csr_array:
     basis = sparse_basis_of(part.space)
     if basis is not None:
-        return (basis @ flat.rows.host().T).tocsr()
-    return csr_array(part.space.expand_flat(flat.basis()).mT.cpu().numpy())
+        return (basis @ rows.host().T).tocsr()
+    return csr_array(part.space.expand_flat(rows.dense()).mT.cpu().numpy())
 
 
-def _directions(flat: SparseFlat, weights: np.ndarray) -> Tensor:
+def _directions(rows: Sparse, weights: np.ndarray) -> Tensor:
     what = f"{weights.shape[1]} flat directions that parts share"
-    require_memory(4 * weights.shape[1] * flat.rows.shape[1], what, "make one of the parts proper")
-    return flat.rows.T.times(torch.as_tensor(weights.T.copy(), device=flat.rows.device))
+    require_memory(4 * weights.shape[1] * rows.shape[1], what, "make one of the parts proper")
+    return rows.T.times(torch.as_tensor(weights.T.copy(), device=rows.device))
 
 
 def _within(
     tensors: csr_array, earlier: list[_Kept], eps: float
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Orthonormal combinations of these tensors that lie in the span of the earlier ones, and
-    their weights there, for each part."""
+    """The combinations of these tensors that lie in the span of the earlier ones, and their
+    weights there, for each part."""
     if not earlier:
         return np.zeros((tensors.shape[1], 0)), []
     others = scipy.sparse.hstack([part.tensors for part in earlier], "csr")
     mixing = scipy.linalg.block_diag(*(part.mixing for part in earlier))
     gram = mixing.T @ (others.T @ others).toarray() @ mixing
     cross = mixing.T @ (others.T @ tensors).toarray()
-    squares, near = np.linalg.eigh(cross.T @ np.linalg.solve(gram, cross))
+    own = (tensors.T @ tensors).toarray()
+    squares, near = scipy.linalg.eigh(cross.T @ np.linalg.solve(gram, cross), own)
     near = near[:, squares > _NEAR]
     weights, left = np.zeros((len(gram), near.shape[1])), tensors @ near
     for _ in range(2):  # a Gram matrix loses digits, which a second pass wins back
         step = np.linalg.solve(gram, mixing.T @ (others.T @ left))
         weights, left = weights + step, left - others @ (mixing @ step)
     _, sines, turn = np.linalg.svd(left, full_matrices=False)
-    turn = turn[sines <= rank_bound(tensors.shape[0], eps)].T
+    turn = turn[sines <= max(rank_bound(tensors.shape[0], eps), membership_bound(EPS))].T
     ends = np.cumsum([part.mixing.shape[1] for part in earlier])[:-1]
     return near @ turn, np.split(weights @ turn, ends)

@@ -25,7 +25,7 @@ from ..structures.base import value_rows
 from ..structures.checks import require_entries
 from ..structures.labelled import only_ties
 from ..structures.tied_equations import ties_of
-from .prediction import undetermined_among
+from .prediction import InUnits, undetermined_among
 
 
 class Part:
@@ -76,7 +76,7 @@ def as_design(part: Part, rows: Design, unknowns: int) -> Design:
 
 
 def with_infinities(
-    solution: Solution, rows: Design, variances: Tensor, like: Design | None = None
+    solution: Solution, rows: Design, variances: Tensor, like: InUnits | None = None
 ) -> Tensor:
     if solution.undetermined is None or not len(rows):
         return variances

@@ -25,11 +25,11 @@ from ..measurements.reduced import ReducedSparseDesign
 from ..solvers.base import Solution
 from ..solvers.problem import Gaussian
 from ..structures import Structure
-from ..structures.base import precision_of
-from ..structures.labelled import only_ties
+from ..structures.base import entry_scales, precision_of
 from ..structures.stacked import Stacked
 from .shared_directions import shared_directions
 from .shares import Part, SumGaussian, as_design, total, with_infinities
+from .sum_units import sum_units
 
 
 class _Move(NamedTuple):
@@ -39,18 +39,26 @@ class _Move(NamedTuple):
     directions: Tensor  # (s, m_k)
 
 
+class _Units(NamedTuple):
+    entries: Tensor  # (n,)
+    coordinates: Tensor  # (m,)
+
+
 class Layout:
     """How the parts lie in x. No hyperparameter changes that, so learning finds it once."""
 
     def __init__(self, structure: Structure, parts: list[Gaussian]) -> None:
         self.structure, self.memo = structure, Memo()
         with as_constants(), torch.no_grad():
-            self.shared = shared = shared_directions(parts)
+            units = sum_units(parts)
+            self.shared = shared = shared_directions(parts, units)
             pairs = zip(parts, shared, strict=True)
             self.pins = [found and Pins(part.covariance, found.own) for part, found in pairs]
             self.space = Stacked(
                 [part.space for part in parts], [p.kept if p else None for p in self.pins]
             )
+            self.part_units = units and units.parts
+            self.units = units and _Units(units.entries, self.space.joined(units.parts))
             self.moves: list[list[_Move]] = [[] for _ in parts]
             for k, found in enumerate(shared):
                 if found is not None:
@@ -83,7 +91,7 @@ class Layout:
         return StackedGaussian(
             self.structure,
             self.space,
-            BlockDiagonal(blocks, self.memo),
+            BlockDiagonal(blocks, self.memo, self.units and self.units.coordinates),
             mean,
             anchor,
             total([None if mean is None else mean.detach().abs() for mean in means]),
@@ -99,8 +107,17 @@ class StackedGaussian(SumGaussian):
     layout: Layout | None = None
 
     @property
-    def flat_units(self) -> None:
-        return None  # each part's flat directions are orthonormal among the entries
+    def flat_units(self) -> Tensor | None:
+        flat, units = self.covariance.flat, self.layout and self.layout.units
+        return units.coordinates if units and flat and flat.exact_zeros else None
+
+    def tensors_in_units(self, x: Tensor) -> Tensor:
+        if self.flat_units is None or not (units := self.layout and self.layout.units):
+            return self.space.expand_flat(x)
+        return self.space.expand_flat(x * self.flat_units) / units.entries
+
+    def mean_sizes(self) -> Tensor | None:
+        return total([part.prior.mean_sizes() for part in self.parts])
 
     def shift(self) -> Tensor | None:
         shifts = [part.prior.shift() for part in self.parts]
@@ -114,10 +131,13 @@ class StackedGaussian(SumGaussian):
         parts, space = [part.prior for part in self.parts], self.space
         require_memory(8 * space.size * space.rank, "a dense root of a sum", "use predict")
         entries = space.expand_flat(root.mT).mT
-        squares = [_squared_scales(part) for part in parts if part.covariance.rank]
+        varying = [part for part in parts if part.covariance.rank]
+        squares = [entry_scales(part.space, part.covariance.scales()).square() for part in varying]
         scales = sum(squares, entries.detach().square().sum(1)).sqrt()
-        if not self.proper:  # a flat direction has no scale, so it borrows the largest
-            scales = scales.clamp_min(torch.cat([scales, root.detach().norm(dim=1)]).amax())
+        if not self.proper:  # a flat direction has no scale, so it borrows the largest in its units
+            of_entries, own = self.layout.units if self.layout and self.layout.units else (1.0, 1.0)
+            largest = torch.cat([scales / of_entries, root.detach().norm(dim=1) / own]).amax()
+            scales = scales.maximum(largest * of_entries)
         eps = max(eps, self.covariance.range_eps, *(precision_of(p.structure).basis for p in parts))
         values = torch.linalg.svdvals(entries.detach() / scales.where(scales > 0, 1.0)[:, None])
         error = max(rank_bound(max(entries.shape), eps), membership_bound(EPS))
@@ -125,17 +145,11 @@ class StackedGaussian(SumGaussian):
         return Dense.from_root(narrowed(entries, rank, scales), eps, scales)
 
 
-def _squared_scales(part: Gaussian) -> Tensor:
-    squares = part.covariance.scales().square()
-    if only_ties(part.space):
-        return part.space.diagonal_variances(squares)
-    return (squares.sum() / part.space.size).expand(part.space.size)
-
-
 class _StackedPart(Part):
     def __init__(self, prior: Gaussian, layout: Layout, number: int) -> None:
         super().__init__(prior)
         self.space, self.number, self.pins = layout.space, number, layout.pins[number]
+        self.units = layout.part_units[number] if layout.part_units else None
         moves = layout.moves[number]
         self.move = _Move(*map(torch.cat, zip(*moves, strict=True))) if moves else None
 
@@ -162,7 +176,8 @@ class _StackedPart(Part):
             variances = solution.row_variances(whole)
         else:
             variances = self._by_sparse_rows(solution, rows, sparse)
-        return with_infinities(solution, whole, variances.clamp_min(0), rows)
+        units = None if solution.prior.flat_units is None else self.units
+        return with_infinities(solution, whole, variances.clamp_min(0), (rows, units))
 
     def _by_sparse_rows(self, solution: Solution, rows: Design, sparse: Sparse) -> Tensor:
         """For the rows `R + U A`, where R is sparse and the move gives `U A`:
