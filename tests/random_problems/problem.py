@@ -49,6 +49,7 @@ THEMES = {
     "exact_entries": (0.8, 1.5, EXACT_ENTRIES),
     "sum": (3, 2, SUM),
     "sparse_sum": (1.5, 1.5, f"{SUM} {SPARSE}"),
+    "sum_in_own_units": (1, 0.7, f"{SUM} units=entries,measurements+equations+entries"),
     "skew_entries": (0.4, 0.7, f"structure=skew,invariant parts=1 {SPARSE} design=entries"),
 }
 

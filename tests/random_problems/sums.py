@@ -14,10 +14,17 @@ import torch_structprior as sp
 from tests.random_problems.choices import Choices, quarters
 from tests.random_problems.designs import draw_design
 from tests.random_problems.examination import agree, numbers, require
-from tests.random_problems.gaussian import Gaussian, Split, Undecided, cleaned
+from tests.random_problems.gaussian import (
+    Gaussian,
+    Split,
+    Undecided,
+    cleaned,
+    log_volume,
+    projected,
+)
 from tests.random_problems.measurements import Batch, stacked
 from tests.random_problems.posterior import conditioned
-from tests.random_problems.priors import Prior
+from tests.random_problems.priors import Prior, one_unit
 from tests.random_problems.structures import Structure
 
 # Each kind of part has a weight, and the choices that it forces.
@@ -30,6 +37,13 @@ KINDS = {
     "field": (2, "structure=unstructured parts=1 slack=none covariance=base C=smooth"),
     "stripes": (0.5, "structure=constant parts=1 slack=none covariance=none"),
     "autoregression": (1, f"{TIES} covariance=values,base K=autoregression C=autoregression"),
+    "covariates": (2, ""),
+}
+# Where the entries have units of their own, which no part's structure may tie together.
+FREE = "structure=unstructured,dense_rows,sparse_rows parts=1 slack=none"
+KINDS_IN_UNITS = {
+    "any": (3, FREE),
+    "sparse": (3, f"{FREE} C=variances,precision,graph,intrinsic"),
     "covariates": (2, ""),
 }
 NATS = 0.02
@@ -69,7 +83,8 @@ class Covariates:
         return self.along
 
     def build(self):
-        X = (self.X * self.column_units).reshape(*self.structure.shape, -1)
+        d = self.structure.entry_units
+        X = (self.X * self.column_units * (d / d[0])[:, None]).reshape(*self.structure.shape, -1)
         return sp.Covariates(self.structure.units.array(X)).to(self.structure.units.dtype)
 
 
@@ -80,9 +95,10 @@ class Sum:
 
     def __init__(self, choices, structure, size):
         self.structure, self.units, self.parts = structure, structure.units, []
+        kinds = KINDS if one_unit(structure) else KINDS_IN_UNITS
         for number in range(choices.among("terms", {2: 5, 3: 3, 4: 1})):
-            kind = choices.among(f"kind{number}", {name: w for name, (w, _) in KINDS.items()})
-            own = PartChoices(choices, number, KINDS[kind][1])
+            kind = choices.among(f"kind{number}", {name: w for name, (w, _) in kinds.items()})
+            own = PartChoices(choices, number, kinds[kind][1])
             if kind == "covariates":
                 self.parts.append(Covariates(own.stream("X"), structure))
                 continue
@@ -104,8 +120,12 @@ class Sum:
             if shared.size:
                 if self.belief.moves:
                     raise Undecided("the first values of an autoregression may be shared")
-                density = np.log(self.structure.entry_units[0]) * kept.shape[1]
-                w = replace(w, root=w.root - shared @ (shared.T @ w.root), log_flat_density=density)
+                d = self.structure.entry_units
+                kept, triangle = np.linalg.qr(kept - projected(kept, shared, d))
+                density = log_volume(w.flat, d) - log_volume(shared, d)
+                density -= np.log(np.abs(np.diag(triangle))).sum()
+                root = w.root - projected(w.root, shared, d)
+                w = replace(w, root=root, log_flat_density=density)
             found.append(replace(w, flat=kept, condition=w.condition + beyond.condition))
             earlier = np.hstack([earlier, beyond.left])
         return found
@@ -153,7 +173,7 @@ def parts(pair, random):
         return
     if isinstance(part, Covariates):
         reading, unit = np.linalg.pinv(part.X), pair.units[0] / part.column_units
-    elif part.structure.ties and part.structure.split.null.size:
+    elif one_unit(part.structure) and part.structure.ties and part.structure.split.null.size:
         signs = np.sign(numbers(part.structure.build().basis(torch.float64).to_dense()))
         reading, unit = signs.T / np.abs(signs).sum(0)[:, None], pair.units[0]
     else:
@@ -183,7 +203,7 @@ def sum_gradient(pair, random):
     with torch.enable_grad():
         prior = drawn.build()
         found, _ = conditioned(problem, prior, [batch.arguments() for batch in problem.batches])
-        size, unit = len(weights), pair.units[0]
+        size, unit = len(weights), torch.tensor(pair.units)
         moments = found.mean.reshape(-1, size).sum(0) / unit
         moments = moments + found.variance.reshape(-1, size)[0] / unit**2
         value = moments.double() @ torch.tensor(weights) + found.log_evidence
