@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._sparse.matrix import Sparse
 from ..solvers.problem import Gaussian, rough_units
-from ..structures.base import entry_scales, sparse_basis_of
+from ..structures.base import entry_scales, row_sizes, sparse_basis_of
 
 
 class SumUnits(NamedTuple):
@@ -16,23 +16,27 @@ class SumUnits(NamedTuple):
 
 
 def sum_units(parts: list[Gaussian]) -> SumUnits | None:
-    """From the parts that have a variance. Only flat directions need them, and have none."""
-    stated = [part.entry_units() for part in parts if part.covariance.rank]
-    if not stated or all(part.proper for part in parts):
+    """Only flat directions need them, since they have no variance to give them one."""
+    if all(part.proper for part in parts):
         return None
-    scales = torch.stack(stated).norm(dim=0)
-    known = scales > 0
-    rough = rough_units(scales[known]) if known.any() else None
-    if rough is None:
+    stated = [part.entry_units() for part in parts if part.covariance.rank]
+    if not stated:
+        stated = [
+            sizes for part in parts if (sizes := row_sizes(part.space, part.device)) is not None
+        ]
+    scales = torch.stack(stated).norm(dim=0) if stated else None
+    if scales is None or not (known := scales > 0).any():
+        return None
+    if (rough := rough_units(scales[known])) is None:
         return None
     entries = scales.masked_scatter(known, rough / rough.max())
-    weights = entries.reciprocal().where(known, 0.0)
-    units = [_of_coordinates(part, weights) for part in parts]
-    # An entry with no variance has the unit that the flat parts give it.
-    pairs = zip(parts, units, strict=True)
-    lent = [entry_scales(part.space, own) * (not part.proper) for part, own in pairs]
-    entries = entries.where(known, torch.stack(lent).norm(dim=0))
-    return SumUnits(entries.where(entries > 0, 1.0), units)
+    # An entry with no variance has the unit that the flat parts give it, or else the smallest.
+    weights, flat = entries.reciprocal().where(known, 0.0), [p for p in parts if not p.proper]
+    lent = torch.stack([entry_scales(p.space, _of_coordinates(p, weights)) for p in flat]).norm(
+        dim=0
+    )
+    entries = entries.where(known, lent.where(lent > 0, rough.min() / rough.max()))
+    return SumUnits(entries, [_of_coordinates(part, 1 / entries) for part in parts])
 
 
 def _of_coordinates(part: Gaussian, weights: Tensor) -> Tensor:

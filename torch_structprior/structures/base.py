@@ -233,6 +233,9 @@ class Structure(ExactModule, ABC):
     def _entry_scales(self, scales: Tensor) -> Tensor:
         return (scales.norm() / self.size**0.5).expand(self.size)
 
+    def _row_sizes(self, device: torch.device) -> Tensor | None:
+        return None
+
     def _value_rows(self, device: torch.device) -> Tensor | None:
         """The map from its coordinates to its values, unless those are the values of its ties."""
         return None
@@ -293,6 +296,11 @@ def coordinate_scales(structure: Structure, scales: Tensor) -> Tensor:
 def entry_scales(structure: Structure, scales: Tensor) -> Tensor:
     """The size `(n,)` of the terms in each entry, from those of the coordinates."""
     return structure._entry_scales(scales)
+
+
+def row_sizes(structure: Structure, device: torch.device) -> Tensor | None:
+    """The size `(n,)` of each entry beside the largest, if the numbers that define it tell."""
+    return structure._row_sizes(device)
 
 
 def constant_along(structure: Structure) -> tuple[int, ...] | None:

@@ -74,6 +74,20 @@ class Span(Structure):
     def _entry_scales(self, scales: Tensor) -> Tensor:
         return (self._factors(scales.device)[0] * scales).norm(dim=1)
 
+    def _row_sizes(self, device: torch.device) -> Tensor:
+        def build() -> Tensor:
+            columns = self.columns.to(device)
+            sizes = columns.any(1) / _balancing(columns)
+            return sizes / sizes.max()
+
+        return cached(self, ("row_sizes", device), build)
+
+
+def _balancing(columns: Tensor) -> Tensor:
+    """Factors that bring the rows to one size, whatever the units of the columns."""
+    factors, _ = balancing(scipy.sparse.csr_array(columns.cpu().numpy()))
+    return torch.as_tensor(factors, device=columns.device)
+
 
 def _spectrum(columns: Tensor) -> tuple[Tensor, Tensor]:
     """The singular values and right vectors of the columns, each over its length."""
@@ -86,8 +100,7 @@ def _require_independent(columns: Tensor, eps: float) -> float:
     """Give the condition number of the columns, with each column and row in its own unit."""
     count, (values, directions) = columns.shape[1], _spectrum(columns)
     if values[0] > GRADED * values[-1]:  # as it also is where a few rows outweigh the others
-        rows, _ = balancing(scipy.sparse.csr_array(columns.cpu().numpy()))
-        balanced = _spectrum(columns * torch.as_tensor(rows, device=columns.device)[:, None])
+        balanced = _spectrum(columns * _balancing(columns)[:, None])
         values, directions = max((values, directions), balanced, key=lambda found: found[0][-1])
     if len(values) == count and values[-1] > rank_bound(count, eps):
         return float(values[0] / values[-1])
