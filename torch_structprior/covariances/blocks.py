@@ -100,16 +100,16 @@ class BlockDiagonal(Covariance):
         return max(block.range_eps for block in self.blocks)
 
     def scales(self) -> Tensor:
-        """A block that is flat throughout has no scale, so it borrows the largest, in its units."""
+        """A block that is flat throughout borrows the largest, in its units. A fixed one has 0."""
         scales = [block.scales() for block in self.blocks]
         own = [s for block, s in zip(self.blocks, scales, strict=True) if block.rank]
         if not own:
             return torch.cat(scales)
         lent = torch.cat(own).amax().expand(self.size)
-        pairs = zip(
-            self._pairs(lent if self.units is None else lent * self.units), scales, strict=True
-        )
-        return torch.cat([s if block.rank else borrowed for (block, borrowed), s in pairs])
+        lent = lent if self.units is None else lent * self.units
+        borrowed = [z * (block.flat is not None) for block, z in self._pairs(lent)]
+        found = zip(self.blocks, scales, borrowed, strict=True)
+        return torch.cat([s if block.rank else z for block, s, z in found])
 
     def as_diagonal(self) -> Tensor | None:
         return None if any(b.as_diagonal() is None for b in self.blocks) else self.diagonal()
