@@ -123,10 +123,15 @@ def graded_basis(columns: Tensor, sizes: Tensor) -> Tensor:
     order = sizes.argsort(descending=True)
     graded = columns[order]
     if readable(graded) and graded.numel():
-        with as_constants():
-            values = unwrapped(graded).detach().cpu().numpy()
-        graded = graded[:, scipy.linalg.qr(values, mode="r", pivoting=True)[1].tolist()]
+        graded = graded[:, pivot_order(graded)]
     return torch.linalg.qr(graded).Q[order.argsort()]
+
+
+def pivot_order(columns: Tensor) -> list[int]:
+    """The order in which a QR factorisation with pivoting takes the columns."""
+    with as_constants():
+        values = unwrapped(columns).detach().cpu().numpy()
+    return scipy.linalg.qr(values, mode="r", pivoting=True)[1].tolist()
 
 
 def orthonormal_by_rows(columns: Tensor) -> tuple[Tensor, Tensor]:

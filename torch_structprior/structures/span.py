@@ -6,16 +6,18 @@ from torch import Tensor
 
 from .._checks.arrays import Array, as_tensor, device_of, float_dtype, require_finite
 from .._checks.labels import labels_of
-from .._dense.linalg import identity, log_diagonal, orthonormal_by_rows, solve_upper
+from .._dense.linalg import identity, orthonormal_by_rows, pivot_order, solve_upper
 from .._dense.rounding import amplified, given_precision, rank_bound
 from .._plumbing.module import cached
 from .._sparse.independence import GRADED, balancing
 from .base import Structure
 from .checks import result_dtype
 
+_SAMPLE = 4096  # rows, from which the columns' units are fitted
+
 
 class Span(Structure):
-    """`W = Σ_k β_k X[..., k]`. With `X = V R`, the coordinates are `R β`."""
+    """`W = Σ_k β_k X[..., k]`. With the orthonormal `V = X T`, the coordinates are `T⁻¹ β`."""
 
     columns: Tensor
 
@@ -39,12 +41,17 @@ class Span(Structure):
         return f"Covariates({self.shape}, {self.rank} columns)"
 
     def _factors(self, device: torch.device) -> tuple[Tensor, Tensor]:
-        """V and R."""
+        """V and T."""
 
         def build() -> tuple[Tensor, Tensor]:
-            basis, upper = orthonormal_by_rows(self.columns.to(device))
+            columns = self.columns.to(device)
+            # Pivoting keeps the columns of V apart in each row's own unit too.
+            order = pivot_order(torch.linalg.qr(_balanced(columns), mode="r").R)
+            basis, upper = orthonormal_by_rows(columns[:, order])
             # A residue in place of a zero would give a unit to a direction that no row sees.
-            return basis * (basis.abs() > rank_bound(0) / self.size**0.5), upper
+            basis = basis * (basis.abs() > rank_bound(0) / self.size**0.5)
+            unit = identity(self.rank, device)
+            return basis, unit[:, order] @ solve_upper(upper, unit)
 
         return cached(self, ("factors", device), build)
 
@@ -56,10 +63,10 @@ class Span(Structure):
 
     def log_volume(self, device: torch.device) -> float:
         """`log det(XᵀX)`."""
-        return 2 * float(log_diagonal(self._factors(device)[1]))
+        return -2 * float(torch.linalg.slogdet(self._factors(device)[1])[1])
 
     def _value_rows(self, device: torch.device) -> Tensor:
-        return solve_upper(self._factors(device)[1], identity(self.rank, device))
+        return self._factors(device)[1]
 
     def _sparse_basis(self) -> scipy.sparse.csr_array:
         def build() -> scipy.sparse.csr_array:
@@ -75,18 +82,15 @@ class Span(Structure):
         return (self._factors(scales.device)[0] * scales).norm(dim=1)
 
     def _row_sizes(self, device: torch.device) -> Tensor:
-        def build() -> Tensor:
-            columns = self.columns.to(device)
-            sizes = columns.any(1) / _balancing(columns)
-            return sizes / sizes.max()
-
-        return cached(self, ("row_sizes", device), build)
+        sizes = _balanced(self.columns.to(device)).norm(dim=1)
+        return sizes / sizes.max()
 
 
-def _balancing(columns: Tensor) -> Tensor:
-    """Factors that bring the rows to one size, whatever the units of the columns."""
-    factors, _ = balancing(scipy.sparse.csr_array(columns.cpu().numpy()))
-    return torch.as_tensor(factors, device=columns.device)
+def _balanced(columns: Tensor) -> Tensor:
+    """The columns in one unit, whatever the units of the rows."""
+    sample = columns[:: max(len(columns) // _SAMPLE, 1)]
+    _, factors = balancing(scipy.sparse.csr_array(sample.cpu().numpy()))
+    return columns * torch.as_tensor(factors, device=columns.device)
 
 
 def _spectrum(columns: Tensor) -> tuple[Tensor, Tensor]:
@@ -100,7 +104,8 @@ def _require_independent(columns: Tensor, eps: float) -> float:
     """Give the condition number of the columns, with each column and row in its own unit."""
     count, (values, directions) = columns.shape[1], _spectrum(columns)
     if values[0] > GRADED * values[-1]:  # as it also is where a few rows outweigh the others
-        balanced = _spectrum(columns * _balancing(columns)[:, None])
+        sizes = _balanced(columns).norm(dim=1, keepdim=True)
+        balanced = _spectrum(columns / sizes.where(sizes > 0, 1.0))
         values, directions = max((values, directions), balanced, key=lambda found: found[0][-1])
     if len(values) == count and values[-1] > rank_bound(count, eps):
         return float(values[0] / values[-1])
