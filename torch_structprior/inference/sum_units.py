@@ -24,24 +24,29 @@ def sum_units(parts: list[Gaussian]) -> SumUnits | None:
         stated = [
             sizes for part in parts if (sizes := row_sizes(part.space, part.device)) is not None
         ]
-    scales = torch.stack(stated).norm(dim=0) if stated else None
+    scales = _together(stated) if stated else None
     if scales is None or not (known := scales > 0).any():
         return None
-    if (rough := rough_units(scales[known])) is None:
+    if not known.all():  # such an entry has the unit that the flat parts give it, or the smallest
+        weights = scales.reciprocal().where(known, 0.0)
+        flat = [part for part in parts if not part.proper]
+        lent = _together(
+            [entry_scales(p.space, _of_coordinates(p, weights, scales.max())) for p in flat]
+        )
+        scales = scales.where(known, lent.where(lent > 0, scales[known].min()))
+    if (rough := rough_units(scales)) is None:
         return None
-    entries = scales.masked_scatter(known, rough / rough.max())
-    # An entry with no variance has the unit that the flat parts give it, or else the smallest.
-    weights, flat = entries.reciprocal().where(known, 0.0), [p for p in parts if not p.proper]
-    lent = torch.stack([entry_scales(p.space, _of_coordinates(p, weights)) for p in flat]).norm(
-        dim=0
-    )
-    entries = entries.where(known, lent.where(lent > 0, rough.min() / rough.max()))
-    return SumUnits(entries, [_of_coordinates(part, 1 / entries) for part in parts])
+    entries = rough / rough.max()
+    return SumUnits(entries, [_of_coordinates(part, 1 / entries, 1.0) for part in parts])
 
 
-def _of_coordinates(part: Gaussian, weights: Tensor) -> Tensor:
-    basis = sparse_basis_of(part.space)
-    if basis is None:  # which mixes all entries
-        return weights.new_ones(part.space.rank)
-    lengths = Sparse.from_scipy(basis.T.tocsr(), part.device).row_norms(weights)
-    return lengths.where(lengths > 0, 1.0).reciprocal()
+def _together(scales: list[Tensor]) -> Tensor:
+    return torch.stack(scales).norm(dim=0)
+
+
+def _of_coordinates(part: Gaussian, weights: Tensor, largest: Tensor | float) -> Tensor:
+    """`1 / |weights · V_j|` for each coordinate j. Where that says nothing, it is the largest."""
+    basis, lengths = sparse_basis_of(part.space), weights.new_zeros(part.space.rank)
+    if basis is not None:
+        lengths = Sparse.from_scipy(basis.T.tocsr(), part.device).row_norms(weights)
+    return torch.where(lengths > 0, 1 / lengths, largest)
