@@ -9,7 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._dense.linalg import identity
+from .._dense.linalg import identity, log_diagonal
 from .._sparse.equations import SparseEquations
 from .base import Covariance, DataPrecision, Preconditioner, SparseForm
 from .blocks import Memo
@@ -43,8 +43,9 @@ class Pins:
         self.logdet = -2 * tilt - flat.log_volume
         self.flat = self.left_of(flat)
         if self.flat is not None:
-            overlap = self.flat.rows.times(directions[:, self.kept])
-            self.flat.log_volume = -float(torch.logdet(unit - overlap @ overlap.mT))
+            # What they leave of N, as a difference of vectors: one of squares would cancel.
+            beyond = directions - self.embedded(self.flat.project(directions[:, self.kept]))
+            self.flat.log_volume = -2 * float(log_diagonal(torch.linalg.qr(beyond.mT, mode="r").R))
 
     def left_of(self, flat: SparseFlat) -> SparseFlat | None:
         """The directions that are 0 at the pins, in the other values."""
