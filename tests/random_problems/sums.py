@@ -91,7 +91,7 @@ class Covariates:
 class Sum:
     """It answers as a `Prior` does."""
 
-    slack = 0.0
+    slack = sensitivity = 0.0
 
     def __init__(self, choices, structure, size):
         self.structure, self.units, self.parts = structure, structure.units, []
@@ -124,6 +124,9 @@ class Sum:
                 kept, triangle = np.linalg.qr(kept - projected(kept, shared, d))
                 density = log_volume(w.flat, d) - log_volume(shared, d)
                 density -= np.log(np.abs(np.diag(triangle))).sum()
+                # Orthogonal shares hang on the shared directions' largest entries, even if 0.
+                least = np.linalg.svd(d[:, None] * shared, compute_uv=False).min()
+                self.sensitivity = max(self.sensitivity, 1e-4 * (d.max() / least) ** 2)
                 root = w.root - projected(w.root, shared, d)
                 w = replace(w, root=root, log_flat_density=density)
             found.append(replace(w, flat=kept, condition=w.condition + beyond.condition))
@@ -160,7 +163,8 @@ def parts(pair, random):
     )
     rows, y, noise_root = stacked(problem.batches)
     joint = joint.given(np.tile(rows, len(each)), y, noise_root)
-    allowed, number = pair.allowed(joint.condition), int(random.integers(len(each)))
+    allowed = pair.allowed(joint.condition + problem.prior.sensitivity)
+    number = int(random.integers(len(each)))
     share, part = pair.found.parts[number], problem.prior.parts[number]
     means, variances = (np.split(a, len(each), -1)[number] for a in (joint.mean, joint.variance))
     known = np.isfinite(variances)

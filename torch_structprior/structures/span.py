@@ -45,13 +45,18 @@ class Span(Structure):
 
         def build() -> tuple[Tensor, Tensor]:
             columns = self.columns.to(device)
+            factors = _column_factors(columns)
             # Pivoting keeps the columns of V apart in each row's own unit too.
-            order = pivot_order(torch.linalg.qr(_balanced(columns), mode="r").R)
+            order = pivot_order(torch.linalg.qr(columns * factors, mode="r").R)
             basis, upper = orthonormal_by_rows(columns[:, order])
-            # A residue in place of a zero would give a unit to a direction that no row sees.
-            basis = basis * (basis.abs() > rank_bound(0) / self.size**0.5)
             unit = identity(self.rank, device)
-            return basis, unit[:, order] @ solve_upper(upper, unit)
+            weights = unit[:, order] @ solve_upper(upper, unit)
+            # A residue in place of a zero would give a unit to a direction that no row sees.
+            terms = (columns * factors).norm(dim=1, keepdim=True) * (weights.mT / factors).norm(
+                dim=1
+            )
+            real = basis.abs() > rank_bound(0) * terms.clamp_max(self.size**-0.5)
+            return basis * real, weights
 
         return cached(self, ("factors", device), build)
 
@@ -82,15 +87,19 @@ class Span(Structure):
         return (self._factors(scales.device)[0] * scales).norm(dim=1)
 
     def _row_sizes(self, device: torch.device) -> Tensor:
-        sizes = _balanced(self.columns.to(device)).norm(dim=1)
+        sizes = _row_lengths(self.columns.to(device))
         return sizes / sizes.max()
 
 
-def _balanced(columns: Tensor) -> Tensor:
-    """The columns in one unit, whatever the units of the rows."""
+def _column_factors(columns: Tensor) -> Tensor:
+    """They bring the columns to one unit, whatever the units of the rows."""
     sample = columns[:: max(len(columns) // _SAMPLE, 1)]
     _, factors = balancing(scipy.sparse.csr_array(sample.cpu().numpy()))
-    return columns * torch.as_tensor(factors, device=columns.device)
+    return torch.as_tensor(factors, device=columns.device)
+
+
+def _row_lengths(columns: Tensor) -> Tensor:
+    return (columns * _column_factors(columns)).norm(dim=1)
 
 
 def _spectrum(columns: Tensor) -> tuple[Tensor, Tensor]:
@@ -104,7 +113,7 @@ def _require_independent(columns: Tensor, eps: float) -> float:
     """Give the condition number of the columns, with each column and row in its own unit."""
     count, (values, directions) = columns.shape[1], _spectrum(columns)
     if values[0] > GRADED * values[-1]:  # as it also is where a few rows outweigh the others
-        sizes = _balanced(columns).norm(dim=1, keepdim=True)
+        sizes = _row_lengths(columns)[:, None]
         balanced = _spectrum(columns / sizes.where(sizes > 0, 1.0))
         values, directions = max((values, directions), balanced, key=lambda found: found[0][-1])
     if len(values) == count and values[-1] > rank_bound(count, eps):
