@@ -103,9 +103,9 @@ class BlockDiagonal(Covariance):
         """A block that is flat throughout borrows the largest, in its units. A fixed one has 0."""
         scales = [block.scales() for block in self.blocks]
         own = [s for block, s in zip(self.blocks, scales, strict=True) if block.rank]
-        if not own:
+        if not own and self.units is None:
             return torch.cat(scales)
-        lent = torch.cat(own).amax().expand(self.size)
+        lent = torch.cat(own or scales).amax().expand(self.size)
         lent = lent if self.units is None else lent * self.units
         borrowed = [z * (block.flat is not None) for block, z in self._pairs(lent)]
         found = zip(self.blocks, scales, borrowed, strict=True)

@@ -138,7 +138,7 @@ class StackedGaussian(SumGaussian):
             of_entries, own = self.layout.units if self.layout and self.layout.units else (1.0, 1.0)
             largest = torch.cat([scales / of_entries, root.detach().norm(dim=1) / own]).amax()
             scales = scales.maximum(largest * of_entries)
-        eps = max(eps, self.covariance.range_eps, *(precision_of(p.structure).basis for p in parts))
+        eps = max(eps, self.covariance.range_eps, *(precision_of(p.space).basis for p in parts))
         values = torch.linalg.svdvals(entries.detach() / scales.where(scales > 0, 1.0)[:, None])
         error = max(rank_bound(max(entries.shape), eps), membership_bound(EPS))
         rank = count_above(values, error * max(float(values.norm()), 1))
