@@ -253,3 +253,12 @@ ONES = torch.ones(4, 1)
 def test_mistakes_are_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_iteration_solves_for_a_few_entries_however_many_coordinates_the_parts_have():
+    white = [sp.StructuredPrior(sp.unstructured(300), scale) for scale in (1.0, 2.0)]
+    seen = torch.arange(0, 300, 2)[:, None]
+    y = torch.ones(150, dtype=torch.float64)
+    posterior = (white[0] + white[1]).condition(sp.Entries(seen), y, 1.0, "iterative")
+    assert posterior.variance_error == 0
+    close(posterior.variance, [0.75, 3] * 150, 1e-6)

@@ -15,6 +15,7 @@ from .._plumbing.limits import chunks
 from .._plumbing.random import seeded
 from ..covariances.base import DataPrecision
 from ..measurements.design import Design
+from ..measurements.entries import entry_rows
 from ..measurements.observations import Observations
 from ..measurements.summaries import as_blocks
 from ..structures.labelled import only_ties
@@ -109,8 +110,10 @@ class Iterative(Solution):
         return torch.cat(pieces)
 
     def variance(self, dtype: torch.dtype) -> Tensor:
-        if self.space.rank > SOLVES:
+        if self._has_many_variances:
             return self._entry_estimate.variances.to(dtype, copy=True)
+        if self.space.size < self.space.rank:  # as in a sum
+            return self.row_variances(entry_rows(self.space, self.prior.device)).to(dtype)
         unit = identity(self.space.rank, self.prior.device)
         columns, expand = self.multiply(unit), self.space.expand_flat
         parts = chunks(len(unit), self.space.size)
@@ -118,7 +121,11 @@ class Iterative(Solution):
         return sum(terms, unit.new_zeros(())).clamp_min(0).to(dtype)
 
     def variance_error(self) -> float:
-        return 0.0 if self.space.rank <= SOLVES else self._entry_estimate.error
+        return self._entry_estimate.error if self._has_many_variances else 0.0
+
+    @property
+    def _has_many_variances(self) -> bool:
+        return min(self.space.rank, self.space.size) > SOLVES
 
     def row_variances(self, design: Design) -> Tensor:
         if len(design) <= SOLVES:
