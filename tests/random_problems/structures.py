@@ -265,9 +265,16 @@ class Structure:
         """Entries that are tied or summed share a unit."""
         if "entries" not in self.units.separate:
             return self.units.of("entries", self.size)
-        linked = scipy.sparse.csr_array(self._rows(p for p in self.parts if not p.any_units) != 0)
-        count, group = scipy.sparse.csgraph.connected_components(linked.T @ linked)
+        count, group = scipy.sparse.csgraph.connected_components(self._links())
         return self.units.of("entries", count)[group]
+
+    def _links(self):
+        linked = scipy.sparse.csr_array(self._rows(p for p in self.parts if not p.any_units) != 0)
+        return linked.T @ linked
+
+    def admits(self, entry_units):
+        one, other = self._links().nonzero()
+        return np.array_equal(entry_units[one], entry_units[other])
 
     def build(self):
         return reduce(

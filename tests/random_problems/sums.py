@@ -46,6 +46,10 @@ KINDS_IN_UNITS = {
     "sparse": (3, f"{FREE} C=variances,precision,graph,intrinsic"),
     "covariates": (2, ""),
 }
+# The same where each slice along the first mode has one unit, as the series of a table do.
+KINDS_BY_SLICE = KINDS_IN_UNITS | {
+    "within": (6, "structure=constant,sums,fixed parts=1 slack=none"),
+}
 NATS = 0.02
 
 
@@ -96,13 +100,21 @@ class Sum:
     def __init__(self, choices, structure, size):
         self.structure, self.units, self.parts = structure, structure.units, []
         kinds = KINDS if one_unit(structure) else KINDS_IN_UNITS
+        if not one_unit(structure) and choices.chance("units by slice", 0.4):
+            kinds, (count, *_) = KINDS_BY_SLICE, structure.shape
+            structure.entry_units = structure.entry_units[:count].repeat(structure.size // count)
         for number in range(choices.among("terms", {2: 5, 3: 3, 4: 1})):
             kind = choices.among(f"kind{number}", {name: w for name, (w, _) in kinds.items()})
             own = PartChoices(choices, number, kinds[kind][1])
             if kind == "covariates":
                 self.parts.append(Covariates(own.stream("X"), structure))
                 continue
-            self.parts.append(Prior(own, Structure(own, self.units, size)))
+            part = Structure(own, self.units, size)
+            if not part.admits(structure.entry_units):
+                own = PartChoices(choices, number, FREE)
+                part = Structure(own, self.units, size)
+            part.entry_units = structure.entry_units
+            self.parts.append(Prior(own, part))
             choices.made[f"kind{number}"] = f"{kind}({str(own).replace(' ', ',')})"
         moves = any(part.belief.moves for part in self.parts)
         self.belief = SimpleNamespace(independent=False, sparse_precision=False, moves=moves)
