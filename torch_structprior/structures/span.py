@@ -52,9 +52,7 @@ class Span(Structure):
             unit = identity(self.rank, device)
             weights = unit[:, order] @ solve_upper(upper, unit)
             # A residue in place of a zero would give a unit to a direction that no row sees.
-            terms = (columns * factors).norm(dim=1, keepdim=True) * (weights.mT / factors).norm(
-                dim=1
-            )
+            terms = torch.outer((columns * factors).norm(dim=1), (weights.mT / factors).norm(dim=1))
             real = basis.abs() > rank_bound(0) * terms.clamp_max(self.size**-0.5)
             return basis * real, weights
 

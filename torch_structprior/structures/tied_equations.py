@@ -66,10 +66,9 @@ class TiedEquations(SparseEquations):
         allowed = allowances(sizes, lengths, self.right_eps, lent)
         if (units := column_units(self._sizes.host())) is not None:
             # What is small only by its columns' units has no claim to the rounding of the others.
-            own = self._sizes.row_norms(torch.as_tensor(units, device=x.device))
-            allowed = allowed.where(
-                own == 0, allowed.minimum(allowances(sizes, own, self.right_eps))
-            )
+            lengths = self._sizes.row_norms(torch.as_tensor(units, device=x.device))
+            in_units = allowances(sizes, lengths, self.right_eps)
+            allowed = allowed.where(lengths == 0, allowed.minimum(in_units))
         return allowed if rounded is None else allowed + on_entries.times(rounded)
 
 
