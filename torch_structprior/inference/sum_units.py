@@ -17,22 +17,14 @@ class SumUnits(NamedTuple):
 
 def sum_units(parts: list[Gaussian]) -> SumUnits | None:
     """Only flat directions need them, since they have no variance to give them one."""
-    if all(part.proper for part in parts):
-        return None
-    stated = [part.entry_units() for part in parts if part.covariance.rank]
-    if not stated:
-        stated = [
-            sizes for part in parts if (sizes := row_sizes(part.space, part.device)) is not None
-        ]
-    scales = _together(stated) if stated else None
+    flat = [part for part in parts if not part.proper]
+    scales = _stated_scales(parts) if flat else None
     if scales is None or not (known := scales > 0).any():
         return None
     if not known.all():  # such an entry has the unit that the flat parts give it, or the smallest
-        weights = scales.reciprocal().where(known, 0.0)
-        flat = [part for part in parts if not part.proper]
-        lent = _together(
-            [entry_scales(p.space, _of_coordinates(p, weights, scales.max())) for p in flat]
-        )
+        weights, largest = scales.reciprocal().where(known, 0.0), scales.max()
+        own = [entry_scales(part.space, _of_coordinates(part, weights, largest)) for part in flat]
+        lent = torch.stack(own).norm(dim=0)
         scales = scales.where(known, lent.where(lent > 0, scales[known].min()))
     if (rough := rough_units(scales)) is None:
         return None
@@ -40,8 +32,13 @@ def sum_units(parts: list[Gaussian]) -> SumUnits | None:
     return SumUnits(entries, [_of_coordinates(part, 1 / entries, 1.0) for part in parts])
 
 
-def _together(scales: list[Tensor]) -> Tensor:
-    return torch.stack(scales).norm(dim=0)
+def _stated_scales(parts: list[Gaussian]) -> Tensor | None:
+    """The entries' scales by the parts' variances, or if there are none by the covariates' rows."""
+    stated = [part.entry_units() for part in parts if part.covariance.rank]
+    if not stated:
+        sizes = (row_sizes(part.space, part.device) for part in parts)
+        stated = [own for own in sizes if own is not None]
+    return torch.stack(stated).norm(dim=0) if stated else None
 
 
 def _of_coordinates(part: Gaussian, weights: Tensor, largest: Tensor | float) -> Tensor:
