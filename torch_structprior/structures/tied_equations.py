@@ -43,6 +43,8 @@ class TiedEquations(SparseEquations):
         super().__init__(reduced, device, row_eps, sizes)
         with as_constants():
             self._sizes = Sparse.from_scipy(sizes, device)
+            units = column_units(sizes) if len(self.redundant) else None
+            self._units = None if units is None else torch.as_tensor(units, device=device)
 
     def solution_beside(
         self,
@@ -64,9 +66,9 @@ class TiedEquations(SparseEquations):
         lengths = self._sizes.row_norms()
         lent = lengths.where(lengths > 0, on_entries.row_norms() * EPS / self.right_eps)
         allowed = allowances(sizes, lengths, self.right_eps, lent)
-        if (units := column_units(self._sizes.host())) is not None:
+        if self._units is not None:
             # What is small only by its columns' units has no claim to the rounding of the others.
-            lengths = self._sizes.row_norms(torch.as_tensor(units, device=x.device))
+            lengths = self._sizes.row_norms(self._units)
             in_units = allowances(sizes, lengths, self.right_eps)
             allowed = allowed.where(lengths == 0, allowed.minimum(in_units))
         return allowed if rounded is None else allowed + on_entries.times(rounded)
