@@ -46,6 +46,7 @@ RARE = {
     "bounds on small tied entries beside large fixed ones": 78003970,
     "repeated exact rows under equations in far-apart units": 77019798,
     "a conflict on a small fixed entry": 77018571,
+    "iteration along a flat direction of a sum that is hardly seen": 100001509,
 }
 
 

@@ -226,7 +226,7 @@ class FlatPrecisionForm(PrecisionForm):
 
     def __init__(self, general: FlatForm, inverse: Preconditioner) -> None:
         super().__init__(general.covariance, general.data, general.stopping, inverse)
-        self.flat, self.units, self.variance = general.flat, general.units, general.left_by_data
+        self.flat, self.units, self.variance = general.flat, general.units, general.variance
 
     def _norm(self, point: Iterate) -> Tensor:
         along = self.flat.project(point.x / self.units)
