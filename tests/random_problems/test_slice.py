@@ -47,6 +47,7 @@ RARE = {
     "repeated exact rows under equations in far-apart units": 77019798,
     "a conflict on a small fixed entry": 77018571,
     "iteration along a flat direction of a sum that is hardly seen": 100001509,
+    "variances at slack inf through a float32 function": 100013014,
 }
 
 

@@ -179,7 +179,8 @@ class PrecisionSystem(ABC):
         goal = Goal(size, self._floor(right) + eps * size, leak)
         at_first = self._error(first)
         found = self._step(total, Iterate(zero, zero), goal, accuracy, at_first)
-        active = max(rounding, leak) * at_first > accuracy * self._norm(found)
+        norm = self._norm(found)  # the larger, along flat directions that are hardly seen
+        active = max(rounding, leak) * at_first.maximum(norm) > accuracy * norm
         if not active.any():
             return found if self.stays_in_range else self._without_drift(found)
         aim = min(accuracy, max(_REFINED_PER_TOLERANCE * self.stopping.tolerance, rounding))
