@@ -48,6 +48,7 @@ RARE = {
     "a conflict on a small fixed entry": 77018571,
     "iteration along a flat direction of a sum that is hardly seen": 100001509,
     "variances at slack inf through a float32 function": 100013014,
+    "exact entries that conflict with small fixed ones": 100008265,
 }
 
 

@@ -62,7 +62,10 @@ def _row_sizes(prior: Gaussian, checked: CheckedData) -> RowSizes:
         # other design only enough for float64's rounding.
         least = units.where(units > 0, 1.0).amin()
         lent = least if design.reads_entries else least * EPS / max(data.eps, data.row_eps)
-        in_any_unit = lengths.where(lengths > 0, lent * design.row_norms())
+        borrowed = lent * design.row_norms()
+        if prior.base is not None:  # which may state a smaller unit for what the structure fixes
+            borrowed = borrowed.minimum(design.row_norms(_stated_units(prior)))
+        in_any_unit = lengths.where(lengths > 0, borrowed)
     terms, of_mean = residual.detach().abs().mT, torch.zeros_like(lengths)
     if (mean := prior.mean_sizes()) is not None:
         of_mean = design.row_norms(mean)
@@ -84,6 +87,13 @@ def _row_sizes(prior: Gaussian, checked: CheckedData) -> RowSizes:
         + agreement_bound(mean_eps, 4) * of_mean
     )
     return RowSizes(lengths, allowed.mT)
+
+
+def _stated_units(prior: Gaussian) -> Tensor:
+    """Each entry's scale over the typical one. One that has none gets the smallest."""
+    scales, typical = prior.entry_units(), typical_scale(prior)
+    units = scales / typical.where(typical > 0, scales.amax())
+    return units.where(units > 0, units.where(units > 0, 1.0).amin())
 
 
 def _entry_units(prior: Gaussian) -> Tensor | None:
