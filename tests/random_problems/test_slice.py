@@ -49,6 +49,7 @@ RARE = {
     "iteration along a flat direction of a sum that is hardly seen": 100001509,
     "variances at slack inf through a float32 function": 100013014,
     "exact entries that conflict with small fixed ones": 100008265,
+    "own draws of the dual solver under ill-conditioned exact rows": 100016319,
 }
 
 

@@ -238,9 +238,20 @@ class Dual(Solution):
         columns = v.reshape(v.shape[:-1].numel(), v.shape[-1]).mT
         return self._whiten_transpose(self._whiten(columns)).mT.reshape(v.shape)
 
+    def _explained(self, v: Tensor, weights: Tensor) -> Tensor:
+        """`C Φᵀ S⁻¹ v`, from `weights = S⁻¹ v`."""
+        x, blocks = self._lift(weights), self.data.blocks
+        if not self.data.has_exact:
+            return x
+        # A second pass wins back the digits that S squares away, so that x meets the exact rows.
+        pieces = zip(blocks, weights.split([len(b.design) for b in blocks], -1), strict=True)
+        noise = torch.cat([block.noise.multiply(piece) for block, piece in pieces], -1)
+        return x + self._lift(self._solve(v - self._measure(x) - noise))
+
     @lazy
     def deviation(self) -> Tensor:
-        return self._lift(self.weights.mT)
+        residual = torch.cat([block.residual for block in self.data.blocks])
+        return self._explained(residual.mT, self.weights.mT)
 
     def multiply(self, x: Tensor) -> Tensor:
         spread = self.prior.covariance.multiply(x)
@@ -260,7 +271,8 @@ class Dual(Solution):
         # Matheron's rule: a prior draw, less the posterior mean given its own measurements.
         start = self.prior.covariance.draw(count, generator)
         noise = torch.cat([block.noise.draw(count, generator) for block in self.data.blocks], 1)
-        return start - self._lift(self._solve(self._measure(start) + noise))
+        measured = self._measure(start) + noise
+        return start - self._explained(measured, self._solve(measured))
 
     def _by_kernel(self, design: Design) -> bool:
         return has_closed_kernel(self.prior, design, *(block.design for block in self.data.blocks))
