@@ -175,3 +175,11 @@ FIRST = sp.Entries([0]), [1.0]
 def test_mistakes_are_named(call, message):
     with pytest.raises((ValueError, TypeError, NotImplementedError), match=message):
         call()
+
+
+@pytest.mark.parametrize("level", [-5.0, -40.0])
+def test_the_evidence_of_counts_that_a_tight_prior_calls_impossible(level):
+    prior = sp.StructuredPrior(sp.unstructured(2), 1e-12, mean=level).double()
+    y = torch.tensor([3.0, 0.0], dtype=torch.float64)
+    expected = torch.distributions.Poisson(prior.mean.exp()).log_prob(y).sum()
+    close(sp.complete(y, prior, sp.Poisson()).log_evidence, expected, 1e-8)

@@ -32,8 +32,10 @@ def _derivatives(binomial, eta, y, sizes):
         mean = sizes * np.exp(eta)
         return scipy.stats.poisson.logpmf(y, mean).sum(), y - mean, -mean, -mean
     p = expit(eta)
-    second = -sizes * p * (1 - p)
-    return scipy.stats.binom.logpmf(y, sizes, p).sum(), y - sizes * p, second, second * (1 - 2 * p)
+    second = -sizes * p * expit(-eta)
+    # Failures are counted where η is positive, since 1 - p would cancel there.
+    value = scipy.stats.binom.logpmf(np.where(eta > 0, sizes - y, y), sizes, expit(-np.abs(eta)))
+    return value.sum(), y - sizes * p, second, second * (1 - 2 * p)
 
 
 def laplace(prior, rows, binomial, y, sizes):

@@ -88,7 +88,7 @@ class CountPosterior(Posterior):
 
     def _exact_evidence(self) -> Tensor:
         solution = self._factorised(self._mode.solution)
-        return solution.data.log_evidence(solution.terms.plus(*self._mode.terms))
+        return self._mode.evidence_terms(solution).log_density(1)
 
     @memory_errors()
     def condition(

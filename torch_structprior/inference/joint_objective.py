@@ -17,7 +17,7 @@ from ..covariances.arguments import as_noise
 from ..covariances.processes import Process
 from ..covariances.sources import CovarianceSource
 from ..measurements.grouping import group_entries
-from ..measurements.observations import EvidenceTerms, Observations
+from ..measurements.observations import Observations
 from ..solvers.base import Solution
 from ..solvers.choice import QUICK, WORST_CONDITION, Costs
 from ..solvers.dual import with_copied_designs
@@ -157,14 +157,14 @@ class JointObjective:
         return solution
 
     def evaluated(self) -> _Evaluation:
-        prior, more = self.gaussian(), EvidenceTerms()
+        prior = self.gaussian()
         if self.counts is None:
             solution = self.solved(prior, self.observations(prior))
+            square, rows, logdet = solution.data.constant.plus(*solution.terms)
         else:
-            counts = self.counts.centred(prior)
-            solution, eta, more = find_mode(prior, counts, self.solved, self.eta, _SETTLED)
-            self.eta = eta.detach()
-        square, rows, logdet = solution.data.constant.plus(*solution.terms).plus(*more)
+            mode = find_mode(prior, self.counts.centred(prior), self.solved, self.eta, _SETTLED)
+            solution, self.eta = mode.solution, mode.eta.detach()
+            square, rows, logdet = mode.evidence_terms(solution)
         rest = solution.data.outputs * (rows * LOG_2PI + logdet)
         return _Evaluation(solution, torch.as_tensor(square), torch.as_tensor(rest))
 

@@ -33,6 +33,7 @@ SETTLED = 1e-6  # a step in η after which the error is about its square
 _ROUNDING = 1e-2  # below this a step would shrink quadratically, so one that does not is rounding
 # A step towards an infinite mode is about 1, and a finite one is mostly reached in five.
 _SUSPICIOUS_STEPS, _MOST_STEPS = 8, 200
+_CANCELS = 1e3  # a misfit beyond this many times the terms of another formula costs more digits
 _LEAST_WEIGHT = EPS**4  # keeps the noise finite, and is nothing beside any prior's precision
 
 
@@ -95,7 +96,20 @@ class CountData:
 class Mode(NamedTuple):
     solution: Solution  # of the Gaussian problem there
     eta: Tensor  # from which that problem was made
-    terms: EvidenceTerms  # what the evidence has beyond that problem's
+    data: CountData
+
+    def evidence_terms(self, exact: Solution) -> EvidenceTerms:
+        """From an exact solution of that problem, whose sum of squares is `xᵀ C⁻¹ x + misfit`."""
+        data, eta, x = self.data, self.eta, exact.deviation[0]
+        (slope, weight, _), mode = data.derivatives(eta), data.predictor(x)
+        square, rows, logdet = exact.data.constant.plus(*exact.terms)
+        # A count far from what the prior allows has a huge misfit, so the difference would cancel.
+        # Then `xᵀ C⁻¹ x = (Φ x)ᵀ α` serves, for the α of `_improved`, whose terms are smaller.
+        pull, moved = slope - weight * (mode - eta), mode - data.predictor(0 * x)
+        misfit, terms = (pull.square() / weight).sum(), moved.abs() @ (weight * (1 + mode.abs()))
+        of_prior = torch.where(misfit > _CANCELS * (1 + terms), moved @ pull, square - misfit)
+        square = of_prior - 2 * data.log_likelihood(mode)
+        return EvidenceTerms(square, rows - len(eta), logdet + weight.log().sum())
 
 
 def find_mode(
@@ -114,7 +128,7 @@ def find_mode(
         reached = data.predictor(solver(prior, data.working(eta)).deviation[0])
         step = float((reached.detach() - eta).abs().amax()) if len(eta) else 0.0
         if step <= settled or last / 2 < step < _ROUNDING:
-            return _at(prior, data, solver, reached)
+            return Mode(solver(prior, data.working(reached)), reached, data)
         with torch.no_grad():
             slope, weight, _ = data.derivatives(eta)
             here, pull = _improved(data, here, pull, reached, slope - weight * (reached - eta))
@@ -123,15 +137,6 @@ def find_mode(
         f"the mode was still moving after {_MOST_STEPS} of Newton's steps; give the prior a mean "
         "near the log of the rates or the odds, or a smaller outputscale"
     )
-
-
-def _at(prior: Gaussian, data: CountData, solver: Solver, eta: Tensor) -> Mode:
-    solution = solver(prior, data.working(eta))
-    slope, weight, _ = data.derivatives(eta)
-    mode = data.predictor(solution.deviation[0])
-    misfit = (weight * (eta + slope / weight - mode).square()).sum()
-    terms = EvidenceTerms(-2 * data.log_likelihood(mode) - misfit, -len(eta), weight.log().sum())
-    return Mode(solution, eta, terms)
 
 
 def _improved(

@@ -69,6 +69,11 @@ class EvidenceTerms(NamedTuple):
     ) -> "EvidenceTerms":
         return EvidenceTerms(self.square + square, self.rows + rows, self.logdet + logdet)
 
+    def log_density(self, outputs: int) -> Tensor:
+        total = self.square + outputs * (self.rows * LOG_2PI + self.logdet)
+        assert torch.is_tensor(total)
+        return -total / 2
+
 
 class NormalEquations(NamedTuple):
     """The sufficient statistics `Φᵀ Σ⁻¹ Φ` `(m, m)` and `Φᵀ Σ⁻¹ r` `(m, C)`."""
@@ -147,10 +152,7 @@ class Observations:
 
     def log_evidence(self, terms: EvidenceTerms) -> Tensor:
         """log p(y), from the terms that a solver found for the blocks and normal equations."""
-        square, rows, logdet = self.constant.plus(*terms)
-        total = square + self.outputs * (rows * LOG_2PI + logdet)
-        assert torch.is_tensor(total)
-        return -total / 2
+        return self.constant.plus(*terms).log_density(self.outputs)
 
 
 class ContradictionError(ValueError):
