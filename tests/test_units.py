@@ -415,3 +415,17 @@ def test_a_regression_beside_noise_in_each_entrys_own_unit(solver, dtype):
     close(beta.mean, np.linalg.lstsq(X[seen], y, rcond=None)[0], 1e-4)
     close(beta.variance, 2 * np.linalg.inv(X[seen].T @ X[seen]).diagonal(), 1e-4)
     close(numbers(posterior.mean)[6:] / units[6:], X[6:] @ numbers(beta.mean), 1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("solver", ["qr", "cholesky", "iterative"])
+def test_flat_coefficients_of_columns_in_far_apart_units(solver, dtype):
+    random, units = np.random.default_rng(0), np.array([1e-7, 1.0, 1e7, 1.0])
+    X, y = random.normal(size=(30, 4)) * [1, 1, 1, 0], random.normal(size=30)
+    flat = sp.Covariates(np.eye(4, dtype=dtype))
+    found = flat.condition((X * units).astype(dtype), y.astype(dtype), 1.0, solver)
+    seen = X[:, :3]
+    close(found.mean.double() * torch.tensor(units), [*np.linalg.lstsq(seen, y, None)[0], 0], 1e-5)
+    variances = found.variance.double() * torch.tensor(units**2)
+    close(variances[:3], np.linalg.inv(seen.T @ seen).diagonal(), 1e-5)
+    assert variances[3].isinf()

@@ -17,7 +17,7 @@ from .._dense.conjugate_gradients import (
 from .._dense.rounding import EPS, rank_bound
 from .._plumbing.compat import has_values
 from .._plumbing.lazy import unlocked_property
-from .._plumbing.random import ROUGH_DRAWS, fixed_probes
+from .._plumbing.random import ROUGH_DRAWS, fixed_probes, seeded
 from ..covariances.base import Preconditioner
 from ..covariances.flat import Flat, SparseFlat
 from .precision_system import (
@@ -29,12 +29,21 @@ from .precision_system import (
     PrecisionForm,
     Right,
 )
-from .problem import Gaussian
+from .problem import Gaussian, rough_units
 
 _SEEN_PER_TOLERANCE = 100  # a row does not see a direction whose cosine with it is below this
 # Rounds of `_unseen`. Each handles rows a tolerance smaller, so four pass float64's range.
 _MOST_SCALES = 4
 _LOST_IN_PROJECTING = 1e3  # of the tolerance, where a right side is itself the result of a solve
+
+
+@torch.no_grad()
+def _units_of_columns(data: DataTerm) -> Tensor | None:
+    """Rough units in which the columns of `Σ^(-1/2) Φ` have like lengths."""
+    lengths = data.column_sizes
+    if lengths is None:
+        lengths = data.total(data.draw(ROUGH_DRAWS, seeded())).norm(dim=0)
+    return rough_units(1 / lengths.where(lengths > 0, lengths.amax().clamp_min(TINY)))
 
 
 class FlatForm(CovarianceForm):
@@ -53,8 +62,11 @@ class FlatForm(CovarianceForm):
         assert flat is not None
         self.flat: Flat = flat
         self.units: Tensor | float = 1.0
-        if prior.flat_units is not None and isinstance(flat, SparseFlat):
-            self.flat, self.units = flat.in_units(prior.flat_units), prior.flat_units
+        units = prior.flat_units
+        if units is None and not covariance.rank:  # a belief that is flat throughout states none
+            units = _units_of_columns(data)
+        if units is not None and isinstance(flat, SparseFlat):
+            self.flat, self.units = flat.in_units(units), units
             self.stays_in_range = False
         self.cosine = max(_SEEN_PER_TOLERANCE * stopping.tolerance, 4 * data.tilt)
         with torch.no_grad():
