@@ -48,15 +48,20 @@ def volume_terms(
         read = design.transposed_times(fixed_probes(1, len(design), design.device))
         source, space = source_of(module), part.space
         assert isinstance(source, Autoregression)
-        inside = _independent(space.reduce_flat(flat), _INSIDE)
+        inside = _independent(space.reduce_flat(_independent(flat, _DISTINCT)), _INSIDE)
         values, shape = source_values(module, space, torch.cat([space.reduce_flat(read), inside]))
         terms.append(functools.partial(_of_unseen, source, shape, (values[0] == 0).view(shape)))
         terms.append(functools.partial(_of_directions, source, shape, values[1:]))
     if _moves(noise) and len(flat):
-        measured = design.times(flat)
-        seen = _independent(measured, _DISTINCT * float(measured.norm()))
-        terms.append(functools.partial(_of_directions, noise, noise_shape, seen))
+        terms.append(functools.partial(_of_directions, noise, noise_shape, _seen(flat, design)))
     return terms
+
+
+def _seen(flat: Tensor, design: TensorDesign) -> Tensor:
+    """Orthonormal rows that span `Φ flat`, whatever the units of the columns of Φ."""
+    # Random factors keep the terms from cancelling, which gives each direction's own size.
+    sizes = design.times(flat * fixed_probes(*flat.shape, flat.device)).norm(dim=1, keepdim=True)
+    return _independent(design.times(flat) / sizes.where(sizes > 0, 1.0), _DISTINCT)
 
 
 def _moves(source: object) -> TypeGuard[Autoregression]:
@@ -64,14 +69,12 @@ def _moves(source: object) -> TypeGuard[Autoregression]:
 
 
 def _flat_tensors(parts: list[Gaussian], design: TensorDesign) -> Tensor:
-    """Orthonormal rows `(k, n)` that span the flat directions that do not move."""
+    """Rows `(k, n)` of length 1 that span the flat directions that do not move."""
     flats = [(p, flat) for p in parts if (flat := p.covariance.flat) is not None and not flat.moves]
     count = sum(flat.count for _, flat in flats)
     require_memory(4 * count * design.size, f"{count} flat directions", "use proper parts")
     none = torch.zeros(0, design.size, dtype=torch.float64, device=design.device)
-    return _independent(
-        torch.cat([none, *(p.space.expand_flat(f.basis()) for p, f in flats)]), _DISTINCT
-    )
+    return torch.cat([none, *(p.space.expand_flat(f.basis()) for p, f in flats)])
 
 
 def _independent(rows: Tensor, least: float) -> Tensor:
