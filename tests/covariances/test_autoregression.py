@@ -168,3 +168,19 @@ def test_under_a_structure_training_is_refused_and_changes_nothing():
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("of_y", "of_column"), [(1e9, 1.0), (1.0, 1e9), (1e-9, 1e-12)])
+def test_learned_noise_beside_flat_coefficients_in_any_units(of_y, of_column, dtype):
+    x = np.random.default_rng(1).normal(size=200)
+    y = 3 + x + series([0.5], 200)
+
+    def learned(of_y, of_column):
+        X, noise = np.stack([np.ones(200), x * of_column], 1), sp.Autoregression(1)
+        flat = sp.Covariates(np.eye(2, dtype=dtype))
+        found = sp.maximize_evidence(flat, X.astype(dtype), (y * of_y).astype(dtype), noise)
+        units = torch.tensor([of_y, of_y / of_column], dtype=torch.float64)
+        return torch.cat([noise.coefficients, found.mean / units, found.stddev / units])
+
+    close(learned(of_y, of_column), learned(1.0, 1.0), 1e-5)
