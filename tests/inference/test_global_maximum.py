@@ -198,3 +198,38 @@ def test_rounding_error_is_not_scaled_up_to_signal(equations, variances):
     posterior = sp.maximize_evidence(prior, design, random.normal(size=10), 1e-4)
     assert prior.outputscale == 2
     close(posterior.mean, np.zeros(6), 1e-8)
+
+
+@pytest.mark.parametrize("rows", [60, 900])
+@pytest.mark.parametrize("decades", [4, 12])
+def test_columns_in_different_units_under_autoregressive_noise(rows, decades):
+    X, Y = in_mixed_units(rows, 6, decades)
+    prior, noise = sp.StructuredPrior(sp.unstructured((6,))).double(), sp.Autoregression(1)
+    found = sp.maximize_evidence(prior, X, Y[:, 0], noise).log_evidence
+    # A coefficient of 0 is white noise on all rows but the first.
+    assert found > max(best_over_noise(X[1:] * ratio**0.5, Y[1:]) for ratio in RATIOS) - 0.01
+
+
+@pytest.mark.parametrize("rows", [60, 900])
+@pytest.mark.parametrize("decades", [4, 12])
+def test_columns_in_different_units_under_counts(rows, decades):
+    X, Y = in_mixed_units(rows, 6, decades)
+    y = np.random.default_rng(1).poisson(np.exp(Y[:, 0] / 3))
+
+    def prior(outputscale):
+        return sp.StructuredPrior(sp.unstructured((6,)), outputscale).double()
+
+    found = sp.maximize_evidence(prior(1.0), X, y, sp.Poisson()).log_evidence
+    scan = (prior(float(ratio)).condition(X, y, sp.Poisson()).log_evidence for ratio in RATIOS[::4])
+    assert found > max(scan) - 0.01
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("noise", [1e-6, 1e-3, 1.0])
+def test_the_scan_of_a_sum_takes_no_rounding_error_for_a_small_column(noise, dtype):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(12, 2)) @ random.normal(size=(2, 8))  # of rank 2
+    white = sp.StructuredPrior(sp.unstructured((8,))).double()
+    prior = white + sp.Covariates(np.ones((8, 1)))
+    sp.maximize_evidence(prior, X.astype(dtype), X.sum(1) + X[:, 0] + random.normal(size=12), noise)
+    assert white.outputscale < 100

@@ -27,8 +27,7 @@ class Evidence:
     Only the part of y that no flat direction reaches depends on the scales.
     """
 
-    def __init__(self, prior, batch):
-        rows, y, noise_root = stacked([batch])
+    def __init__(self, prior, rows, y, noise_root):
         along, white = prior.along, np.diag(1 / np.diag(noise_root))
         self.least_noise = LEAST_NOISE * np.mean((white @ y.T) ** 2)
         if not along.proper:
@@ -63,15 +62,24 @@ class Evidence:
         return max(self._values(self._spectrum(1, r), SCALES, noise).max() for r in ratios)
 
 
+def unequal_columns(problem, design, random):
+    """Columns in units that the prior does not know of give the evidence several maxima.
+
+    In half of the seeds, this scales the design's columns in place. It gives the factors.
+    """
+    if not (design.any_rows and problem.choices.among("columns_learning", {None: 1, "unequal": 1})):
+        return 1.0
+    columns = 10 ** random.uniform(-2, 2, problem.structure.size)
+    design.rows = design.rows * columns
+    return columns
+
+
 def _data(problem, random):
     """More rows than entries, so that the noise can be told from the slack."""
     structure, choices, truth = problem.structure, problem.choices, problem.truth
     small = problem.size == "small"  # only then does the manual promise to find the best maximum
     design = draw_design(choices, "_learning", structure, (1 + small) * structure.size + 8)
-    if small and design.any_rows and choices.among("columns_learning", {None: 1, "unequal": 1}):
-        # Columns in units that the prior does not know of give the evidence several maxima.
-        columns = 10 ** random.uniform(-2, 2, structure.size)
-        design.rows, truth = design.rows * columns, truth / columns
+    truth = truth / unequal_columns(problem, design, random) if small else truth
     unknown = not np.ptp(design.row_units) and random.random() < 0.7
     if problem.prior.slack > 0 and len(design.rows) == structure.size:
         unknown = False  # each entry is seen once, and the manual then asks for the noise
@@ -110,7 +118,7 @@ def learning(pair, random):
     outputscale = prior.outputscale.item() / drawn.scale_unit
     slack = prior.slack.item() / pair.units[0] ** 2
     v = found.noise.item() / noise if unknown else 1.0
-    evidence = Evidence(drawn, batch)
+    evidence = Evidence(drawn, *stacked([batch]))
     missed = evidence.best(drawn.slack > 0, None if unknown else 1.0) - evidence.at(
         outputscale, slack, v
     )

@@ -1,17 +1,20 @@
 """Other measurements of a problem's prior: counts, and data with autoregressive noise."""
 
+import contextlib
 import warnings
 
 import numpy as np
 import scipy.optimize
+import scipy.signal
 import scipy.stats
 from scipy.special import expit
 
 import torch_structprior as sp
 from tests.random_problems import covariances, distribution
 from tests.random_problems.designs import DESIGNS, draw_design, entries_at, stated_rows
-from tests.random_problems.examination import agree, must_raise, numbers
+from tests.random_problems.examination import agree, must_raise, numbers, require
 from tests.random_problems.gaussian import Gaussian, Split, Undecided
+from tests.random_problems.learning import NATS, SCALES, Evidence, unequal_columns
 
 
 def _solved(condition, problem, name):
@@ -160,4 +163,71 @@ def autoregressive_noise(pair, random):
         agree(numbers(found.log_evidence), value, given.allowed(), len(D) + abs(value) / 8)
 
 
-QUESTIONS = [(counts, 0.2, lambda pair: True), (autoregressive_noise, 0.1, lambda pair: True)]
+def _series_for_learning(problem, random):
+    """Rows with no unit, the same as the library takes them, and `Φ w` with a spread of about 1."""
+    structure = problem.structure
+    any_rows = {key: option for key, option in DESIGNS.items() if "entr" not in key}
+    draw = problem.choices.pick("design_learning", any_rows, structure)
+    design = draw(random, structure, np.ones(3 * structure.size + 12))
+    centre = problem.before.mean[0]
+    truth = (problem.before.draw(random, 1)[0] - centre) / unequal_columns(problem, design, random)
+    if Split(design.rows @ problem.before.flat).null.size:
+        raise Undecided("a flat direction is undetermined")
+    moved = design.rows @ truth
+    eta = design.rows @ centre + moved / max(moved.std(), 1)
+    return design.rows, design.build(stated_rows(design, structure)), eta
+
+
+def _with_free_outputscale(drawn):
+    prior = drawn.build().requires_grad_(False)
+    prior.raw_outputscale.requires_grad_(True)
+    return prior
+
+
+def counts_learning(pair, random):
+    """No outputscale of a scan has a higher evidence."""
+    problem, drawn = pair.problem, pair.problem.prior
+    rows, stated, eta = _series_for_learning(problem, random)
+    if np.abs(eta).max() > 6:
+        raise Undecided("the prior's mean is far from any counts")
+    binomial, sizes = bool(random.random() < 0.5), np.full(len(rows), 20)
+    y = random.binomial(sizes, expit(eta)) if binomial else random.poisson(sizes * np.exp(eta))
+    heights = []
+    for outputscale in SCALES[::15]:
+        with contextlib.suppress(Undecided):
+            heights.append(laplace(drawn.oracle(outputscale), rows, binomial, y, sizes)[2])
+    if not heights or not has_mode(problem.before, rows, binomial, y, sizes):
+        raise Undecided("the counts have no mode")
+    array, likelihood = problem.units.array, sp.Binomial if binomial else sp.Poisson
+    found = sp.maximize_evidence(
+        _with_free_outputscale(drawn), stated, array(y), likelihood(array(sizes))
+    )
+    missed = max(heights) - found.log_evidence.item()
+    require(missed <= NATS, f"stops {missed:.3g} nats below the best")
+
+
+def autoregressive_learning(pair, random):
+    """At the learned coefficient, no other outputscale and noise have a higher evidence."""
+    problem, drawn = pair.problem, pair.problem.prior
+    rows, stated, eta = _series_for_learning(problem, random)
+    y = eta + scipy.signal.lfilter([0.2], [1, -0.5], random.normal(size=len(eta)))
+    prior, noise = _with_free_outputscale(drawn), sp.Autoregression(1)
+    sp.maximize_evidence(prior, stated, problem.units.array(y), noise)
+    D = np.eye(len(y))[1:] - noise.coefficients.item() * np.eye(len(y))[:-1]
+    evidence = Evidence(drawn, D @ rows, (D @ y)[None], np.eye(len(D)))
+    outputscale = prior.outputscale.item() / drawn.scale_unit
+    missed = evidence.best(False, None) - evidence.at(outputscale, 0.0, noise.noise_scale.item())
+    require(missed <= NATS, f"stops {missed:.3g} nats below the best")
+
+
+def _learnable(pair):
+    problem = pair.problem
+    return problem.size == "small" and not problem.is_sum and problem.prior.slack == 0
+
+
+QUESTIONS = [
+    (counts, 0.2, lambda pair: True),
+    (autoregressive_noise, 0.1, lambda pair: True),
+    (counts_learning, 0.04, _learnable),
+    (autoregressive_learning, 0.04, _learnable),
+]

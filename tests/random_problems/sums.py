@@ -22,6 +22,7 @@ from tests.random_problems.gaussian import (
     log_volume,
     projected,
 )
+from tests.random_problems.learning import unequal_columns
 from tests.random_problems.measurements import Batch, stacked
 from tests.random_problems.posterior import conditioned
 from tests.random_problems.priors import Prior, one_unit
@@ -236,7 +237,8 @@ def sum_learning(pair, random):
     """No other outputscales that are tried, near or far, have a higher evidence."""
     problem, drawn = pair.problem, pair.problem.prior
     design = draw_design(problem.choices, "_learning", problem.structure, 3 * len(pair.units) + 5)
-    batch = Batch(problem.choices, "_learning", problem.structure, design, problem.truth[:1])
+    truth = problem.truth[:1] / unequal_columns(problem, design, random)
+    batch = Batch(problem.choices, "_learning", problem.structure, design, truth)
     rows, y, noise_root = stacked([batch])
     if not batch.noise.regular or not problem.before.given(rows, y, noise_root).proper:
         raise Undecided("the evidence may have no maximum")
@@ -255,8 +257,10 @@ def sum_learning(pair, random):
     roots = [beyond @ rows @ part.along.root for part in drawn.parts]
 
     def evidence(scales):
-        S = fixed @ fixed.T + sum(s * root @ root.T for s, root in zip(scales, roots, strict=True))
-        return -(residual @ np.linalg.solve(S, residual) + np.linalg.slogdet(S)[1]) / 2
+        scaled = [s**0.5 * root for s, root in zip(scales, roots, strict=True)]
+        R = np.linalg.qr(np.hstack([*scaled, fixed]).T, mode="r")  # the covariance is RᵀR
+        white = np.linalg.solve(R.T, residual)
+        return -white @ white / 2 - np.log(np.abs(R.diagonal())).sum()
 
     others = np.exp(random.normal(size=(2, 40, len(learned))) * [[[4.0]], [[0.5]]])
     missed = max(map(evidence, [*others[0], *(others[1] * learned)])) - evidence(learned)

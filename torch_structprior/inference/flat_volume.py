@@ -60,7 +60,7 @@ def volume_terms(
 def _seen(flat: Tensor, design: TensorDesign) -> Tensor:
     """Orthonormal rows that span `Φ flat`, whatever the units of the columns of Φ."""
     # Random factors keep the terms from cancelling, which gives each direction's own size.
-    sizes = design.times(flat * fixed_probes(*flat.shape, flat.device)).norm(dim=1, keepdim=True)
+    sizes = design.times(flat * fixed_probes(1, design.size, flat.device)).norm(dim=1, keepdim=True)
     return _independent(design.times(flat) / sizes.where(sizes > 0, 1.0), _DISTINCT)
 
 

@@ -1,15 +1,12 @@
 """Learning several scales together: those of a sum, an autoregression, or a prior under counts.
 
-No spectrum summarises such a problem, so it is climbed from the data's own scales, and from
-further starts if it is small.
+No spectrum summarises such a problem, so it is climbed, first from the data's own scales.
 """
 
-import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -25,14 +22,14 @@ from ..solvers.choice import Costs, automatic_solver, chosen_solver, direct_solv
 from ..solvers.costs import INSTANT
 from ..solvers.kernel import has_closed_kernel, kernel_diagonal
 from ..solvers.repeated import for_many_solves, prefers_probes, seconds_for_a_step, solve_step
-from .ascent import ascend
 from .count_posterior import posterior_given
 from .data_scales import is_blind, typical_draws
 from .experiment import Experiment, Observed, in_best_form
 from .joint_objective import JointObjective
+from .joint_search import climb_to_highest
 from .learning import too_many_for_probes, warn_of_stiffness
 from .objective import NOISE_FLOOR, Unknowns
-from .optimise import Bounds, assign, attempt, flattened, restored_on_failure
+from .optimise import Bounds, attempt, restored_on_failure
 from .parameters import snapshot, source_of
 from .posterior import Posterior
 from .prior import Prior, StructuredPrior
@@ -41,9 +38,6 @@ from .ranges import RANGE, Ranges, unconstrained
 from .starts import SHARE
 
 _APART = 16.0  # the ratio given to equal lengthscales, so that each can find a scale of its own
-_SMALL = 500  # unknowns or rows up to which further starts are tried
-_ASIDE, _OTHER_LENGTHS = -7.0, (-2.0, 2.0)  # how those move the log of a variance or a lengthscale
-_ENOUGH, _ENOUGH_IF_SMALL = 2e-3, 1e-5  # nats
 
 
 def learns_jointly(prior: Prior, noise: object, trains: bool) -> bool:
@@ -135,13 +129,13 @@ def _maximize(objective: JointObjective, unknowns: Unknowns) -> None:
     solver = _solver(objective, unknowns.solver, count)
     with unconstrained(objective.modules, learned) as ranges:
         _part_equal_lengthscales(objective, ranges)
-        _move_to_data_scales(objective, ranges, solver)
+        size = _move_to_data_scales(objective, ranges, solver)
         bounds = ranges.bounds()
         if unknowns.noise:
             bounds[objective.log_noise] = math.log(NOISE_FLOOR), RANGE
         objective.use_solver(solver)
         if solver != "iterative" or not _probes_succeed(objective, bounds, unknowns):
-            _climb(objective, bounds)
+            climb_to_highest(objective, bounds, size / objective.noise_unit)
             if objective.is_stiff and solver == "sparse" and not objective.observed.prior.proper:
                 warn_of_stiffness()
 
@@ -161,36 +155,6 @@ def _probes_succeed(
     return True
 
 
-def _climb(objective: JointObjective, bounds: dict[Tensor, Bounds]) -> None:
-    tensors = list(bounds)
-    limits = np.repeat(list(bounds.values()), [tensor.numel() for tensor in tensors], axis=0).T
-    function, usual = functools.partial(objective.point, tensors), flattened(tensors).clip(*limits)
-    small = max(objective.observed.prior.space.rank, objective.data.rows) <= _SMALL
-    best = ascend(function, function(usual, strict=True), limits, _ENOUGH)
-    for change in _other_starts(objective, tensors) if small else ():
-        start = function((usual + change).clip(*limits))
-        if start.height > -math.inf:
-            end = ascend(function, start, limits, _ENOUGH)
-            best = end if end.height > best.height + _ENOUGH else best
-    if small:
-        best = ascend(function, function(best.place, strict=True), limits, _ENOUGH_IF_SMALL)
-    assign(tensors, best.place)
-
-
-def _other_starts(objective: JointObjective, tensors: list[Tensor]) -> Iterator[np.ndarray]:
-    """Two variances may each explain the same, so each in turn starts far smaller."""
-
-    def at(raw: Tensor | None) -> np.ndarray:
-        return np.concatenate([np.full(t.numel(), float(t is raw)) for t in tensors])
-
-    scales = [(scale.name, at(scale.raw)) for scale in scales_in(objective.modules)]
-    variances = [own for name, own in scales if name != "lengthscale" and own.any()]
-    variances += [at(objective.log_noise)] * objective.learns_noise
-    yield from (_ASIDE * own for own in variances if len(variances) > 1)
-    lengths = [own for name, own in scales if name == "lengthscale" and own.any()]
-    yield from (change * own for own in lengths for change in _OTHER_LENGTHS)
-
-
 def _part_equal_lengthscales(objective: JointObjective, ranges: Ranges) -> None:
     """Parts that start alike have equal slopes for ever. The earlier gets the shorter."""
     alike: dict[tuple, list[Scale]] = {}
@@ -205,8 +169,11 @@ def _part_equal_lengthscales(objective: JointObjective, ranges: Ranges) -> None:
             ranges.store(scale, scale.value() * _APART ** (place - (len(group) - 1) / 2))
 
 
-def _move_to_data_scales(objective: JointObjective, ranges: Ranges, solver: str) -> None:
-    """Let each variance explain as much as the noise, and then all of them the data."""
+def _move_to_data_scales(objective: JointObjective, ranges: Ranges, solver: str) -> float:
+    """Let each variance explain as much as the noise, and then all of them the data.
+
+    Gives the data's mean square, over the noise as it was given.
+    """
     observed, device = objective.observed, objective.device
     ((_, _, noise, _),), parts = observed.checked.data.blocks, objective.prior.parts
     if noise.singular or noise.flat is not None:
@@ -231,6 +198,7 @@ def _move_to_data_scales(objective: JointObjective, ranges: Ranges, solver: str)
         ranges.store(scale, value * size)
         if isinstance(attempt(objective.log_hyperpriors), Exception):  # outside their support
             ranges.store(scale, given[scale])
+    return size
 
 
 def _signals(part: StructuredPrior, observed: Observed, noise: Covariance) -> dict[Scale, Tensor]:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from .._dense.linalg import LOG_2PI
 from .._dense.rounding import EPS, HOPELESS_CONDITION
+from .._plumbing.random import fixed_probes
 from .._plumbing.scales import own_scales
 from ..covariances import Covariance
 from ..covariances.arguments import as_noise
@@ -23,6 +24,7 @@ from ..solvers.choice import QUICK, WORST_CONDITION, Costs
 from ..solvers.dual import with_copied_designs
 from ..solvers.problem import Gaussian
 from ..solvers.repeated import solve_step, too_stiff, trusted_condition
+from ..structures.labelled import LISTABLE
 from .ascent import Curvature, Point
 from .data_scales import typical_draws
 from .evidence import prepared
@@ -78,6 +80,7 @@ class JointObjective:
         self.noise_unit, self.solver = 1.0, "auto"
         self._trusted: float | None = None  # the largest condition number, after the first solve
         self.is_stiff = False  # whether the last solve came near that
+        self.misfit = math.nan  # the `square` of the last point
         self.eta = None if self.counts is None else self.counts.estimate()  # of the last mode
 
     def use_solver(self, name: str) -> None:
@@ -137,9 +140,9 @@ class JointObjective:
         if self.counts is not None:
             assert self.eta is not None
             return self.counts.centred(prior).working(self.eta)
-        data, noise = prior.centred(self.data), self.shaped_noise()
+        data, noise = prior.centred(self.data).scaled(self.noise_factor()), self.shaped_noise()
         if noise is None:
-            return data.scaled(self.noise_factor())
+            return data
         return replace(data, blocks=(data.blocks[0]._replace(noise=noise),))
 
     def solved(self, prior: Gaussian, data: Observations) -> Solution:
@@ -168,6 +171,19 @@ class JointObjective:
         rest = solution.data.outputs * (rows * LOG_2PI + logdet)
         return _Evaluation(solution, torch.as_tensor(square), torch.as_tensor(rest))
 
+    def rounding_of_fit(self) -> float:
+        """About how far the rounding of the rows moves `Φ w`, in deviations of the noise."""
+        solution, checked = self.evaluated().solution, self.observed.checked
+        space, (rows, _, noise, _) = solution.prior.space, checked.data.blocks[0]
+        # Random factors keep the parts from cancelling each other, and then the entries.
+        x = solution.deviation * fixed_probes(1, space.rank, self.device)
+        if checked.design is None or space.size > LISTABLE:
+            terms = rows.forward(x)
+        else:
+            w = space.expand_flat(x) * fixed_probes(1, space.size, self.device)
+            terms = checked.design.times(w)
+        return checked.data.row_eps * float(noise.quadratic(terms) / self.noise_factor()) ** 0.5
+
     @torch.enable_grad()
     def point(self, tensors: list[Tensor], place: np.ndarray, strict: bool = False) -> Point:
         """With these tensors at this place. If `strict`, a failure is raised."""
@@ -177,6 +193,7 @@ class JointObjective:
         def height() -> Tensor:
             found.append((self.evaluated(), self.log_hyperpriors() + self.correction()))
             (_, square, rest), hyperpriors = found[0]
+            self.misfit = square.item()
             return hyperpriors - (square + rest) / 2
 
         def derivatives() -> tuple[np.ndarray, Curvature]:

@@ -1,0 +1,120 @@
+"""The search for the highest maximum of the evidence, where several scales are learned together."""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from torch import Tensor
+
+from .._dense.rounding import EPS
+from .._plumbing.scales import scales_in
+from .ascent import Point, ascend
+from .joint_objective import JointObjective
+from .optimise import Bounds, assign, flattened
+
+_SMALL = 500  # unknowns or rows up to which further starts are tried
+_ASIDE, _OTHER_LENGTHS = -7.0, (-2.0, 2.0)  # how those move the log of a variance or a lengthscale
+# Of a scan in the log of a variance. A peak can be near only while a step lowers the misfit.
+_STRIDE, _SHORT_STRIDE, _FALL = 4.0, 1.0, 0.2
+# The log of a signal-to-noise ratio from which the rows' rounding error makes peaks of its own.
+_ROUNDING_SHOWS = -2 * math.log(16 * EPS)
+_ENOUGH, _ENOUGH_IF_SMALL = 2e-3, 1e-5  # nats
+
+
+def climb_to_highest(objective: JointObjective, bounds: dict[Tensor, Bounds], ratio: float) -> None:
+    """Leave the tensors at the best maximum that is found.
+
+    `ratio` is about each variance's signal over the noise, where the logs of both are 0.
+    """
+    search = _Search(objective, bounds)
+    unknowns, design = objective.observed.prior.space.rank, objective.observed.checked.design
+    assert design is not None
+    small = max(unknowns, objective.data.rows) <= _SMALL
+    scans = not design.reads_entries and (unknowns <= _SMALL or objective.solver != "sparse")
+    for start in search.near_starts() if small else ():
+        search.climb_from(start)
+    if scans:
+        search.scan(_ROUNDING_SHOWS - math.log(max(ratio, 1.0)))
+    if small or scans:
+        search.settle(_ENOUGH_IF_SMALL if small else _ENOUGH)
+    assign(search.tensors, search.best.place)
+
+
+class _Search:
+    """A place lists all that is learned. A scale is given by its indicator in that list."""
+
+    def __init__(self, objective: JointObjective, bounds: dict[Tensor, Bounds]) -> None:
+        self.objective, self.tensors = objective, list(bounds)
+        self.limits = np.repeat(list(bounds.values()), [t.numel() for t in bounds], axis=0).T
+        self.at = functools.partial(objective.point, self.tensors)
+        scales = [(s.name, self._indicator(s.raw)) for s in scales_in(objective.modules)]
+        self.variances = [own for name, own in scales if name != "lengthscale" and own.any()]
+        self.lengthscales = [own for name, own in scales if name == "lengthscale" and own.any()]
+        self.noise = self._indicator(objective.log_noise)
+        self.usual = flattened(self.tensors).clip(*self.limits)
+        self.best = ascend(self.at, self.at(self.usual, strict=True), self.limits, _ENOUGH)
+
+    def _indicator(self, raw: Tensor | None) -> np.ndarray:
+        return np.concatenate([np.full(t.numel(), float(t is raw)) for t in self.tensors])
+
+    def climb_from(self, place: np.ndarray) -> None:
+        start = self.at(place.clip(*self.limits))
+        if start.height > -math.inf:
+            end = ascend(self.at, start, self.limits, _ENOUGH)
+            if end.height > self.best.height + _ENOUGH and not self._fits_rounding(end):
+                self.best = end
+
+    def _fits_rounding(self, point: Point) -> bool:
+        """Whether it owes its fit to terms that cancel down to the rounding error of the rows."""
+        error, before = (self._rounding_of_fit(each) for each in (point, self.best))
+        return error > max(1.0, 4 * before)
+
+    def _rounding_of_fit(self, point: Point) -> float:
+        assign(self.tensors, point.place)
+        return self.objective.rounding_of_fit()
+
+    def settle(self, enough: float) -> None:
+        self.best = ascend(self.at, self.at(self.best.place, strict=True), self.limits, enough)
+
+    def near_starts(self) -> Iterator[np.ndarray]:
+        """Two variances may each explain the same, so each in turn starts far smaller."""
+        variances = self.variances + [self.noise] * self.objective.learns_noise
+        yield from (self.usual + _ASIDE * own for own in variances if len(variances) > 1)
+        yield from (self.usual + step * own for own in self.lengthscales for step in _OTHER_LENGTHS)
+
+    def scan(self, most: float) -> None:
+        """Climb from the peaks above the best place, and do so again if that gives a new best."""
+        for _ in self.variances:
+            scanned = self.best
+            for start in [peak for own in self.variances for peak in self._peaks_above(own, most)]:
+                self.climb_from(start)
+            if self.best is scanned:
+                break
+
+    def _peaks_above(self, variance: np.ndarray, most: float) -> list[np.ndarray]:
+        """The peaks of the evidence as this variance rises, until its log over the noise is `most`.
+
+        A column in small units counts only under a large variance, and makes a peak there.
+        """
+        objective, place = self.objective, self.best.place
+        values = objective.rows * objective.data.outputs
+        places, heights, last_misfit = [], [], math.inf
+        while place[variance > 0].max() - place @ self.noise <= most:
+            height = self.at(place).height if (place <= self.limits[1]).all() else -math.inf
+            if height == -math.inf:
+                heights.append(height)  # so a rise up to here counts as a peak
+                break
+            misfit, common = objective.misfit, 0.0
+            if objective.learns_noise and misfit > 0:
+                # The best common factor on all variances is the mean square misfit.
+                common = math.log(misfit / values)
+                height += (misfit - values * (1 + common)) / 2
+            places.append(place + common * sum(self.variances, self.noise))
+            heights.append(height)
+            if not objective.learns_noise and height + misfit / 2 < self.best.height:
+                break  # even a perfect fit would not pay for this much freedom
+            stride = _SHORT_STRIDE if last_misfit - misfit > _FALL else _STRIDE
+            place, last_misfit = place + stride * variance, misfit
+        rises = np.diff([math.inf, *heights]) > _ENOUGH
+        return [places[i] for i in np.flatnonzero(rises[:-1] & ~rises[1:])]
