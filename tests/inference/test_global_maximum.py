@@ -60,6 +60,14 @@ def test_columns_in_different_units(solver, decades, noise, device):
     assert log_evidence(X * prior.outputscale.item() ** 0.5, Y, found.noise.item()) > best - 0.1
 
 
+def test_float32_columns_beyond_each_others_precision():
+    X, Y = in_mixed_units(60, 8, 9)
+    prior = sp.StructuredPrior(sp.unstructured((8,)))
+    assert (
+        sp.maximize_evidence(prior, X.astype(np.float32), Y[:, 0].astype(np.float32)).noise < 0.02
+    )
+
+
 def test_more_columns_than_rows():
     random = np.random.default_rng(0)
     X = random.normal(size=(30, 40)) * np.repeat([1e6, 1e-3, 1e-6], [2, 4, 34])
@@ -233,3 +241,14 @@ def test_the_scan_of_a_sum_takes_no_rounding_error_for_a_small_column(noise, dty
     prior = white + sp.Covariates(np.ones((8, 1)))
     sp.maximize_evidence(prior, X.astype(dtype), X.sum(1) + X[:, 0] + random.normal(size=12), noise)
     assert white.outputscale < 100
+
+
+@pytest.mark.parametrize("noise", [1e-6, 1e-3])
+def test_the_rounding_of_float32_columns_is_no_small_column(noise):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(12, 2)) @ random.normal(size=(2, 8))  # of rank 2
+    y = X.sum(1) + random.normal(size=12)
+    single, double = (sp.StructuredPrior(sp.unstructured((8,))).double() for _ in range(2))
+    sp.maximize_evidence(single, X.astype(np.float32), y, noise)
+    sp.maximize_evidence(double, X, y, noise)
+    close(single.outputscale, double.outputscale, 1e-3)

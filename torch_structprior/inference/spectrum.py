@@ -185,6 +185,12 @@ def spectrum_of(prior: Gaussian, data: Observations) -> Spectrum:
     left, singular, _ = torch.linalg.svd(rows, full_matrices=False)
     seen = singular > error
     seen[prior.covariance.rank :] = False
+    doubtful = seen & (singular < error * data.row_eps / EPS)
+    if not exact and doubtful.any():
+        # A small column is exact to its own precision. A difference of large ones is not.
+        directions = covariance.multiply(left[:, doubtful].mT @ given) / singular[doubtful, None]
+        terms = (directions * given.norm(dim=0)).norm(dim=1)
+        seen[doubtful] = singular[doubtful] > rank_bound(0, data.row_eps) * terms
     along = left[:, seen].mT @ residual
     unexplained = (residual - left[:, seen] @ along).square().sum()
     noise = data.constant.plus(unexplained, len(rows))
