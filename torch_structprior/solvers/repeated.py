@@ -9,6 +9,7 @@ from .._dense.rounding import GAP_CONDITION, HOPELESS_CONDITION
 from .base import Solution
 from .choice import EXACTNESS, QUICK, SHORTER_GAPS, Costs, dense_solver
 from .costs import INSTANT
+from .sparse import SparseCholesky
 
 EXACT_SOLVES = 60  # about what exact learning costs. Probes cost about one iterative solve
 
@@ -40,6 +41,10 @@ def solve_step(costs: Costs, name: str) -> Solution:
     """Run this solver. Where "sparse" loses its digits, an instant dense one takes over."""
     if name != "sparse":
         return costs.run(name)
+    if SparseCholesky.unmet_need(costs):  # a kernel has become singular, and has no precision
+        if costs.seconds(dense_solver(costs)) > QUICK:
+            raise too_stiff(math.inf)
+        return costs.run(dense_solver(costs))
     if not dense_is_instant(costs):
         try:
             return costs.run(name)
