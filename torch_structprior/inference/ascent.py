@@ -17,6 +17,7 @@ _LONGEST_STEP = 3.0  # in the log of a scale
 _MEMORY, _MOST_STEPS = 20, 200
 _SUFFICIENT = 1e-4  # of the gain that the slope promises
 _NEAR = 0.25  # the change in the log of a block's factor that outdates what was learned of it
+_NOTABLE = 1.0  # a gain in height, in nats
 _GROWING = 0.1  # a step in the log of a scale that shows it still rising from nothing
 
 
@@ -63,7 +64,18 @@ _History = deque[tuple[np.ndarray, np.ndarray]]
 
 def ascend(function: Function, start: Point, limits: np.ndarray, enough: float) -> Point:
     """Climb within the `limits` `(2, size)`, until a step would gain less than `enough`."""
-    here, limits = start, limits.copy()
+    while True:
+        fences = limits.copy()
+        end = _ascend_within(function, start, fences, enough)
+        if (fences == limits).all() or end.height < start.height + _NOTABLE:
+            return end
+        start = function(end.place)  # the others have moved, so a fence may no longer be needed
+        if start.height == -np.inf:
+            return end
+
+
+def _ascend_within(function: Function, here: Point, limits: np.ndarray, enough: float) -> Point:
+    """Narrows the limits in place, to fence off where the function fails."""
     history: _History = deque(maxlen=_MEMORY)
     slope, curvature = here.derivatives()
     for _ in range(_MOST_STEPS):
