@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._dense.linalg import LOG_2PI
-from .._dense.rounding import EPS, HOPELESS_CONDITION
+from .._dense.rounding import EPS, HOPELESS_CONDITION, rank_bound
 from .._plumbing.random import fixed_probes
 from .._plumbing.scales import own_scales
 from ..covariances import Covariance
@@ -281,5 +281,5 @@ def _gradient(value: Tensor, tensors: list[Tensor]) -> np.ndarray:
 
 def _root(information: np.ndarray) -> np.ndarray:
     """Of the information plus that of one more value, which keeps a step below about 1."""
-    floor = 1 + len(information) * EPS * information.trace()
+    floor = 1 + rank_bound(len(information)) * information.trace()
     return np.linalg.cholesky(information + floor * np.eye(len(information)))
