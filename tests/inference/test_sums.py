@@ -262,3 +262,27 @@ def test_iteration_solves_for_a_few_entries_however_many_coordinates_the_parts_h
     posterior = (white[0] + white[1]).condition(sp.Entries(seen), y, 1.0, "iterative")
     assert posterior.variance_error == 0
     close(posterior.variance, [0.75, 3] * 150, 1e-6)
+
+
+def weekly(weeks, period=52):
+    t = np.arange(weeks)
+    truth = np.sin(9 * t / weeks) + 0.5 * np.cos(2 * np.pi * t / period)
+    return t % period, truth, truth + 0.1 * np.random.default_rng(0).normal(size=weeks)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_rough_trend_does_not_take_the_season(order):
+    labels, _, y = weekly(1500)
+    trend = sp.StructuredPrior(sp.unstructured(1500), base_covariance=sp.RandomWalk(order))
+    posterior = sp.complete(y, trend + sp.StructuredPrior(sp.tied(labels)), learn=True)
+    close(posterior.parts[1].values.mean, 0.5 * np.cos(2 * np.pi * np.arange(52) / 52), 0.07)
+
+
+@pytest.mark.filterwarnings("ignore:the data ask for so little variation")
+@pytest.mark.parametrize("months", [240, 6000])
+def test_a_season_whose_kernel_turns_singular_in_learning(months):
+    labels, truth, y = weekly(months, 12)
+    trend = sp.StructuredPrior(sp.unstructured(months), base_covariance=sp.RandomWalk(2))
+    season = sp.StructuredPrior(sp.tied(labels), kernel=gpytorch.kernels.RBFKernel())
+    posterior = sp.complete(y, trend + season, learn=True, solver="sparse")
+    assert (posterior.mean.detach().numpy() - truth).std() < 0.6 / months**0.5 + 0.005

@@ -135,8 +135,8 @@ def _maximize(objective: JointObjective, unknowns: Unknowns) -> None:
             bounds[objective.log_noise] = math.log(NOISE_FLOOR), RANGE
         objective.use_solver(solver)
         if solver != "iterative" or not _probes_succeed(objective, bounds, unknowns):
-            climb_to_highest(objective, bounds, size / objective.noise_unit)
-            if objective.is_stiff and solver == "sparse" and not objective.observed.prior.proper:
+            is_stiff = climb_to_highest(objective, bounds, size / objective.noise_unit)
+            if is_stiff and solver == "sparse" and not objective.observed.prior.proper:
                 warn_of_stiffness()
 
 

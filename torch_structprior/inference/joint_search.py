@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from .._dense.rounding import EPS
-from .._plumbing.scales import scales_in
+from .._plumbing.scales import own_scales, scales_in
 from .ascent import Point, ascend
 from .joint_objective import JointObjective
 from .optimise import Bounds, assign, flattened
@@ -22,8 +22,8 @@ _ROUNDING_SHOWS = -2 * math.log(16 * EPS)
 _ENOUGH, _ENOUGH_IF_SMALL = 2e-3, 1e-5  # nats
 
 
-def climb_to_highest(objective: JointObjective, bounds: dict[Tensor, Bounds], ratio: float) -> None:
-    """Leave the tensors at the best maximum that is found.
+def climb_to_highest(objective: JointObjective, bounds: dict[Tensor, Bounds], ratio: float) -> bool:
+    """Leave the tensors at the best maximum that is found, and say if stiffness stopped it.
 
     `ratio` is about each variance's signal over the noise, where the logs of both are 0.
     """
@@ -34,11 +34,14 @@ def climb_to_highest(objective: JointObjective, bounds: dict[Tensor, Bounds], ra
     scans = not design.reads_entries and (unknowns <= _SMALL or objective.solver != "sparse")
     for start in search.near_starts() if small else ():
         search.climb_from(start)
+    if (stiff := search.stiff_start()) is not None:
+        search.climb_from(stiff)
     if scans:
         search.scan(_ROUNDING_SHOWS - math.log(max(ratio, 1.0)))
-    if small or scans:
-        search.settle(_ENOUGH_IF_SMALL if small else _ENOUGH)
+    if small:
+        search.settle()
     assign(search.tensors, search.best.place)
+    return search.is_stiff
 
 
 class _Search:
@@ -53,7 +56,10 @@ class _Search:
         self.lengthscales = [own for name, own in scales if name == "lengthscale" and own.any()]
         self.noise = self._indicator(objective.log_noise)
         self.usual = flattened(self.tensors).clip(*self.limits)
-        self.best = ascend(self.at, self.at(self.usual, strict=True), self.limits, _ENOUGH)
+        self._keep(ascend(self.at, self.at(self.usual, strict=True), self.limits, _ENOUGH))
+
+    def _keep(self, end: Point) -> None:
+        self.best, self.is_stiff = end, self.objective.is_stiff
 
     def _indicator(self, raw: Tensor | None) -> np.ndarray:
         return np.concatenate([np.full(t.numel(), float(t is raw)) for t in self.tensors])
@@ -63,19 +69,33 @@ class _Search:
         if start.height > -math.inf:
             end = ascend(self.at, start, self.limits, _ENOUGH)
             if end.height > self.best.height + _ENOUGH and not self._fits_rounding(end):
-                self.best = end
+                self._keep(end)
 
     def _fits_rounding(self, point: Point) -> bool:
         """Whether it owes its fit to terms that cancel down to the rounding error of the rows."""
-        error, before = (self._rounding_of_fit(each) for each in (point, self.best))
+        before, error = (self._rounding_of_fit(each) for each in (self.best, point))
         return error > max(1.0, 4 * before)
 
     def _rounding_of_fit(self, point: Point) -> float:
         assign(self.tensors, point.place)
         return self.objective.rounding_of_fit()
 
-    def settle(self, enough: float) -> None:
-        self.best = ascend(self.at, self.at(self.best.place, strict=True), self.limits, enough)
+    def settle(self) -> None:
+        start = self.at(self.best.place, strict=True)
+        self._keep(ascend(self.at, start, self.limits, _ENOUGH_IF_SMALL))
+
+    def stiff_start(self) -> np.ndarray | None:
+        """A rough trend also explains a season, and then leaves it nothing. So the parts with the
+        most values start far below their best variance, if there are others.
+        """
+        parts = self.objective.prior.parts
+        pairs = ((part.structure.rank, self._indicator(own_scales(part)[0].raw)) for part in parts)
+        learned = [(rank, own) for rank, own in pairs if own.any()]
+        most = max((rank for rank, _ in learned), default=0)
+        widest = [own for rank, own in learned if rank == most]
+        if len(widest) == len(learned):
+            return None
+        return np.where(np.any(widest, axis=0), self.best.place + _ASIDE, self.usual)
 
     def near_starts(self) -> Iterator[np.ndarray]:
         """Two variances may each explain the same, so each in turn starts far smaller."""
