@@ -12,9 +12,11 @@ from .._plumbing.scales import own_scales, scales_in
 from .ascent import Point, ascend
 from .joint_objective import JointObjective
 from .optimise import Bounds, assign, flattened
+from .parameters import source_of
 
 _SMALL = 500  # unknowns or rows up to which further starts are tried
 _ASIDE, _OTHER_LENGTHS = -7.0, (-2.0, 2.0)  # how those move the log of a variance or a lengthscale
+_REPEATS = 3  # up to so many, a season is too like a trend for that to make a second maximum
 # Of a scan in the log of a variance. A peak can be near only while a step lowers the misfit.
 _STRIDE, _SHORT_STRIDE, _FALL = 4.0, 1.0, 0.2
 # The log of a signal-to-noise ratio from which the rows' rounding error makes peaks of its own.
@@ -85,17 +87,18 @@ class _Search:
         self._keep(ascend(self.at, start, self.limits, _ENOUGH_IF_SMALL))
 
     def stiff_start(self) -> np.ndarray | None:
-        """A rough trend also explains a season, and then leaves it nothing. So the parts with the
-        most values start far below their best variance, if there are others.
+        """A rough trend also explains a season, and then leaves it nothing. So the
+        correlated parts with the most values start far below their best variance.
         """
         parts = self.objective.prior.parts
-        pairs = ((part.structure.rank, self._indicator(own_scales(part)[0].raw)) for part in parts)
-        learned = [(rank, own) for rank, own in pairs if own.any()]
-        most = max((rank for rank, _ in learned), default=0)
-        widest = [own for rank, own in learned if rank == most]
-        if len(widest) == len(learned):
+        learned = [(p, own) for p in parts if (own := self._indicator(own_scales(p)[0].raw)).any()]
+        fewest = min((part.structure.rank for part, _ in learned), default=0)
+        correlated = [(p.structure.rank, own) for p, own in learned if source_of(p) is not None]
+        most = max((rank for rank, _ in correlated), default=0)
+        if most <= _REPEATS * fewest:
             return None
-        return np.where(np.any(widest, axis=0), self.best.place + _ASIDE, self.usual)
+        trends = np.any([own for rank, own in correlated if rank == most], axis=0)
+        return np.where(trends, self.best.place + _ASIDE, self.usual)
 
     def near_starts(self) -> Iterator[np.ndarray]:
         """Two variances may each explain the same, so each in turn starts far smaller."""
