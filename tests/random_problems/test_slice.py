@@ -50,6 +50,7 @@ RARE = {
     "variances at slack inf through a float32 function": 100013014,
     "exact entries that conflict with small fixed ones": 100008265,
     "own draws of the dual solver under ill-conditioned exact rows": 100016319,
+    "an entry in which a small undetermined part cancels a large one": 120004163,
 }
 
 

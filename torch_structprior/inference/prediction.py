@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import torch
 from gpytorch.distributions import MultivariateNormal
@@ -57,33 +58,40 @@ class Prediction(MultivariateNormal):
         return normal.log_prob(value.double()).to(self.loc.dtype)
 
 
-def _undetermined_in_units(solution: Solution) -> tuple[Tensor, Tensor | float]:
-    """The directions over the prior's units, with the largest value at 1; and those units."""
+def _reach(solution: Solution, measure: Callable[[Tensor], Tensor]) -> Tensor:
+    """How far the undetermined directions move each of the numbers `measure(directions)`.
+
+    The directions are over the prior's units, with the largest value at 1. Their small values may
+    be error, or may cancel large ones, so a number counts as moved only with and without them.
+    """
     assert solution.undetermined is not None
-    units = 1.0 if solution.prior.flat_units is None else solution.prior.flat_units
-    lost = solution.undetermined / units
-    return lost / lost.norm(dim=0).amax(), units
+    lost = solution.undetermined / _flat_units(solution)
+    lost = lost / lost.norm(dim=0).amax()
+    reach, clear = measure(lost).norm(dim=0), solution.clearly_undetermined
+    return reach if clear is None else reach.minimum(measure(lost * clear).norm(dim=0))
+
+
+def _flat_units(solution: Solution) -> Tensor | float:
+    return 1.0 if solution.prior.flat_units is None else solution.prior.flat_units
 
 
 def undetermined_entries(solution: Solution) -> Tensor | None:
     if solution.undetermined is None:
         return None
-    reach = solution.prior.tensors_in_units(_undetermined_in_units(solution)[0]).norm(dim=0)
+    reach = _reach(solution, solution.prior.tensors_in_units)
     return reach > max(_UNDETERMINED, 16 * solution.prior.flat_eps) * reach.amax()
 
 
 def undetermined_rows(solution: Solution, rows: Tensor) -> Tensor:
     """Which of the dense `rows` have infinite variance, where some directions are undetermined."""
-    lost, units = _undetermined_in_units(solution)
     threshold = _UNDETERMINED_BY_PROBES if solution.estimated else _UNDETERMINED
-    rows = rows.double() * units
-    return (rows @ lost.mT).norm(dim=1) > threshold * rows.norm(dim=1)
+    rows = rows.double() * _flat_units(solution)
+    return _reach(solution, lambda lost: lost @ rows.mT) > threshold * rows.norm(dim=1)
 
 
 @torch.no_grad()
 def undetermined_among(solution: Solution, design: Design, like: InUnits | None = None) -> Tensor:
     """The same for the rows of a design, which are about as long as those of `like`."""
-    lost, units = _undetermined_in_units(solution)
     threshold = _UNDETERMINED_BY_PROBES if solution.estimated else _UNDETERMINED
     similar, own = like or (design, solution.prior.flat_units)
     if (rows := similar.sparse()) is not None:
@@ -95,7 +103,8 @@ def undetermined_among(solution: Solution, design: Design, like: InUnits | None 
         lengths = torch.cat([run.norm(dim=1) for run in runs])
         # A numerical basis leaves rounding error in the row of an entry that is fixed.
         lengths = lengths.clamp_min(_UNDETERMINED * lengths.amax())
-    return design.forward(lost * units).norm(dim=0) > threshold * lengths
+    units = _flat_units(solution)
+    return _reach(solution, lambda lost: design.forward(lost * units)) > threshold * lengths
 
 
 def predict(

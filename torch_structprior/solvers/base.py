@@ -37,6 +37,7 @@ class Solution(ABC):
     has_kernel = False  # whether it holds the inverse of `Φ C Φᵀ + Σ`
     # `(u, m)`: the flat directions that no data reach, or some mixtures of them.
     undetermined: Tensor | None = None
+    clearly_undetermined: Tensor | None = None  # `(m,)`: where those exceed their error, if inexact
     support_eps = EPS  # the precision to which exact measurements fix what they fix
     log_peak_ratio: Tensor | None = None  # log(det C / det P) / 2, if known
 

@@ -82,8 +82,8 @@ class FlatForm(CovarianceForm):
             if has_values(probes):
                 negligible = max(stopping.tolerance, ROUNDING_MARGIN * data.eps, data.tilt) ** 0.5
                 missed, variance = self._unseen(probes, self.cosine, negligible)
-                lost = missed.abs().amax(0) > negligible
-                self.undetermined = missed * lost * self.units if lost.any() else None
+                self.clearly_undetermined = lost = missed.abs().amax(0) > negligible
+                self.undetermined = missed * self.units if lost.any() else None
                 self.left_by_data = self.left_by_data.clamp_min(variance)
 
     @unlocked_property

@@ -86,6 +86,7 @@ class Iterative(Solution):
         super().__init__(prior, as_blocks(data))
         self.system = precision_system(prior, self.data, stopping.checked())
         self.undetermined, self.tolerance = self.system.undetermined, self.system.stopping.tolerance
+        self.clearly_undetermined = self.system.clearly_undetermined
         residuals = [block.residual.mT for block in self.data.blocks]
         self.deviation = self.system.solve(Right(self.system.data.weights(residuals)))
 

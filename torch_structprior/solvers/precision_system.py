@@ -125,6 +125,7 @@ class PrecisionSystem(ABC):
     """Solves with H by conjugate gradients, preconditioned with some `M ≈ H⁻¹`."""
 
     undetermined: Tensor | None = None
+    clearly_undetermined: Tensor | None = None
     stays_in_range = True  # of H, up to rounding
     by_precision = False  # whether it multiplies by C⁻¹, and not by C
 
