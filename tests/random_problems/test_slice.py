@@ -51,6 +51,7 @@ RARE = {
     "exact entries that conflict with small fixed ones": 100008265,
     "own draws of the dual solver under ill-conditioned exact rows": 100016319,
     "an entry in which a small undetermined part cancels a large one": 120004163,
+    "redundant float32 equations that fix all flat islands": 130015611,
 }
 
 
