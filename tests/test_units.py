@@ -429,3 +429,14 @@ def test_flat_coefficients_of_columns_in_far_apart_units(solver, dtype):
     variances = found.variance.double() * torch.tensor(units**2)
     close(variances[:3], np.linalg.inv(seen.T @ seen).diagonal(), 1e-5)
     assert variances[3].isinf()
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
+@pytest.mark.parametrize("solver", ["cholesky", "qr"])
+def test_a_wholly_flat_prior_judges_a_conflict_in_the_unit_of_the_data(solver, unit):
+    prior = sp.Covariates(np.array([[1.0], [1.0], [2.0]]))
+    rows = np.array([[1.0, -1.0, 0.0], [0.0, 0.0, 1.0]])  # the first is 0 for every coefficient
+    with pytest.raises(ValueError, match="contradict"):
+        prior.condition(rows, unit * np.array([1e-3, 1.0]), 0.0, solver=solver)
+    posterior = prior.condition(rows, unit * np.array([1e-16, 1.0]), 0.0, solver=solver)
+    close(posterior.mean / unit, np.array([0.5, 0.5, 1.0]))

@@ -52,6 +52,7 @@ RARE = {
     "own draws of the dual solver under ill-conditioned exact rows": 100016319,
     "an entry in which a small undetermined part cancels a large one": 120004163,
     "redundant float32 equations that fix all flat islands": 130015611,
+    "a conflict with a flat belief that the equations fix, in small units": 100019521,
 }
 
 

@@ -1,5 +1,6 @@
 """What measurements with no noise fix of a prior."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -7,6 +8,8 @@ from torch import Tensor
 
 from .._dense.exact import Dependence, WhiteSolution, solve_white
 from .._dense.rounding import agreement_bound, dependence_bound
+from .._plumbing.random import ROUGH_DRAWS, fixed_probes
+from .._sparse.independence import GRADED
 from ..measurements.observations import Block, Observations, as_contradiction
 from .problem import Gaussian
 
@@ -17,6 +20,25 @@ def typical_scale(prior: Gaussian) -> Tensor:
     if scales := prior.two_scales():  # with perhaps too many values to list
         return torch.stack([scale for scale in scales if scale is not None]).sum().detach().sqrt()
     return prior.covariance.scales().norm() / max(prior.covariance.size, 1) ** 0.5
+
+
+@torch.no_grad()
+def cancelled_scale(prior: Gaussian, data: Observations) -> Tensor:
+    """The same for the terms of a row that the prior fixes.
+
+    A prior with no finite variance states no unit, so a far smaller mean and data give theirs.
+    """
+    scale = typical_scale(prior)
+    if prior.covariance.rank:
+        return scale
+    probes = fixed_probes(ROUGH_DRAWS, prior.space.rank, prior.device)
+    pairs = [(data.normal.cross, data.normal.gram.diagonal())] if data.normal else []
+    for design, residual, _, sizes in data.blocks:
+        lengths = sizes.lengths if sizes else design.forward(probes).square().mean(0).sqrt()
+        pairs.append((residual, lengths))
+    shown = [(y.abs() / rows.where(rows > 0, math.inf)[:, None]).flatten() for y, rows in pairs]
+    mean = scale.new_zeros(1) if prior.mean is None else prior.mean.abs()
+    return scale.minimum(GRADED * torch.cat([mean, *shown]).amax())
 
 
 def tilt(prior: Gaussian, data: Observations) -> float:
@@ -51,5 +73,6 @@ def solve_exact_rows(
         deciding = given.detach() * prior.covariance.scales()
     dependence = Dependence.of(deciding, lengths, error)
     fixed = deciding.norm(dim=1) <= error * lengths
-    require_met(data, dependence, block.residual, block.sizes.allowed, lengths * fixed)
+    terms = block.sizes.lengths * cancelled_scale(prior, data)
+    require_met(data, dependence, block.residual, block.sizes.allowed, terms * fixed)
     return solve_white(rows, block.residual, dependence)

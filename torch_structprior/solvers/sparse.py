@@ -32,7 +32,7 @@ from ..structures.labelled import only_ties
 from .base import Solution
 from .costs import Problem
 from .eliminated_rows import EliminatedRows, exact_rows, own_entries
-from .exact_rows import typical_scale
+from .exact_rows import cancelled_scale
 from .known_coordinates import KnownCoordinates
 from .problem import Gaussian
 
@@ -187,7 +187,7 @@ class SparseCholesky(Solution):
         if problem.pivots is not None:
             self.known = EliminatedRows(*exact_rows(data.blocks, problem.designs), problem.pivots)
         elif data.has_exact:
-            self.known = KnownCoordinates(data.blocks[0], equations, typical_scale(prior))
+            self.known = KnownCoordinates(data.blocks[0], equations, cancelled_scale(prior, data))
         unseen = flat
         if self.known is not None:
             free, equations = self.known.free, self.known.equations
