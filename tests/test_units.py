@@ -224,6 +224,13 @@ def test_an_exact_row_of_zeros_must_measure_zero_in_any_unit(solver):
         prior.condition(np.array([[1.0, 2], [0, 0]]), np.array([1e-9, 1e-11]), 0.0, solver)
 
 
+@pytest.mark.parametrize("solver", EXACT)
+def test_large_measurements_excuse_no_conflict_of_an_exact_row_of_zeros(solver):
+    prior = sp.StructuredPrior(sp.unstructured((2,)))
+    with pytest.raises(ValueError, match="contradict"):
+        prior.condition(np.array([[1.0, 2], [0, 0]]), np.array([1e6, 1e-9]), 0.0, solver)
+
+
 def test_a_small_float32_value_may_miss_by_a_millionth_of_the_largest():
     def seen_twice(gap):
         y = np.float32([0.01] * 30 + [1, 0.01 + gap])

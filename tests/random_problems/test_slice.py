@@ -53,6 +53,7 @@ RARE = {
     "an entry in which a small undetermined part cancels a large one": 120004163,
     "redundant float32 equations that fix all flat islands": 130015611,
     "a conflict with a flat belief that the equations fix, in small units": 100019521,
+    "exact rows of zeros among many others": 135005730,
 }
 
 

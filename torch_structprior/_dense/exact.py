@@ -21,17 +21,19 @@ class Dependence(NamedTuple):
     combinations: Tensor  # (k, rank): orthonormal, of the rows over their lengths
     weakest: float  # the least singular value that counts
     error: float  # of a row over its length
+    has_length: Tensor | bool = True  # (k, 1); a row with none has no unit, and 1 in `lengths`
 
     @classmethod
     def of(
         cls, rows: Tensor, lengths: Tensor, error: float, rank: int | None = None
     ) -> "Dependence":
         """Singular values up to `error` count as zero, unless the `rank` is known."""
-        lengths = lengths.detach().where(lengths > 0, 1.0)
+        has_length = lengths > 0
+        lengths = lengths.detach().where(has_length, 1.0)
         left, values, _ = torch.linalg.svd(rows.detach() / lengths[:, None], full_matrices=False)
         rank = count_above(values, error) if rank is None else rank
         weakest = extremes(values[rank - 1])[0] if rank and has_values(values) else 1.0
-        return cls(lengths, left[:, :rank], weakest, error)
+        return cls(lengths, left[:, :rank], weakest, error, has_length[:, None])
 
     @property
     def rank(self) -> int:
@@ -45,13 +47,13 @@ class Dependence(NamedTuple):
         """
         if self.rank == len(right) or not has_values(right):
             return
-        left, lengths = self.combinations, self.lengths[:, None]
+        left, lengths = self.combinations * self.has_length, self.lengths[:, None]
         right, allowed = right / lengths, allowed / lengths
         gaps = (right - left @ (left.mT @ right)).abs()
         # The variances that independent errors have after the projection `left leftᵀ`.
         spread = left.mT @ (allowed.mT[..., None].square() * left)
         gathered = (left @ spread * left).sum(-1).clamp_min(0).sqrt().mT
-        arithmetic = rank_bound(len(right)) * right.norm(dim=0)
+        arithmetic = rank_bound(len(right)) * right.norm(dim=0) * self.has_length
         require_within(gaps * lengths, (allowed + gathered + arithmetic) * lengths)
 
 
