@@ -143,6 +143,33 @@ def test_first_values_that_no_data_determine_are_refused(solver):
         sp.complete(observed, prior, 0.1, solver=solver)
 
 
+@pytest.mark.parametrize(
+    ("name", "shape", "lags", "coefficients"),
+    [
+        ("hankel", (22, 22), [3, 2], [0.125, -0.3125]),
+        ("hankel", (24, 39), [2, 3], [0.5, 0.1875]),
+        ("symmetric", (20, 20), [2, 5], [0.0625, -0.1875]),
+        ("symmetric", (15, 15), [1, 5], [0.00625, -0.0125]),
+        ("toeplitz", (295, 6), [1], [-0.004375]),
+    ],
+)
+def test_under_ties_the_first_values_may_die_away(name, shape, lags, coefficients):
+    structure, length = getattr(sp, name)(shape), shape[0]
+    D = np.eye(length)
+    D -= sum(a * np.eye(length, k=-k) for a, k in zip(coefficients, lags, strict=True))
+    V = structure.basis(torch.float64).to_dense().numpy()
+    steps = np.tensordot(D[max(lags) :], V.reshape(*shape, -1), 1).reshape(-1, V.shape[1])
+    y = np.random.default_rng(0).normal(size=shape)
+    expected = V @ np.linalg.solve(steps.T @ steps + np.eye(V.shape[1]), V.T @ y.ravel())
+
+    module = sp.Autoregression(lags, 0, coefficients=np.array(coefficients))
+    prior = sp.StructuredPrior(structure, base_covariance=module.requires_grad_(False)).double()
+    dense, sparse = (sp.complete(y, prior, 1.0, solver=solver) for solver in ("qr", "sparse"))
+    close(dense.mean.flatten(), expected, 1e-9)
+    close(sparse.mean.flatten(), expected, 1e-9)
+    close(sparse.log_evidence, dense.log_evidence, 1e-9)
+
+
 def test_under_a_structure_training_is_refused_and_changes_nothing():
     module = sp.Autoregression(1)
     prior = sp.StructuredPrior(sp.known_sums(9, 0), base_covariance=module)

@@ -46,6 +46,11 @@ THEMES = {
         0.7,
         f"{FLAT} {SPARSE} ask=learning design_learning=entries,scipy_sparse solver_learning=sparse",
     ),
+    "dying_series": (
+        0.3,
+        1,
+        "structure=hankel,toeplitz,symmetric,sums,fixed covariance=base C=autoregression",
+    ),
     "exact_entries": (0.8, 1.5, EXACT_ENTRIES),
     "sum": (3, 2, SUM),
     "sparse_sum": (1.5, 1.5, f"{SUM} {SPARSE}"),

@@ -252,11 +252,16 @@ def echelon(
     count, size = rows.shape
     if not count:
         return rows, right
-    # A power below 1 keeps the rounding error of a large column from being chosen.
-    weighted = np.linalg.qr(rows.T).Q.T * units ** (-2 / 3)
-    columns = scipy.linalg.qr(weighted, mode="r", pivoting=True)[1][:count]
+    columns = pivot_columns(rows, units)
     solved = np.linalg.solve(rows[:, columns], np.column_stack([rows, right]))
     rows = solved[:, :size]
     rows[:, columns] = np.eye(count)
     rows[np.abs(rows) <= error * np.linalg.norm(rows, axis=1, keepdims=True)] = 0
     return rows, solved[:, size:].reshape(right.shape)
+
+
+def pivot_columns(rows: np.ndarray, units: np.ndarray | float) -> np.ndarray:
+    """As many independent columns as there are rows, and large ones once divided by the `units`."""
+    # A power below 1 keeps the rounding error of a large column from being chosen.
+    weighted = np.linalg.qr(rows.T).Q.T * units ** (-2 / 3)
+    return scipy.linalg.qr(weighted, mode="r", pivoting=True)[1][: len(rows)]

@@ -15,7 +15,7 @@ from .._dense.rounding import EPS, membership_bound, rank_bound
 from .._plumbing.compat import as_constants
 from .._plumbing.limits import chunks, require_memory
 from .._sparse.equations import SparseEquations
-from .._sparse.independence import balancing, echelon, row_norms, scaled
+from .._sparse.independence import balancing, pivot_columns, row_norms, scaled
 from .._sparse.matrix import Sparse
 from ..structures.base import precision_of
 from ..structures.bases import DenseBases
@@ -53,7 +53,8 @@ class SparseFlat(Flat):
     """With sparse rows, such as one for each island of a map.
 
     `pins` are values that together fix every direction. There may be more than directions.
-    `generators` span the same as N, but no orthogonalisation has mixed their units.
+    `generators` span the same as N, but no orthogonalisation has mixed their units. `sizes`
+    are those of the terms behind their entries, which set each entry's rounding error.
     """
 
     exact_zeros = True
@@ -64,26 +65,26 @@ class SparseFlat(Flat):
         with as_constants():
             self.rows = Sparse.from_scipy(rows, device)
         self.count, self.pins, self.eps = rows.shape[0], pins, eps
-        self.generators, self._generators_volume = rows, 0.0
+        self.generators, self.sizes, self._generators_volume = rows, abs(rows), 0.0
 
     @classmethod
     def spanned(
-        cls, rows: csr_array, pins: np.ndarray, device: torch.device, eps: float = EPS
+        cls,
+        rows: csr_array,
+        pins: np.ndarray,
+        device: torch.device,
+        eps: float = EPS,
+        sizes: csr_array | None = None,
     ) -> "SparseFlat":
         """By independent rows, which then have the unit density. Disjoint ones stay disjoint."""
         # SciPy would sort them later in place, and with them the indices that N shares.
         generators = rows = rows.sorted_indices()
         (count, size), log_volume = rows.shape, 0.0
+        sizes = abs(rows) if sizes is None else sizes
         cure = f"{count} flat directions", "split the problem"
         if not _clearly_independent(rows, rows):  # as in echelon form, whatever the units
             require_memory(4 * count * size, *cure)
-            factors, units = balancing(rows)
-            dense = scaled(rows, factors, units).toarray()
-            reduced, _ = echelon(dense, np.zeros(count), rank_bound(0, eps), units)
-            columns = scipy.linalg.qr(reduced, mode="r", pivoting=True)[1][:count]
-            before, after = (np.linalg.slogdet(a[:, columns])[1] for a in (dense, reduced))
-            rows = csr_array(reduced / units)
-            log_volume = 2 * (before - after - np.log(factors).sum())
+            rows, log_volume = _echelon_form(rows, sizes, eps)
         lengths = row_norms(rows)
         rows, log_volume = scaled(rows, 1 / lengths), log_volume + 2 * np.log(lengths).sum()
         for _ in range(2):  # a Gram matrix loses digits, which a second pass wins back
@@ -95,7 +96,7 @@ class SparseFlat(Flat):
             rows = csr_array(scipy.linalg.solve_triangular(lower, np.eye(count), lower=True)) @ rows
             log_volume += 2 * np.log(lower.diagonal()).sum()
         flat = cls(rows, pins, device, eps)
-        flat.generators = generators
+        flat.generators, flat.sizes = generators, sizes
         flat.log_volume = flat._generators_volume = float(log_volume)
         return flat
 
@@ -114,6 +115,7 @@ class SparseFlat(Flat):
         device, eps = own[0][0].rows.device, max(flat.eps for flat, _ in own)
         whole = cls(diagonal(lambda flat: flat.rows.host()), pins, device, eps)
         whole.generators = diagonal(lambda flat: flat.generators)
+        whole.sizes = diagonal(lambda flat: flat.sizes)
         whole.log_volume = sum(flat.log_volume for flat, _ in own)
         whole._generators_volume = sum(flat._generators_volume for flat, _ in own)
         whole.exact_zeros = all(flat.exact_zeros for flat, _ in own)
@@ -139,9 +141,10 @@ class SparseFlat(Flat):
         Column j of `sources`, by default of the matrix, shows which new values give the old j.
         """
         pins = np.unique((matrix if sources is None else sources).tocsc()[:, self.pins].indices)
-        own, matrix = self.generators, matrix.sorted_indices()
-        rows = _cleaned(own @ matrix.T, abs(own) @ abs(matrix).T, rank_bound(0, self.eps))
-        flat = SparseFlat.spanned(rows, pins, self.rows.device, self.eps)
+        matrix = matrix.sorted_indices()
+        sizes = self.sizes @ abs(matrix).T
+        rows = _cleaned(self.generators @ matrix.T, sizes, rank_bound(0, self.eps))
+        flat = SparseFlat.spanned(rows, pins, self.rows.device, self.eps, sizes)
         flat.log_volume += self.log_volume - self._generators_volume
         return flat
 
@@ -157,7 +160,7 @@ class SparseFlat(Flat):
         seen, sizes = self._images(matrices)
         if _clearly_independent(seen, sizes):
             return None
-        own, eps, (factors, units) = self.generators, max(eps, self.eps), balancing(sizes)
+        eps, (factors, units) = max(eps, self.eps), balancing(sizes)
         seen, sizes = (scaled(matrix, factors, units) for matrix in (seen, sizes))
         dependence = SparseEquations(seen, torch.device("cpu"), eps, sizes)
         lost = dependence.redundant
@@ -166,9 +169,9 @@ class SparseFlat(Flat):
         parts, error = chunks(len(lost), max(seen.shape)), rank_bound(self.count, eps)
         weights = (dependence.dependencies(lost[part]).numpy() for part in parts)
         mixing = scipy.sparse.vstack([csr_array(w * (np.abs(w) > error)) for w in weights], "csr")
-        own = scaled(own, factors)
-        rows = _cleaned(mixing @ own, abs(mixing) @ abs(own), error)
-        flat = SparseFlat.spanned(rows, self.pins, self.rows.device, eps)
+        sizes = abs(mixing) @ scaled(self.sizes, factors)
+        rows = _cleaned(mixing @ scaled(self.generators, factors), sizes, error)
+        flat = SparseFlat.spanned(rows, self.pins, self.rows.device, eps, sizes)
         flat.log_volume = 0.0
         return flat
 
@@ -177,24 +180,43 @@ class SparseFlat(Flat):
         stacked = scipy.sparse.vstack(matrices, "csr")
         used, places = np.unique(stacked.indices, return_inverse=True)
         stacked = csr_array((stacked.data, places, stacked.indptr), (stacked.shape[0], len(used)))
-        columns = self._by_value[used]
-        return (stacked @ columns).T.tocsr(), (abs(stacked) @ abs(columns)).T.tocsr()
+        columns, sizes = (matrix[used] for matrix in self._by_value)
+        return (stacked @ columns).T.tocsr(), (abs(stacked) @ sizes).T.tocsr()
 
     @functools.cached_property
-    def _by_value(self) -> csr_array:
-        return self.generators.T.tocsr()
+    def _by_value(self) -> tuple[csr_array, csr_array]:
+        return self.generators.T.tocsr(), self.sizes.T.tocsr()
 
     def fewest_pins(self) -> tuple[np.ndarray, float]:
         """One pin for each direction, far apart, and `log det(N[:, pins])²`."""
         block = self.generators[:, self.pins]
         if block.nnz == self.count == len(self.pins):  # each has its own
             return self.pins, 2 * np.log(np.abs(block.data)).sum() - self._generators_volume
-        factors, units = balancing(block)
+        factors, units = balancing(self.sizes[:, self.pins])
         balanced = scaled(block, factors, units).toarray()
         upper, order = scipy.linalg.qr(balanced, mode="r", pivoting=True)
         chosen = order[: self.count]
         volume = np.log(np.abs(upper.diagonal()) / (factors * units[chosen])).sum()
         return self.pins[chosen], 2 * volume - self._generators_volume
+
+
+def _echelon_form(rows: csr_array, sizes: csr_array, eps: float) -> tuple[csr_array, float]:
+    """`B⁻¹ rows` for a block B of their columns, and `log det B²`.
+
+    A direction may decay through any number of decades, so no entry is small beside its row. It is
+    zero only within its own error, which is `eps · |B⁻¹| |B| |B⁻¹ rows|` after one refinement.
+    """
+    factors, units = balancing(sizes)
+    dense = scaled(rows, factors, units).toarray()
+    columns = pivot_columns(dense, units)
+    block = dense[:, columns]
+    inverse = np.linalg.inv(block)
+    reduced = inverse @ dense
+    reduced += inverse @ (dense - block @ reduced)
+    reduced[:, columns] = np.eye(len(block))
+    terms = np.abs(inverse) @ np.abs(block) @ np.abs(reduced)
+    reduced[np.abs(reduced) <= rank_bound(0, eps) * terms] = 0
+    return csr_array(reduced / units), 2 * (np.linalg.slogdet(block)[1] - np.log(factors).sum())
 
 
 def _cleaned(sums: csr_array, terms: csr_array, error: float) -> csr_array:

@@ -222,8 +222,14 @@ class Innovations(Covariance):
             scipy.sparse.eye_array(n)
             for n in (self.size // lags.length // lags.stride, lags.stride)
         )
-        rows = scipy.sparse.kron(scipy.sparse.kron(before, csr_array(series), "csr"), after, "csr")
-        flat = SparseFlat.spanned(rows, np.flatnonzero(lags.times < lags.order), self.device)
+        # A series that has died away is known only beside what it was, as it is to `DᵀD`.
+        peaks = np.maximum.accumulate(np.abs(series), 1) * (series != 0)
+        rows, sizes = (
+            scipy.sparse.kron(scipy.sparse.kron(before, csr_array(one), "csr"), after, "csr")
+            for one in (series, peaks)
+        )
+        pins = np.flatnonzero(lags.times < lags.order)
+        flat = SparseFlat.spanned(rows, pins, self.device, sizes=sizes)
         return _FixedFlat(lags.precision(self.taps), flat)
 
 
