@@ -55,9 +55,12 @@ RARE = {
     "a conflict with a flat belief that the equations fix, in small units": 100019521,
     "exact rows of zeros among many others": 135005730,
 }
+RARE_AT_MID_SIZE = {
+    "exact rows beside what the normal equations leave undetermined": 143000062,
+}
 
 
-@pytest.mark.parametrize("seed", RARE.values(), ids=RARE)
-def test_rare_problems(seed):
-    examination = examine(seed)
+@pytest.mark.parametrize("kind", RARE | RARE_AT_MID_SIZE)
+def test_rare_problems(kind):
+    examination = examine(RARE[kind]) if kind in RARE else examine(RARE_AT_MID_SIZE[kind], "mid")
     assert not examination.failures and examination.counts["condition", "passed"]

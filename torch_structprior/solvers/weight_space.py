@@ -103,15 +103,16 @@ class WeightSpace(Solution):
         best = torch.cat([sizes / lengths, sizes.new_zeros(1)]).amax()
         sizes = sizes.where(sizes > 0, lengths * best.where(best > 0, 1.0))
         # Undoing that scaling grades the null space, since some directions are hardly seen.
-        gains, unseen = lengths / sizes, _null_space(seen(free / sizes))
+        gains, (unseen, condition) = lengths / sizes, _null_space(seen(free / sizes))
         lost = graded_basis(gains[:, None] * unseen, gains) / lengths[:, None]
         if exact is not None and exact.sizes is not None and lost.shape[1]:
             _, spread = extremes(best * gains.amax())  # which magnifies that mixing
             lost = solve_lower(self._in_units(free @ lost).mT, lost.mT).mT
-            eps = max(tilt(self.prior, self.data), flat.eps, amplified(EPS, spread))
+            eps = max(tilt(self.prior, self.data), flat.eps, amplified(EPS, spread * condition))
             rows = exact.design.dense()
             errors = dependence_bound(rows.shape, eps) * exact.sizes.lengths
-            lost = lost @ _null_space(rows @ free @ lost / errors.where(errors > 0, 1.0)[:, None])
+            unseen, _ = _null_space(rows @ free @ lost / errors.where(errors > 0, 1.0)[:, None])
+            lost = lost @ unseen
         if not lost.shape[1]:
             return free, self.transform
         if flat.moves:
@@ -177,7 +178,12 @@ class WeightSpace(Solution):
         return torch.cat([solve_lower(self.lower, rows.mT).square().sum(0) for rows in pieces])
 
 
-def _null_space(matrix: Tensor) -> Tensor:
-    """Orthonormal columns, where singular values up to 1 count as zero."""
+def _null_space(matrix: Tensor) -> tuple[Tensor, float]:
+    """Orthonormal columns, where singular values up to 1 count as zero.
+
+    Also gives the condition number of the rest, which magnifies their rounding error.
+    """
     dependence = Dependence.of(matrix, matrix.new_ones(len(matrix)), 1.0)
-    return complement(matrix.mT @ dependence.combinations)
+    _, norm = extremes(matrix.norm())
+    condition = norm / dependence.weakest if dependence.rank else 1.0
+    return complement(matrix.mT @ dependence.combinations), condition
