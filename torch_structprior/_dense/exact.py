@@ -21,7 +21,7 @@ class Dependence(NamedTuple):
     combinations: Tensor  # (k, rank): orthonormal, of the rows over their lengths
     weakest: float  # the least singular value that counts
     error: float  # of a row over its length
-    has_length: Tensor | bool = True  # (k, 1); a row with none has no unit, and 1 in `lengths`
+    has_length: Tensor  # (k, 1); a row with none has no unit, and 1 in `lengths`
 
     @classmethod
     def of(

@@ -165,7 +165,7 @@ class Dual(Solution):
                 live = ((lengths > 0) | (unit.diagonal() != 0))[:, None]
                 hidden = hidden * scale[:, None] * live
                 fixed = lengths * (unit.detach().diagonal() <= rank_bound(len(unit), asymmetry))
-                dependence = Dependence(scale, basis * live, weakest, error, live)
+                dependence = Dependence(scale, basis, weakest, error, live)
                 require_met(self.data, dependence, residual, allowed + hidden, fixed)
                 if (lower := try_cholesky(basis.mT @ unit @ basis)) is not None:
                     root = solve_lower(lower, basis.mT @ unit).mT
