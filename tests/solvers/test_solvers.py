@@ -274,6 +274,15 @@ def test_the_automatic_rule():
     assert chosen(scipy.sparse.eye_array(110**2), 0.1, (110, 110)) == "iterative"
 
 
+def test_iteration_finishes_a_small_system_that_rounding_slows():
+    random = np.random.default_rng(0)
+    design = random.normal(size=(60, 100)) * np.logspace(0, 5, 60)[:, None]
+    y = design @ random.normal(size=(100, 2))
+    expected = np.linalg.lstsq(np.vstack([design, np.eye(100)]), np.pad(y, ((0, 100), (0, 0))))[0]
+    prior = sp.StructuredPrior(sp.unstructured(100)).double()
+    close(prior.condition(design, y, solver="iterative", max_iterations=400).mean, expected.T, 1e-6)
+
+
 def test_iterative_reports_failure_and_marks_estimates():
     prior = sp.StructuredPrior(sp.hankel((25, 25)), 2.0, 0.5)
     design, y = randn(200, 625) / 10, randn(200)

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._checks.arrays import as_count, as_scale
 from .._plumbing.compat import has_values
 from .._plumbing.implicit import correction
+from .._plumbing.limits import fits
 from .._plumbing.progress import progress_bar
 
 Product = Callable[[Tensor], Tensor]
@@ -59,6 +60,35 @@ class _Best(NamedTuple):
         return _Best(*(new.where(lower, old) for new, old in pairs))
 
 
+class _Directions:
+    """Keeps each direction p conjugate to all earlier ones, which rounding undoes in the short
+    recurrence. Then n steps suffice for n unknowns, at any condition number:
+
+        p = z - Σ_j (zᵀ H p_j) / (p_jᵀ H p_j) · p_j
+    """
+
+    def __init__(self, like: Tensor) -> None:
+        self.size, self.count = like.shape[-1], 0
+        self.kept = like.new_empty(3, *like.shape[:-1], self.size, self.size)
+
+    @staticmethod
+    def suffice(like: Tensor, steps: int) -> bool:
+        """Whether these steps are sure to finish, and their directions fit in memory."""
+        return like.shape[-1] <= steps and fits(3 * like.numel() * like.shape[-1])
+
+    def add(self, direction: Iterate, image: Tensor, curvature: Tensor) -> None:
+        self.count %= self.size  # more cannot be conjugate, so it starts again
+        parts = torch.stack([*direction, image / curvature])
+        self.kept[..., self.count, :] = parts.where(curvature > 0, 0.0)
+        self.count += 1
+
+    def conjugate(self, z: Iterate) -> Iterate:
+        *earlier, images = self.kept[..., : self.count % self.size, :]
+        weights = z.x[..., None, :] @ images.mT
+        pairs = zip(z, earlier, strict=True)
+        return Iterate(*(new - (weights @ old)[..., 0, :] for new, old in pairs))
+
+
 class NotConvergedError(torch.linalg.LinAlgError):
     """The steps ran out, or made no sense."""
 
@@ -71,7 +101,10 @@ def conjugate_gradients(
     start: Iterate | None = None,
     goal: Goal | None = None,
 ) -> Iterate:
-    """Solve `H x = right` for each row of `right`. `precondition` multiplies by M ≈ H⁻¹."""
+    """Solve `H x = right` for each row of `right`. `precondition` multiplies by M ≈ H⁻¹.
+
+    Once half of the steps are spent, a small system goes on with all its directions in memory.
+    """
     x, dual, residual = torch.zeros_like(right), torch.zeros_like(right), right
     direction = Iterate(precondition(right), right)
     square = dot(right, direction.x)
@@ -82,6 +115,7 @@ def conjugate_gradients(
         square = dot(residual, direction.x)
     preconditioned, active, peak = direction.x, square != 0, torch.zeros_like(square)
     best = _Best(x, dual, torch.full_like(square, math.inf))
+    earlier: _Directions | None = None
     digits = max(-math.log10(stopping.tolerance), 0.0)
     with progress_bar("solving", digits) as bar:
         for steps in range(stopping.max_iterations + 1):
@@ -108,8 +142,13 @@ def conjugate_gradients(
                 bar.update(max(-math.log10(max(worst, stopping.tolerance)) - bar.n, 0.0))
             elif steps:  # one step shows shapes and devices
                 break
+            if steps == stopping.max_iterations // 2 and _Directions.suffice(right, steps):
+                earlier, direction = _Directions(right), Iterate(preconditioned, residual)
             image = _of_rows(operator, direction, active[..., 0])
             curvature = dot(direction.x, image)
+            if earlier is not None:
+                earlier.add(direction, image, curvature)
+                square = dot(residual, direction.x)
             step = torch.where(active, square / curvature.where(curvature > 0, math.nan), 0.0)
             if goal is not None and goal.eps:  # a row that broke down has NaN in its direction
                 direction = Iterate(*(part.where(active, 0.0) for part in direction))
@@ -117,6 +156,9 @@ def conjugate_gradients(
             residual = residual.addcmul(-step, image)
             preconditioned = precondition(residual)
             previous, square = square, dot(residual, preconditioned)
+            if earlier is not None:
+                direction = earlier.conjugate(Iterate(preconditioned, residual))
+                continue
             memory = torch.where(active, square / previous, 0.0)
             direction = Iterate(
                 preconditioned.addcmul(memory, direction.x),
