@@ -23,6 +23,9 @@ CANCELLED = 256 * EPS
 # What the Gram matrix of unit rows cannot tell from zero: some hundred times its rounding error.
 GRAM_SHIFT = 512 * EPS
 
+# This condition number leaves about nine digits. Above it, QR is worth its time.
+WORST_CONDITION = 1e7
+
 # Above this condition number an answer is mostly rounding error, which deserves a warning.
 HOPELESS_CONDITION = 1e12
 

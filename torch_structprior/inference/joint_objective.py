@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._dense.linalg import LOG_2PI
-from .._dense.rounding import EPS, HOPELESS_CONDITION, rank_bound
+from .._dense.rounding import EPS, HOPELESS_CONDITION, WORST_CONDITION, rank_bound
 from .._plumbing.random import fixed_probes
 from .._plumbing.scales import own_scales
 from ..covariances import Covariance
@@ -20,7 +20,7 @@ from ..covariances.sources import CovarianceSource
 from ..measurements.grouping import group_entries
 from ..measurements.observations import Observations
 from ..solvers.base import Solution
-from ..solvers.choice import QUICK, WORST_CONDITION, Costs
+from ..solvers.choice import QUICK, Costs
 from ..solvers.dual import with_copied_designs
 from ..solvers.problem import Gaussian
 from ..solvers.repeated import solve_step, too_stiff, trusted_condition

@@ -18,9 +18,10 @@ from .._plumbing.limits import TooLargeError, memory_errors
 from ..covariances.arguments import CovarianceLike
 from ..covariances.base import scalar_variance
 from ..measurements.checking import CheckedData, DesignLike, as_design, design_labels
+from ..measurements.grouping import group_entries
 from ..operators.functional import FunctionalCovariance
 from ..solvers.base import Solution
-from ..solvers.choice import Costs, direct_solver, solve
+from ..solvers.choice import Costs, direct_solver, solve, solve_directly
 from ..solvers.observing import observe
 from ..structures import Structure
 from ..structures.checks import as_entries, require_entries, require_labels
@@ -306,14 +307,14 @@ class Posterior(Sampler):
         """A log-determinant needs a factorisation."""
         if not solution.estimated:
             return solution
-        costs = Costs(self._prior, solution.data)
+        costs = Costs(self._prior, group_entries(self._prior.space, solution.data))
         name = direct_solver(costs)
         if obstacle := costs.obstacle(name):
             raise TooLargeError(
                 f"the evidence and the density need a factorisation, and {obstacle.reason}; to "
                 "choose the scales without one, use sp.maximize_evidence"
             )
-        return solve(self._prior, solution.data, name)
+        return solve_directly(costs, name)
 
     def _like(self) -> Tensor:
         return torch.empty(0, dtype=self._dtype, device=self._prior.device)

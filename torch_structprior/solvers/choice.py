@@ -22,7 +22,7 @@ import torch
 from linear_operator.utils.warnings import NumericalWarning
 
 from .._dense.conjugate_gradients import NotConvergedError, Stopping
-from .._dense.rounding import GAP_CONDITION, HOPELESS_CONDITION
+from .._dense.rounding import GAP_CONDITION, HOPELESS_CONDITION, WORST_CONDITION
 from .._plumbing.compat import no_autocast
 from .._plumbing.limits import TooLargeError, fits, memory_shortfall
 from ..measurements.grouping import group_entries
@@ -47,7 +47,6 @@ PATIENCE = 5.0  # seconds that the digits of QR are worth
 EXACTNESS = 2.0  # how many times longer an exact solver may take than iteration
 LARGEST_DENSE = 10_000  # the order of a matrix that is still factorised if there is another way
 LARGEST_DETOUR = 4096  # unknowns up to which an ill-conditioned dual problem goes to QR
-WORST_CONDITION = 1e7  # leaves about nine digits
 SHORTER_GAPS = (
     "a prior of lower order; or shorten the longest gap or forecast, which stiffens a walk"
 )
@@ -90,9 +89,17 @@ def solve(
             except NotConvergedError:
                 if solver != "auto" or not _is_affordable(costs, name := direct_solver(costs)):
                     raise
-        if solver == "auto" and name in ("cholesky", "dual"):
+        return solve_directly(costs, name, solver, stopping)
+
+
+def solve_directly(
+    costs: Costs, name: str, asked: str = "auto", stopping: Stopping | None = None
+) -> Solution:
+    """Run this exact solver. Unless it was `asked` for, it hands on an ill-conditioned problem."""
+    with no_autocast(costs.prior.device):
+        if asked != name and name in ("cholesky", "dual"):
             return _checked(costs, name)
-        return _checked_sparse(costs, solver, stopping) if name == "sparse" else costs.run(name)
+        return _checked_sparse(costs, asked, stopping) if name == "sparse" else costs.run(name)
 
 
 def require_known(solver: str) -> None:
