@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._plumbing.compat import extremes, has_values
-from .linalg import log_volume, solve_lower
+from .linalg import graded_qr, log_volume, solve_lower
 from .rounding import count_above, rank_bound, require_within
 
 
@@ -70,7 +70,7 @@ def solve_white(rows: Tensor, right: Tensor, dependence: Dependence) -> WhiteSol
     """For M `(k, p)` and r `(k, C)`, with derivatives of any order at this rank."""
     lengths, left = dependence.lengths[:, None], dependence.combinations
     unit = rows / lengths
-    fixed, upper = torch.linalg.qr(unit.mT @ left)
+    fixed, upper = graded_qr(unit.mT @ left)
     start = fixed @ solve_lower(upper.mT, left.mT @ (right / lengths))
     volume = log_volume(unit @ fixed, dependence.lengths, dependence.error / dependence.weakest)
     return WhiteSolution(start, fixed, volume, 1 / dependence.weakest)

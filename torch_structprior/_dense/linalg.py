@@ -68,6 +68,19 @@ def try_cholesky(matrix: Tensor) -> Tensor | None:
     return None if anywhere(failed) else lower
 
 
+def graded_qr(matrix: Tensor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
+    """`torch.linalg.qr`, but the large rows go first, so that the small ones keep their digits."""
+    order = matrix.detach().norm(dim=1).argsort(descending=True, stable=True)
+    basis, upper = torch.linalg.qr(matrix[order], mode=mode)
+    return basis if mode == "r" else basis[order.argsort()], upper
+
+
+def gram_factor(rows: Tensor) -> Tensor:
+    """The Cholesky factor of `rowsᵀ rows`, by QR, which does not square the condition number."""
+    _, upper = graded_qr(rows, "reduced" if is_differentiated(rows) else "r")
+    return upper.mT * upper.detach().diagonal().sign()
+
+
 def require_symmetric(matrix: Tensor, name: str, eps: float) -> None:
     matrix = matrix.detach()
     if matrix.numel() and anywhere((matrix - matrix.mT).abs() > eps**0.5 * matrix.abs().max()):
@@ -268,7 +281,7 @@ def safe_sqrt(x: Tensor) -> Tensor:
 
 def complement(columns: Tensor) -> Tensor:
     """An orthonormal basis, with derivatives, of what independent columns leave out."""
-    rest = torch.linalg.qr(columns.detach(), mode="complete").Q[:, columns.shape[1] :]
+    rest = graded_qr(columns.detach(), "complete")[0][:, columns.shape[1] :]
     if not is_differentiated(columns):
         return rest
     basis = torch.linalg.qr(columns).Q
