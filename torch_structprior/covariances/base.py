@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._dense.linalg import LOG_2PI, identity, narrowed
+from .._dense.linalg import LOG_2PI, gram_factor, identity, narrowed
 from .._dense.rounding import EPS, rank_bound
 from .._plumbing.limits import require_memory
 from .._plumbing.random import standard_normal
@@ -131,7 +131,7 @@ class Covariance(ABC):
         """A `size` × `rank` root of C. A multiple of the identity may be given as a scalar."""
         require_memory(4 * self.size**2, f"a dense root of order {self.size}", "draw samples")
         if self.root_size > self.rank == self.size:
-            return torch.linalg.cholesky(self.dense())
+            return gram_factor(self.root_transpose(identity(self.size, self.device)).mT)
         root = self.root_multiply(identity(self.root_size, self.device)).mT
         return root if self.root_size == self.rank else narrowed(root, self.rank, self.scales())
 

@@ -204,7 +204,7 @@ class _LowRank(_Route):
         self.inner, self.whiten = _route(base.base, structure), base.base.whiten
         self.space, self.kept = self.inner.space, self.inner.moved(base.factors.mT)
         self.removed = self.whiten(base.factors.mT - self.kept)
-        self.lower = capacitance_factor(self.removed, self.removed)
+        self.lower = capacitance_factor(self.removed)
         factors = solve_lower(self.lower, self.space.reduce_flat(self.kept)).mT
         before = solve_lower(self.lower, base.factors.mT).detach().norm(dim=0)
         scales = coordinate_scales(self.space, before)

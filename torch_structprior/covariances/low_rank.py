@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._dense.linalg import (
+    gram_factor,
     identity,
     log_diagonal,
     on_columns,
@@ -20,9 +21,9 @@ from .base import Covariance
 _CLEARLY_INDEPENDENT = 1e-3
 
 
-def capacitance_factor(left: Tensor, right: Tensor) -> Tensor:
-    """The Cholesky factor of `I + left rightᵀ`, for two `(r, n)` with a semi-definite product."""
-    return torch.linalg.cholesky(identity(len(left), left.device) + left @ right.mT)
+def capacitance_factor(white: Tensor) -> Tensor:
+    """The Cholesky factor of `I + white whiteᵀ`, for `(r, n)`."""
+    return gram_factor(torch.cat([white.mT, identity(len(white), white.device)]))
 
 
 class LowRankUpdate(Covariance):
@@ -47,7 +48,7 @@ class LowRankUpdate(Covariance):
     @lazy
     def _lower(self) -> Tensor:
         """The Cholesky factor of M."""
-        return capacitance_factor(self._solved, self.factors.mT)
+        return capacitance_factor(self.base.whiten(self.factors.mT))
 
     def multiply(self, x: Tensor) -> Tensor:
         return self.base.multiply(x) + x @ self.factors @ self.factors.mT
@@ -63,9 +64,17 @@ class LowRankUpdate(Covariance):
     def root_size(self) -> int:
         return self.base.root_size + self.factors.shape[1]
 
+    def _weights(self, x: Tensor) -> Tensor:
+        """The most probable a in `x = U a + e`."""
+        return on_columns(solve_factored, self._lower, x @ self._solved.mT)
+
     def solve(self, x: Tensor) -> Tensor:
-        weights = on_columns(solve_factored, self._lower, x @ self._solved.mT)
-        return self.base.solve(x) - weights @ self._solved
+        return self.base.solve(x) - self._weights(x) @ self._solved
+
+    def whiten(self, x: Tensor) -> Tensor:
+        # Large factors would magnify the rounding error of `solve`.
+        weights = self._weights(x)
+        return torch.cat([self.base.whiten(x - weights @ self.factors.mT), weights], -1)
 
     def logdet(self) -> Tensor:
         return self.base.logdet() + 2 * log_diagonal(self._lower)
