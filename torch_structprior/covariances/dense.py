@@ -45,9 +45,8 @@ class Dense(Covariance):
         return cls(lower, PsdFactor(lower))
 
     @classmethod
-    def from_precision(cls, precision: Tensor) -> "Dense":
-        # Factorised from the last row up, so that the inverse factor is lower triangular.
-        upper = torch.linalg.cholesky(precision.flip(0, 1)).flip(0, 1)
+    def from_inverse_root(cls, upper: Tensor) -> "Dense":
+        """`(U Uᵀ)⁻¹`, for an upper triangular U, so that the root `U⁻ᵀ` is lower triangular."""
         return cls.from_cholesky(solve_lower(upper.mT, identity(len(upper), upper.device)))
 
     @classmethod

@@ -131,13 +131,9 @@ class _Kriging(_Route):
     def _coordinates(self, w: Tensor) -> Tensor:
         if self.space.identity_basis:
             return w
-        if isinstance(self.base, Diagonal):
-            return self.tied.multiply(self.space.reduce_flat(self.base.solve(w)))
-        # Only the part off the space goes through the solve, which may lose digits.
-        w = w if self.held is None else w * ~self.held
-        inside = self.space.reduce_flat(w)
-        pull = self.space.reduce_flat(self.base.solve(w - self.space.expand_flat(inside)))
-        return inside + self.tied.multiply(pull)
+        if isinstance(self.tied, Restricted):
+            return self.tied.nearest(w if self.held is None else w * ~self.held)
+        return self.tied.multiply(self.space.reduce_flat(self.base.solve(w)))
 
     def moved(self, change: Tensor) -> Tensor:
         x = self._coordinates(change)

@@ -230,9 +230,16 @@ class Innovations(Covariance):
         )
         pins = np.flatnonzero(lags.times < lags.order)
         flat = SparseFlat.spanned(rows, pins, self.device, sizes=sizes)
-        return _FixedFlat(lags.precision(self.taps), flat)
+        return _FixedFlat(self, flat)
 
 
 class _FixedFlat(Intrinsic):
+    def __init__(self, moving: Innovations, flat: SparseFlat) -> None:
+        super().__init__(moving.sparse_form().precision, flat)
+        self.moving = moving
+
+    def whiten(self, x: Tensor) -> Tensor:
+        return self.moving.whiten(x)
+
     def logdet(self) -> Tensor:
         return self.matrix.values.new_zeros(())

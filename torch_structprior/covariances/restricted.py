@@ -1,6 +1,7 @@
 """A regular covariance conditioned on a structure, in that structure's coordinates."""
 
 import functools
+import math
 import warnings
 from collections.abc import Callable
 
@@ -9,8 +10,8 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from .._dense.conjugate_gradients import solve_symmetric
-from .._dense.linalg import identity
-from .._dense.rounding import HOPELESS_CONDITION, rank_bound
+from .._dense.linalg import condition_number, gram_factor, identity
+from .._dense.rounding import HOPELESS_CONDITION, WORST_CONDITION, rank_bound
 from .._plumbing.compat import is_transformed
 from .._plumbing.lazy import lazy
 from .._plumbing.limits import TooLargeError, chunks, fits
@@ -25,6 +26,8 @@ from .sparse_precision import SparsePrecision
 
 # Coordinates up to which K is formed as a matrix at once, and up to which it is formed if need be.
 SMALL, LARGEST_MATRIX = 1024, 10_000
+_QUICK_QR, _LARGEST_QR = 1e9, 1e11  # operations: about 0.1 and 10 seconds
+_STIFF_PASSES = 3  # each of which wins back digits that `C⁻¹ w` has lost
 _FEW = 8  # times fewer coordinates than entries
 
 
@@ -32,7 +35,7 @@ class Restricted(Covariance):
     """`K = (Vᵀ C⁻¹ V)⁻¹`. Its inverse is as cheap as C's; K itself needs a factor or iteration."""
 
     def __init__(self, base: Covariance, structure: Structure) -> None:
-        self.base, self.structure = base, structure
+        self.base, self.structure, self._is_stiff = base, structure, False
         self.size, self.device = structure.rank, base.device
         self.grad_enabled = torch.is_grad_enabled()
         if (flat := base.sparse_flat()) is not None:
@@ -78,26 +81,48 @@ class Restricted(Covariance):
 
     @lazy
     def _factored(self) -> Covariance:
-        """K in a form that has a root and a determinant."""
+        """K in a form that has a root and a determinant. QR finds it if `Vᵀ C⁻¹ V` is stiff."""
+        found: Covariance | None = None
+        try:
+            found, condition = self._by_precision()
+        except torch.linalg.LinAlgError:
+            condition = math.inf
+        self._is_stiff = condition > WORST_CONDITION
+        work = self.size**2 * self.structure.size
+        limit = WORST_CONDITION if work <= _QUICK_QR else HOPELESS_CONDITION
+        has_qr = self.flat is None and work <= _LARGEST_QR and fits(6 * work // max(self.size, 1))
+        if condition > limit and has_qr:
+            lower = gram_factor(self.whiten(identity(self.size, self.device)).mT.flip(1))
+            found = Dense.from_inverse_root(lower.flip(0, 1))
+            condition = condition_number(lower) ** 0.5
+        stiff = (
+            f"this prior on {self.structure} has {'no' if found is None else 'few'} right digits, "
+            "since its precision is nearly singular in float64; use a lower order or a shorter "
+            "lengthscale, or fix more entries"
+        )
+        if found is None:
+            raise torch.linalg.LinAlgError(stiff)
+        if condition > HOPELESS_CONDITION:
+            warnings.warn(stiff, NumericalWarning, stacklevel=2)
+        return found
+
+    def _by_precision(self) -> tuple[Covariance, float]:
+        """From a Cholesky factor of `Vᵀ C⁻¹ V`, with its condition number."""
+        if self._sparse is not None and (self.size > SMALL or self.flat is not None):
+            return self._sparse, self._sparse.condition_number()
         if self._sparse is not None:
-            if self.base.flat is not None and self._sparse.condition_number() > HOPELESS_CONDITION:
-                warnings.warn(
-                    f"this prior on {self.structure} has few right digits, since its precision is "
-                    "nearly singular in float64; fix more entries, or use a lower order",
-                    NumericalWarning,
-                    stacklevel=2,
-                )
-            small = self.size <= SMALL and self.flat is None
-            return Dense.from_precision(self._sparse.matrix.dense()) if small else self._sparse
-        if self.size > LARGEST_MATRIX or not fits(6 * self.size**2):
+            precision = self._sparse.matrix.dense()
+        elif self.size > LARGEST_MATRIX or not fits(6 * self.size**2):
             raise TooLargeError(
                 f"the variances, root and determinant of this base_covariance on {self.structure} "
                 "are too large to find exactly; draw samples, condition with solver='iterative', "
                 "or use sp.Smooth or sp.Precision with ties and at most a few other constraints"
             )
-        unit = identity(self.size, self.device)
-        parts = chunks(self.size, self.structure.size)
-        return Dense.from_precision(torch.cat([self.solve(unit[part]) for part in parts]))
+        else:
+            unit, parts = identity(self.size, self.device), chunks(self.size, self.structure.size)
+            precision = torch.cat([self.solve(unit[part]) for part in parts])
+        lower = torch.linalg.cholesky(precision.flip(0, 1))
+        return Dense.from_inverse_root(lower.flip(0, 1)), condition_number(lower)
 
     def _worth_factorising(self) -> bool:
         if "_factored" in vars(self) or self.base.flat is not None:
@@ -114,6 +139,17 @@ class Restricted(Covariance):
         if self._worth_factorising():
             return self._factored.multiply(x)
         return solve_symmetric(self.solve, self._projected, x)
+
+    def nearest(self, w: Tensor) -> Tensor:
+        """`K Vᵀ C⁻¹ w`: the coordinates of the member that is nearest to w in C's own norm."""
+        structure = self.structure
+        x = structure.reduce_flat(w)
+        for _ in range(_STIFF_PASSES):  # only what is left goes through the solve
+            pull = structure.reduce_flat(self.base.solve(w - structure.expand_flat(x)))
+            x = x + self.multiply(pull)
+            if not self._is_stiff:
+                break
+        return x
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         return self.multiply(self.draw_precision(count, generator))
