@@ -52,6 +52,8 @@ class WeightSpace(Solution):
     """
 
     transform: Tensor  # T, (m, k), or a scalar for a multiple of the identity
+    proper_root: Tensor  # of the prior, apart from its flat directions; or such a scalar
+    determined: Tensor  # (m, f): the flat directions that the data reach
     shift: Tensor | None = None  # (m, C)
     prior_rows: Tensor | None = None  # the prior on u is |rows u - right|²; None for |u|²
     prior_right: Tensor | None = None
@@ -69,11 +71,14 @@ class WeightSpace(Solution):
     def _change_variables(self, exact: Block | None, visibility: Visibility) -> None:
         covariance = self.prior.covariance
         self.transform, self._known_terms = covariance.dense_root(), EvidenceTerms()
+        self.proper_root = self.transform
+        self.determined = self.transform.new_zeros(covariance.size, 0)
         if (flat := covariance.flat) is not None:
             free, root = self._determined(flat, exact, visibility)
             # Flat directions have no scale, so they take one that suits the others.
             upper = self._in_units(free) / typical_scale(self.prior)
-            self.transform = torch.cat([root, solve_lower(upper.mT, free.mT).mT], 1)
+            self.proper_root, self.determined = root, solve_lower(upper.mT, free.mT).mT
+            self.transform = torch.cat([root, self.determined], 1)
             self.prior_rows = identity(self.transform.shape[1], self.prior.device)[: root.shape[1]]
             logdet = flat.log_volume + 2 * log_diagonal(upper)
             self._known_terms = EvidenceTerms(rows=-free.shape[1], logdet=logdet)
