@@ -35,6 +35,10 @@ _ROUNDING = 1e-2  # below this a step would shrink quadratically, so one that do
 _SUSPICIOUS_STEPS, _MOST_STEPS = 8, 200
 _CANCELS = 1e3  # a misfit beyond this many times the terms of another formula costs more digits
 _LEAST_WEIGHT = EPS**4  # keeps the noise finite, and is nothing beside any prior's precision
+# The least weight over the slope. Beyond it the rounding of `z = η + slope / weight` would swamp
+# the other counts in a QR factorisation, and below it the curvature changes nothing.
+_LEAST_CURVATURE = 1e-12
+_LONGEST_STEP = 32.0  # in η, beyond doubling it. Far out, rounding would decide what is better
 
 
 class CountedRows(NamedTuple):
@@ -73,7 +77,8 @@ class CountData:
     def derivatives(self, eta: Tensor) -> Derivatives:
         found = [block.counts.derivatives(own) for block, own in self._split(eta)]
         slope, weight, third = map(torch.cat, zip(*found, strict=True))
-        return Derivatives(slope, weight.clamp_min(_LEAST_WEIGHT), third)
+        least = _LEAST_WEIGHT + _LEAST_CURVATURE * slope.detach().abs()
+        return Derivatives(slope, weight.maximum(least), third)
 
     def working(self, eta: Tensor) -> Observations:
         """The Gaussian data of Newton's step from η."""
@@ -147,13 +152,14 @@ def _improved(
     A point's `pull` α has `Φᵀ α = C⁻¹ x`. So the prior's `xᵀ C⁻¹ x` changes by
     `(η₂ - η₁)ᵀ (α₁ + α₂)`, and C need not be inverted.
     """
-    before = data.log_likelihood(eta)
-    while (new_eta - eta).abs().amax() > _ROUNDING:
-        after = data.log_likelihood(new_eta)
-        if after - (new_eta - eta) @ (pull + new_pull) / 2 > before:
+    before, step, change = data.log_likelihood(eta), new_eta.detach() - eta, new_pull - pull
+    longest = _LONGEST_STEP + eta.abs().amax()
+    while _ROUNDING < (length := step.abs().amax()) < torch.inf:
+        after = data.log_likelihood(eta + step) - step @ (pull + change / 2)
+        if length <= longest and after > before:
             break
-        new_eta, new_pull = (eta + new_eta) / 2, (pull + new_pull) / 2
-    return new_eta.detach(), new_pull
+        step, change = step / 2, change / 2
+    return eta + step, pull + change
 
 
 @torch.no_grad()
