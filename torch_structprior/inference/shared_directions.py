@@ -20,7 +20,7 @@ from .._sparse.independence import scaled
 from .._sparse.matrix import Sparse
 from ..covariances.flat import SparseFlat
 from ..solvers.problem import Gaussian
-from ..structures.base import precision_of, sparse_basis_of
+from ..structures.base import entry_errors, precision_of, sparse_basis_of
 from .sum_units import SumUnits
 
 _NEAR = 0.99  # the squared cosine from which an angle is measured again, without the squaring
@@ -60,7 +60,13 @@ def shared_directions(parts: list[Gaussian], units: SumUnits | None) -> list[Sha
         tensors, mixing = _as_tensors(parts[k], rows), np.eye(flat.count)
         if units is not None:
             tensors = scaled(tensors, 1 / units.entries.cpu().numpy())
-        own, weights = _within(tensors, list(kept.values()), eps)
+        own, weights, sines = _within(tensors, list(kept.values()), eps)
+        # Covariates such as a year and its square are known far better along some directions.
+        errors = [_errors(parts[k], rows, own, units)]
+        for (j, old), w in zip(kept.items(), weights, strict=False):
+            errors.append(_errors(parts[j], old.rows, old.mixing @ w, units))
+        same = sines <= _bound(tensors.shape[0], np.sum(errors, 0))
+        own, weights = own[:, same], [w[:, same] for w in weights]
         if own.shape[1]:
             pairs = zip(kept.items(), weights, strict=True)
             basis, upper = orthonormal_by_rows(_directions(rows, own).mT)
@@ -92,13 +98,30 @@ def _directions(rows: Sparse, weights: np.ndarray) -> Tensor:
     return rows.T.times(torch.as_tensor(weights.T.copy(), device=rows.device))
 
 
+def _errors(
+    part: Gaussian, rows: Sparse, weights: np.ndarray, units: SumUnits | None
+) -> np.ndarray:
+    """The rounding error of each of these directions, as a tensor in the entries' units."""
+    assert part.covariance.flat is not None
+    errors = entry_errors(part.space, _directions(rows, weights))
+    if errors is None:
+        eps = max(part.covariance.flat.eps, precision_of(part.space).basis)
+        return np.full(weights.shape[1], eps)
+    return (errors if units is None else errors / units.entries).norm(dim=1).cpu().numpy()
+
+
+def _bound(size: int, errors: np.ndarray | float) -> np.ndarray:
+    """The sine up to which two directions with these errors are the same."""
+    return np.maximum(4 * errors, max(rank_bound(size), membership_bound(EPS)))
+
+
 def _within(
     tensors: csr_array, earlier: list[_Kept], eps: float
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The combinations of these tensors that lie in the span of the earlier ones, and their
-    weights there, for each part."""
+) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+    """The combinations of these tensors that may lie in the span of the earlier ones; their
+    weights there, for each part; and the sines of their angles with it."""
     if not earlier:
-        return np.zeros((tensors.shape[1], 0)), []
+        return np.zeros((tensors.shape[1], 0)), [], np.zeros(0)
     others = scipy.sparse.hstack([part.tensors for part in earlier], "csr")
     mixing = scipy.linalg.block_diag(*(part.mixing for part in earlier))
     gram = mixing.T @ (others.T @ others).toarray() @ mixing
@@ -111,6 +134,7 @@ def _within(
         step = np.linalg.solve(gram, mixing.T @ (others.T @ left))
         weights, left = weights + step, left - others @ (mixing @ step)
     _, sines, turn = np.linalg.svd(left, full_matrices=False)
-    turn = turn[sines <= max(rank_bound(tensors.shape[0], eps), membership_bound(EPS))].T
+    within = sines <= _bound(tensors.shape[0], eps)
+    turn = turn[within].T
     ends = np.cumsum([part.mixing.shape[1] for part in earlier])[:-1]
-    return near @ turn, np.split(weights @ turn, ends)
+    return near @ turn, np.split(weights @ turn, ends), sines[within]

@@ -233,6 +233,9 @@ class Structure(ExactModule, ABC):
     def _entry_scales(self, scales: Tensor) -> Tensor:
         return (scales.norm() / self.size**0.5).expand(self.size)
 
+    def _entry_errors(self, z: Tensor) -> Tensor | None:
+        return None
+
     def _row_sizes(self, device: torch.device) -> Tensor | None:
         return None
 
@@ -296,6 +299,11 @@ def coordinate_scales(structure: Structure, scales: Tensor) -> Tensor:
 def entry_scales(structure: Structure, scales: Tensor) -> Tensor:
     """The size `(n,)` of the terms in each entry, from those of the coordinates."""
     return structure._entry_scales(scales)
+
+
+def entry_errors(structure: Structure, z: Tensor) -> Tensor | None:
+    """The rounding error `(..., n)` of `V z`, if more is known of it than the basis's precision."""
+    return structure._entry_errors(z)
 
 
 def row_sizes(structure: Structure, device: torch.device) -> Tensor | None:

@@ -32,7 +32,7 @@ class Span(Structure):
         super().__init__(given.shape[:-1], result_dtype(dtype), device_of(X))
         self.rank = given.shape[-1]
         columns = given.detach().to(self.device, torch.float64, copy=True).reshape(-1, self.rank)
-        eps = given_precision(columns, dtype)
+        self._columns_eps = eps = given_precision(columns, dtype)
         self.eps = amplified(eps, _require_independent(columns, eps))
         self.register_buffer("columns", columns)
         self.axis_labels = labels_of(X, "X", *((mode,) for mode in range(len(self.shape))), None)
@@ -52,9 +52,10 @@ class Span(Structure):
             unit = identity(self.rank, device)
             weights = unit[:, order] @ solve_upper(upper, unit)
             # A residue in place of a zero would give a unit to a direction that no row sees.
-            terms = torch.outer((columns * factors).norm(dim=1), (weights.mT / factors).norm(dim=1))
-            real = basis.abs() > rank_bound(0) * terms.clamp_max(self.size**-0.5)
-            return basis * real, weights
+            # It leaves T, so that V stays a combination of the columns in its smallest rows too.
+            residues = weights * (columns.norm(dim=0)[:, None] * weights.abs() <= rank_bound(0))
+            basis, terms = basis - columns @ residues, columns.abs() @ weights.abs()
+            return basis * (basis.abs() > rank_bound(0) * terms), weights - residues
 
         return cached(self, ("factors", device), build)
 
@@ -83,6 +84,10 @@ class Span(Structure):
 
     def _entry_scales(self, scales: Tensor) -> Tensor:
         return (self._factors(scales.device)[0] * scales).norm(dim=1)
+
+    def _entry_errors(self, z: Tensor) -> Tensor:
+        coefficients = z @ self._value_rows(z.device).mT
+        return self._columns_eps * coefficients.abs() @ self.columns.to(z.device).abs().mT
 
     def _row_sizes(self, device: torch.device) -> Tensor:
         sizes = _row_lengths(self.columns.to(device))
