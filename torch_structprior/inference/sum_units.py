@@ -21,6 +21,8 @@ def sum_units(parts: list[Gaussian]) -> SumUnits | None:
     scales = _stated_scales(parts) if flat else None
     if scales is None or not (known := scales > 0).any():
         return None
+    # A variance may be next to nothing where a flat part moves the entry as far as any other.
+    scales = torch.stack([scales, *(_moved_alike(part, scales) * known for part in flat)]).amax(0)
     if not known.all():  # such an entry has the unit that the flat parts give it, or the smallest
         weights, largest = scales.reciprocal().where(known, 0.0), scales.max()
         own = [entry_scales(part.space, _of_coordinates(part, weights, largest)) for part in flat]
@@ -39,6 +41,14 @@ def _stated_scales(parts: list[Gaussian]) -> Tensor | None:
         sizes = (row_sizes(part.space, part.device) for part in parts)
         stated = [own for own in sizes if own is not None]
     return torch.stack(stated).norm(dim=0) if stated else None
+
+
+def _moved_alike(part: Gaussian, scales: Tensor) -> Tensor:
+    """How far each entry moves, when each coordinate moves by the scale of its main entries."""
+    if (basis := sparse_basis_of(part.space)) is None:
+        return torch.zeros_like(scales)
+    rows = Sparse.from_scipy(basis, part.device)
+    return rows.row_norms(rows.T.row_norms(scales))
 
 
 def _of_coordinates(part: Gaussian, weights: Tensor, largest: Tensor | float) -> Tensor:
