@@ -187,16 +187,18 @@ class SparseFlat(Flat):
     def _by_value(self) -> tuple[csr_array, csr_array]:
         return self.generators.T.tocsr(), self.sizes.T.tocsr()
 
-    def fewest_pins(self) -> tuple[np.ndarray, float]:
-        """One pin for each direction, far apart, and `log det(N[:, pins])²`."""
+    def fewest_pins(self, scales: np.ndarray) -> tuple[np.ndarray, float]:
+        """One pin for each direction, and `log det(N[:, pins])²`.
+
+        They lie far apart, and where the directions are large beside the values' `scales`.
+        """
         block = self.generators[:, self.pins]
         if block.nnz == self.count == len(self.pins):  # each has its own
             return self.pins, 2 * np.log(np.abs(block.data)).sum() - self._generators_volume
         factors, units = balancing(self.sizes[:, self.pins])
         balanced = scaled(block, factors, units).toarray()
-        upper, order = scipy.linalg.qr(balanced, mode="r", pivoting=True)
-        chosen = order[: self.count]
-        volume = np.log(np.abs(upper.diagonal()) / (factors * units[chosen])).sum()
+        chosen = pivot_columns(balanced, units * scales[self.pins])
+        volume = np.linalg.slogdet(balanced[:, chosen])[1] - np.log(factors * units[chosen]).sum()
         return self.pins[chosen], 2 * volume - self._generators_volume
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._dense.linalg import complement
 from .._dense.rounding import HOPELESS_CONDITION
+from .._plumbing.compat import as_constants, unwrapped
 from .._plumbing.lazy import lazy
 from .._plumbing.limits import require_memory
 from .._sparse.matrix import Sparse
@@ -42,10 +43,12 @@ class Intrinsic(Covariance):
     @lazy
     def _pinned(self) -> tuple[SparsePrecision, Tensor]:
         """Q̃⁻¹, and `log det Q̃ - log pdet Q`."""
-        pins, log_volume = self.flat.fewest_pins()
-        diagonal, pins = self.matrix.diagonal().detach(), np.sort(pins)
+        diagonal = self.matrix.diagonal().detach()
+        diagonal = diagonal.where(diagonal > 0, _typical(diagonal))
+        with as_constants():
+            pins, log_volume = self.flat.fewest_pins(unwrapped(diagonal).rsqrt().cpu().numpy())
+        pins = np.sort(pins)
         weights = diagonal[self.matrix.index(pins)]
-        weights = weights.where(weights > 0, _typical(diagonal))
         starts = np.searchsorted(pins, np.arange(self.size + 1))
         pinned = self.matrix + Sparse(starts, pins, weights, self.matrix.shape)
         return SparsePrecision(pinned, always_factorise=True), weights.log().sum() + log_volume

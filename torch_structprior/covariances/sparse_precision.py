@@ -49,10 +49,12 @@ class SparsePrecision(Covariance):
     def condition_number(self) -> float:
         """That of Q scaled to a unit diagonal, from one step of inverse iteration.
 
-        The step starts from a constant, since it is smooth vectors that a stiff prior leaves free.
+        The step starts from a constant, since it is smooth vectors that a stiff prior leaves free,
+        and from random signs, since it is their differences that the parts of a sum leave free.
         """
-        scale = self.matrix.diagonal().sqrt()
-        return float((scale * self.multiply(scale)).abs().max()) if self.size else 1.0
+        scale, signs = self.matrix.diagonal().sqrt(), fixed_probes(1, self.size, self.device).sign()
+        starts = torch.cat([scale[None], scale * signs])
+        return float((scale * self.multiply(starts)).abs().max()) if self.size else 1.0
 
     @torch.no_grad()
     def is_regular(self) -> bool:
