@@ -187,3 +187,14 @@ def test_counts_that_the_best_fit_misses_by_a_hundred_log_units(rate):
     mode = sp.complete(y, sp.Covariates(X), sp.Binomial(1636)).mode.numpy()
     assert mode.min() < -30
     close(X.T @ (y - 1636 * scipy.special.expit(mode)), np.zeros(2), 1e-5)
+
+
+@pytest.mark.parametrize("solver", ["dual", "iterative"])
+def test_the_error_of_the_mean_puts_no_member_off_the_support(solver):
+    t = np.linspace(0, 1, 22)
+    A, design = np.exp(-np.outer([2, 5, 11], t)), t ** np.arange(2)[:, None]
+    structure = sp.constrained(22, A, A @ np.sin(5 * t))
+    prior = sp.StructuredPrior(structure, 30.0, base_covariance=sp.Smooth(100.0, 2)).double()
+    y = design @ np.sin(5 * t) + 0.1
+    expected, found = (prior.condition(design, y, 1e-5, name) for name in ("qr", solver))
+    close(found.log_prob(expected.mean), expected.log_prob(expected.mean), 1e-6)
