@@ -89,7 +89,8 @@ class SparseEquations:
         left = self.rows.times(x) - right
         if not readable(left):
             return x - right_inverse(left)
-        if (size(left) <= MET * size(gaps)).all():
+        # What is left of a much larger start must be met beside its own size too.
+        if (size(left) <= MET * size(gaps)).all() and (size(left)[0] <= MET * x.norm(dim=-1)).all():
             return x
         terms = size(self.rows.abs().times(start.detach().abs() + x.detach().abs()))
         for _ in range(_MOST_PASSES):

@@ -217,9 +217,7 @@ class Posterior(Sampler):
         if solution.log_peak_ratio is not None:
             # Bayes' rule about the mean, which needs no dense covariance.
             result = prior.covariance.log_density(x)
-            # The mean's own error may leave the support, and its draws go with it.
             inside = prior.supports(w, prior.off_range(x), solution.support_eps)
-            inside = inside | prior.supports(w, prior.off_range(x + centre), solution.support_eps)
             rows = x.reshape(result.numel(), x.shape[-1])
             for design, _, noise, _ in solution.data.blocks:
                 white = noise.whiten(design.forward(rows))
