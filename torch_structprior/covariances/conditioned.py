@@ -11,7 +11,7 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from .._dense.linalg import complement, identity, log_diagonal, solve_lower, solve_upper
-from .._dense.rounding import EPS, HOPELESS_CONDITION, amplified
+from .._dense.rounding import EPS, HOPELESS_CONDITION, WORST_CONDITION, amplified
 from .._plumbing.compat import extremes, has_values, is_transformed, readable
 from .._plumbing.lazy import lazy
 from .._plumbing.limits import chunks, require_memory
@@ -31,6 +31,15 @@ FEW_EQUATIONS = 2048
 _MANY, _QUICK_FACTOR = 64, 1.0
 _NEARLY_EXPLAINED = 1e-2  # the share of a variance that is left
 _ACCURACY = 1e-9  # relative, of a variance
+_MOST_REDONE = 10**8  # numbers in the products that give variances one by one: a few seconds
+_TOO_ALIKE = (
+    "under this covariance, float64 cannot tell the structure's equations apart; for sp.Smooth, "
+    "use a shorter lengthscale or a lower order"
+)
+_FEW_DIGITS = (
+    "these variances have few right digits, because the equations explain nearly all of "
+    "base_covariance; for sp.Smooth, use a shorter lengthscale or a lower order"
+)
 
 
 class _Fit(NamedTuple):
@@ -79,7 +88,10 @@ class Conditioned(Covariance):
         parts = chunks(self.equations.count, self.size)
         spread = (self.base.multiply(self.rows.select(part).dense()) for part in parts)
         gram = torch.cat([self.rows.times(piece) for piece in spread])
-        return FullFactor.of((gram + gram.mT) / 2)
+        try:
+            return FullFactor.of((gram + gram.mT) / 2)
+        except torch.linalg.LinAlgError as error:
+            raise torch.linalg.LinAlgError(_TOO_ALIKE) from error
 
     @lazy
     @torch.no_grad()
@@ -179,7 +191,16 @@ class Conditioned(Covariance):
         if self.base.as_diagonal() is not None:
             explained = variances.square() * self.equations.explained(self._gram)
             return self._without_cancellation((variances - explained).clamp_min(0), variances)
-        return self._given_equations(variances, lambda x: x)
+        found = self._given_equations(variances, lambda x: x)
+        # The equations may fix as many values as they are. More have lost digits to the difference.
+        lost = WORST_CONDITION * found < variances
+        if not (self.rank and readable(found)) or lost.sum() <= self.equations.count:
+            return found
+        if lost.sum() * self.size <= _MOST_REDONE:
+            return self._as_squares(found, lost)
+        if (HOPELESS_CONDITION * found < variances).sum() > self.equations.count:
+            warnings.warn(_FEW_DIGITS, NumericalWarning, stacklevel=2)
+        return found
 
     def row_variances(self, rows: Sparse) -> Tensor:
         single = np.diff(rows.starts).max(initial=0) <= 1
@@ -212,11 +233,17 @@ class Conditioned(Covariance):
             self._warn_if_imprecise()
         error = EPS * given.detach().square() / least
         lost = (found < _NEARLY_EXPLAINED * given) & (error > _ACCURACY * found.maximum(least))
+        return self._as_squares(found, lost)
+
+    def _as_squares(self, found: Tensor, lost: Tensor) -> Tensor:
+        """`found`, with the `lost` variances from the root, one by one."""
         (index,) = lost.nonzero().unbind(1)
         for part in chunks(len(index), self.size) if len(index) else ():
             units = found.new_zeros(part.stop - part.start, self.size)
             units.scatter_(1, index[part, None], 1.0)
-            found = found.index_copy(0, index[part], self.root_transpose(units).square().sum(1))
+            # Projecting twice wins back the digits that G squares away.
+            white = self.root_transpose(self._transposed(units))
+            found = found.index_copy(0, index[part], white.square().sum(1))
         return found
 
     def _warn_if_imprecise(self) -> None:

@@ -18,9 +18,10 @@ from .._dense.linalg import (
     try_cholesky,
 )
 from .._dense.rounding import EPS, HOPELESS_CONDITION, dependence_bound, rank_bound
-from .._plumbing.compat import anywhere, extremes
+from .._plumbing.compat import anywhere, extremes, has_values
 from .._plumbing.lazy import lazy
 from .._plumbing.limits import chunks, require_memory
+from .._plumbing.random import ROUGH_DRAWS, fixed_probes
 from .._sparse.equations import MET
 from ..covariances import Covariance
 from ..measurements.design import Design
@@ -123,8 +124,7 @@ class Dual(Solution):
         self.terms = EvidenceTerms(white.square().sum(), len(white), logdet)
         if not self.data.has_exact:
             self.log_peak_ratio = (logdet - sum(block.noise.logdet() for block in blocks)) / 2
-        variances = noise.diagonal()
-        self._cancels = (marginal.diagonal() > _CANCELLING_RATIO * variances) & (variances > 0)
+        self._diagonals = marginal.detach().diagonal().clone(), noise.detach().diagonal().clone()
 
     def _whitened(self, rows: Tensor) -> Tensor:
         blocks = self.data.blocks
@@ -201,9 +201,23 @@ class Dual(Solution):
     def condition_number(self) -> float:
         # Return inf to ask for QR with no warning: after squaring, a small eigenvalue cannot be
         # told from a zero one.
-        number = condition_number(self.lower)
-        cancels = number < HOPELESS_CONDITION and anywhere(self._cancels)
+        number, (marginal, noise) = condition_number(self.lower), self._diagonals
+        terms = marginal.maximum(self._uncancelled())
+        if len(terms) and has_values(terms):
+            number *= extremes((terms / marginal).where(marginal > 0, 1.0))[1]
+        cancels = anywhere((terms > _CANCELLING_RATIO * noise) & (noise > 0))
+        cancels = cancels and number < HOPELESS_CONDITION
         return math.inf if self.dependent is not None or cancels else number
+
+    @torch.no_grad()
+    def _uncancelled(self) -> Tensor:
+        """About each row's variance before equations took their share of it, or 0 if none did."""
+        covariance, (marginal, _) = self.prior.covariance, self._diagonals
+        plain = not covariance.singular or covariance.as_diagonal() is not None
+        if plain or len(marginal) < self.data.rows:  # the latter for whitened rows
+            return torch.zeros_like(marginal)
+        probes = fixed_probes(ROUGH_DRAWS, covariance.size, covariance.device).sign()
+        return self._measure(probes * covariance.scales()).square().mean(0)
 
     def _whiten(self, columns: Tensor) -> Tensor:
         return solve_lower(self.lower, columns if self.range is None else self.range.mT @ columns)
