@@ -41,9 +41,10 @@ class Cholesky(WeightSpace):
         lengths = gram.detach().diagonal().sqrt()
         visibility = Visibility(lambda free: free.mT @ gram @ free / error, lengths, error**0.5)
         self._change_variables(next(iter(self.data.blocks), None), visibility)
-        square = cross.new_zeros(())
+        square = shifted = cross.new_zeros(())
         if self.shift is not None:  # |r - Φ shift|² = |r|² + shiftᵀ (G shift - 2 b)
             moved = gram @ self.shift
+            shifted = (lengths @ self.shift.detach().abs()).square().sum()
             square, cross = (self.shift * (moved - 2 * cross)).sum(), cross - moved
         if self.prior_right is not None:
             square = square + self.prior_right.square().sum()
@@ -56,7 +57,7 @@ class Cholesky(WeightSpace):
             )
         half = solve_lower(lower, right)
         explained = half.square().sum()
-        self._explained = explained.detach()
+        self._terms = explained.detach() + shifted
         self._finish(solve_upper(lower.mT, half), lower, square - explained, 0)
         if data.blocks and is_differentiated(gram):
             # Autograd holds the rows anyway, and a root of a singular G would lose derivatives.
@@ -83,5 +84,5 @@ class Cholesky(WeightSpace):
         if not has_values(self.lower):
             return 1.0
         # The evidence is a difference of two sums of squares, which cancel when noise is tiny.
-        _, cancellation = extremes(self._explained / (1 + self.log_evidence.detach().abs()))
+        _, cancellation = extremes(self._terms / (1 + self.log_evidence.detach().abs()))
         return max(condition_number(self.lower), cancellation)
