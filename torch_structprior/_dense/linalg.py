@@ -210,7 +210,9 @@ def psd_factor(matrix: Tensor, name: str | None, eps: float = EPS) -> PsdFactor:
         raise ValueError(
             f"{name} must be positive semi-definite, but has the eigenvalue {least:.3g}"
         )
-    if lower is not None and basis.shape[1] == size:
+    # The errors of n² entries add up to √n of one in any direction, however large the largest is.
+    regular = len(values) == size and not anywhere(values[0] <= rank_bound(size, eps) * size**0.5)
+    if lower is not None and (regular or basis.shape[1] == size):
         return PsdFactor(lower)
     kept, basis = values[null.shape[1] :], scaling.weights(basis)
     if null.shape[1] and len(kept):
