@@ -79,8 +79,8 @@ class _WidePosterior(NamedTuple):
     right: Tensor
 
     def times_root(self, features: Tensor) -> Tensor:
-        spread, left, right = (t.to(features.dtype) for t in (self.spread, self.left, self.right))
-        return (features + features @ left @ right.mT) * spread
+        wide = features.double()  # the sum cancels where the data explain much
+        return ((wide + wide @ self.left @ self.right.mT) * self.spread).to(features.dtype)
 
 
 def _weight_posterior(
@@ -96,8 +96,8 @@ def _weight_posterior(
     lower = factor(identity(white.shape[-2], white.device) + white @ white.mT)
     dual = solve_factored(lower, residual / train.noise.double().sqrt()[..., None])
     mean = (dual.mT @ white).mT * spread
-    parts = mean, spread, inverse_root_update(white.mT, lower), white.mT
-    return _WidePosterior(*(part.to(train.dtype) for part in parts))
+    left = inverse_root_update(white.mT, lower)
+    return _WidePosterior(mean.to(train.dtype), spread, left, white.mT)
 
 
 class LowRankStrategy(DenseStrategy):
