@@ -3,6 +3,7 @@
 The oracle is the definition, in 80 digits.
 """
 
+import gpytorch
 import mpmath
 import numpy as np
 import pytest
@@ -198,3 +199,66 @@ def test_the_error_of_the_mean_puts_no_member_off_the_support(solver):
     y = design @ np.sin(5 * t) + 0.1
     expected, found = (prior.condition(design, y, 1e-5, name) for name in ("qr", solver))
     close(found.log_prob(expected.mean), expected.log_prob(expected.mean), 1e-6)
+
+
+@pytest.mark.parametrize(("lengthscale", "order"), [(20.0, 4), (40.0, 4), (300.0, 2)])
+def test_sums_that_explain_nearly_all_of_a_smooth_prior(lengthscale, order):
+    shape, seen = (3, 50), np.arange(0, 150, 7)
+    steps = [(2 * lengthscale * np.sin(np.pi * np.arange(n) / 2 / n)) ** 2 for n in shape]
+    spectrum = (1 + np.add.outer(*steps)).ravel() ** -order
+    cosines = np.kron(*(scipy.fft.idct(np.eye(n), axis=0, norm="ortho") for n in shape))
+    # The sums remove just the cosines that are constant along the first mode.
+    root = (cosines * (spectrum / spectrum.mean()) ** 0.5)[:, 50:]
+    outputscale = 150 / (root**2).sum()
+    C, y = outputscale * root @ root.T, np.sin(seen)
+    gain = np.linalg.solve(C[np.ix_(seen, seen)] + 0.01 * np.eye(len(seen)), C[seen]).T
+
+    smooth = sp.Smooth(lengthscale, order)
+    prior = sp.StructuredPrior(sp.known_sums(shape, 0, 0.0), outputscale, base_covariance=smooth)
+    found = prior.double().condition(np.eye(150)[seen], y, 0.01)
+    close(prior.variance.flatten(), C.diagonal(), 1e-5)
+    close(found.mean.flatten(), gain @ y, 1e-6)
+    close(found.variance.flatten(), (C - gain @ C[seen]).diagonal(), 1e-6)
+
+
+def test_draws_meet_equations_that_explain_nearly_all_of_the_prior():
+    structure = sp.constrained(300, np.linspace(0, 1, 300) ** np.arange(3)[:, None])
+    prior = sp.StructuredPrior(structure, base_covariance=sp.Smooth(100.0, 3))
+    generator, seen = torch.Generator().manual_seed(0), np.arange(0, 300, 5)
+    y = prior.sample(generator=generator)[seen]
+    found = prior.condition(sp.Entries(seen), y, 1e-4, "dual")
+    assert structure.contains(found.sample((20,), generator)).all()
+
+
+def test_a_large_level_costs_a_float32_covariance_no_eigenvalue():
+    t = np.arange(300)
+    C, y = (1000 + np.exp(-np.abs(t[:, None] - t) / 10)).astype(np.float32), np.sin(t[::2] / 9)
+    gain = np.linalg.solve(C[::2, ::2] + 0.01 * np.eye(150), C[::2]).T
+    found = white(300, base_covariance=C).condition(sp.Entries(t[::2]), y, 0.01)
+    close(found.variance, (C - gain @ C[::2]).diagonal(), 1e-6)
+
+
+def test_the_evidence_of_precise_and_exact_rows_with_a_large_offset():
+    random = np.random.default_rng(141)
+    design = 1000 + random.normal(size=(20, 3))
+    deviations = 10 ** random.uniform(-4, -1) * np.exp(3 * random.normal(size=20))
+    deviations[:2] = 0
+    y = design @ random.normal(size=3) / 1000 + deviations * random.normal(size=20)
+    expected = regression(mp.eye(3), design, deviations**2, y)[1]
+    close(white(3).condition(design, y, deviations**2).log_evidence, expected, 1e-6)
+
+
+def test_a_float32_process_with_more_offset_features_than_points():
+    X = 2000 + torch.randn(30, 30, generator=torch.Generator().manual_seed(0))
+    likelihood = gpytorch.likelihoods.GaussianLikelihood()
+    likelihood.noise = 0.01
+    model = sp.StructuredGP(X[:20], X[:20, 0], likelihood, sp.StructuredPrior(sp.unstructured(30)))
+    _, values, turn = np.linalg.svd(X[:20].double().numpy())
+    expected = (X[20:].numpy() @ turn.T) ** 2 @ (1 / (1 + np.pad(values, (0, 10)) ** 2 / 0.01))
+    close(model.eval()(X[20:]).variance, expected, 1e-3)
+
+
+def test_equations_that_a_smooth_prior_makes_alike_are_refused_by_name():
+    structure = sp.known_sums((3, 50), 0, 0.0)
+    with pytest.raises(torch.linalg.LinAlgError, match="cannot tell the structure's equations"):
+        sp.StructuredPrior(structure, base_covariance=sp.Smooth(1e4, 4)).sample()
