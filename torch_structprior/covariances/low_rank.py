@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._dense.linalg import (
+    condition_number,
     gram_factor,
     identity,
     log_diagonal,
@@ -11,6 +12,7 @@ from .._dense.linalg import (
     solve_factored,
     solve_lower,
     solve_upper,
+    try_cholesky,
 )
 from .._dense.rounding import count_above
 from .._plumbing.compat import anywhere, is_differentiated, readable
@@ -20,10 +22,17 @@ from .base import Covariance
 # The least singular value of unit rows whose Gram matrix still leaves ten digits.
 _CLEARLY_INDEPENDENT = 1e-3
 
+# Up to this condition number Cholesky keeps 13 digits, and QR would double the time of a fit.
+_WELL_CONDITIONED = 1e3
+
 
 def capacitance_factor(white: Tensor) -> Tensor:
     """The Cholesky factor of `I + white whiteᵀ`, for `(r, n)`."""
-    return gram_factor(torch.cat([white.mT, identity(len(white), white.device)]))
+    unit = identity(len(white), white.device)
+    lower = try_cholesky(unit + white @ white.mT) if readable(white) else None
+    if lower is not None and condition_number(lower) <= _WELL_CONDITIONED:
+        return lower
+    return gram_factor(torch.cat([white.mT, unit]))
 
 
 class LowRankUpdate(Covariance):
