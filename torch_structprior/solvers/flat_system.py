@@ -54,6 +54,7 @@ class FlatForm(CovarianceForm):
     projections are those of `x / units`.
     """
 
+    guessed = True
     pins: Tensor | None = None  # orthonormal rows along which H is given the precision of M
 
     def __init__(self, prior: Gaussian, data: DataTerm, stopping: Stopping) -> None:

@@ -128,6 +128,7 @@ class PrecisionSystem(ABC):
     clearly_undetermined: Tensor | None = None
     stays_in_range = True  # of H, up to rounding
     by_precision = False  # whether it multiplies by C⁻¹, and not by C
+    guessed = True  # whether M is other than C, so that `M⁻¹ ≤ H` may fail
 
     def __init__(self, covariance: Covariance, data: DataTerm, stopping: Stopping) -> None:
         self.covariance, self.data, self.stopping = covariance, data, stopping
@@ -223,7 +224,7 @@ class PrecisionSystem(ABC):
 
         def trusted(step: Iterate, left: Iterate) -> Tensor:
             norm = self._norm(Iterate(before.x + step.x, before.dual + step.dual))
-            margin = at_first * self.by_precision / (_ERROR_PER_TOLERANCE * norm.clamp_min(TINY))
+            margin = at_first * self.guessed / (_ERROR_PER_TOLERANCE * norm.clamp_min(TINY))
             margin = margin.clamp(1, _ERROR_PER_TOLERANCE / _REFINED_PER_TOLERANCE)
             return margin * self._error(left) <= accuracy * norm
 
@@ -320,6 +321,8 @@ class PrecisionForm(PrecisionSystem):
 
 class CovarianceForm(PrecisionSystem):
     """For any prior, singular too: with M = C, the iteration itself gives `C⁻¹ x`."""
+
+    guessed = False
 
     def precondition(self, x: Tensor) -> Tensor:
         return self.covariance.multiply(x)
