@@ -262,3 +262,57 @@ def test_equations_that_a_smooth_prior_makes_alike_are_refused_by_name():
     structure = sp.known_sums((3, 50), 0, 0.0)
     with pytest.raises(torch.linalg.LinAlgError, match="cannot tell the structure's equations"):
         sp.StructuredPrior(structure, base_covariance=sp.Smooth(1e4, 4)).sample()
+
+
+class Trends(gpytorch.models.ExactGP):
+    """A sum of polynomials, with one outputscale for each row of y."""
+
+    def __init__(self, x, y, noise, degrees, scales):
+        super().__init__(x, y, gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise))
+        self.powers = [torch.arange(degree + 1) for degree in degrees]
+        parts = (sp.StructuredKernel(white(len(k)), lambda x, k=k: x**k) for k in self.powers)
+        total = gpytorch.kernels.AdditiveKernel(*parts)
+        self.kernel = gpytorch.kernels.ScaleKernel(total, batch_shape=y.shape[:-1]).to(x.dtype)
+        self.kernel.outputscale = torch.tensor(scales, dtype=x.dtype)
+
+    def features(self, x):
+        return torch.cat([x**k for k in self.powers], -1).double().numpy()
+
+    def forward(self, x):
+        return gpytorch.distributions.MultivariateNormal(0 * x[..., 0], self.kernel(x))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize(
+    ("count", "degrees"), [(30, (2, 2)), (30, (3, 3)), (4, (2, 1)), (4, (2, 2)), (4, (4,))]
+)
+def test_a_process_with_powers_of_years(count, degrees, dtype):
+    x, new = (torch.tensor(t, dtype=dtype)[:, None] for t in (YEARS[:count], [1970.5, 1995.0]))
+    y = torch.tensor(np.stack([trend(1.0), -trend(2.0)])[:, :count], dtype=dtype)
+    noise = torch.linspace(0.5, 2.0, count, dtype=dtype)
+    model = Trends(x, y, noise, degrees, [1.0, 0.25])
+    evidence = model.likelihood(model(x)).log_prob(y)
+    (slope,) = torch.autograd.grad(evidence.sum(), model.kernel.raw_outputscale)
+    slope = slope / model.kernel.raw_outputscale.sigmoid()
+    found, error = model.eval()(new), 1e-6 if dtype == torch.float64 else 1e-2
+
+    F, T, noise = model.features(x), exact(model.features(new)), noise.double().numpy()
+    for k, scale in enumerate(model.kernel.outputscale.tolist()):
+        unit = mp.eye(F.shape[1])
+        weights, expected, _ = regression(scale * unit, F, noise, y[k])
+        up, down = (regression((scale + h) * unit, F, noise, y[k])[1] for h in (1e-5, -1e-5))
+        P = (unit / scale + exact(F.T) * exact(np.diag(noise)) ** -1 * exact(F)) ** -1
+        deviation = np.diag(rounded(T * P * T.T)) ** 0.5
+        close(evidence[k].double(), expected, error)
+        close(slope[k].double(), (up - down) / 2e-5, max(error, 1e-4))
+        close(
+            found.mean[k] / torch.tensor(deviation), rounded(T * exact(weights)) / deviation, error
+        )
+        close(found.stddev[k] / torch.tensor(deviation), np.ones(2), 1e-5)
+
+
+def test_a_process_beyond_the_reach_of_qr_warns():
+    x, y = torch.tensor(YEARS)[:, None], torch.tensor(trend(0.1))[None]
+    model = Trends(x, y, torch.full_like(y[0], 0.01), (4, 4), [1.0])
+    with pytest.warns(NumericalWarning, match="few right digits"):
+        model.likelihood(model(x)).log_prob(y)

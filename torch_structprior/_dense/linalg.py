@@ -245,18 +245,18 @@ def psd_root(matrix: Tensor, name: str | None, eps: float = EPS) -> Tensor:
 def condition_number(lower: Tensor) -> float:
     """An estimate, from below, of the condition number of `L Lᵀ` scaled to a unit diagonal.
 
-    That is the number which bounds the error of a Cholesky solve.
+    That is the number which bounds the error of a Cholesky solve. A batch gives its largest.
     """
-    if not len(lower) or not has_values(lower):
+    if not lower.numel() or not has_values(lower):
         return 1.0
     lower = lower.detach()
-    scale = torch.linalg.vector_norm(lower, dim=1, keepdim=True)
-    steps = torch.arange(1, len(lower) + 1, dtype=lower.dtype, device=lower.device)
+    scale = torch.linalg.vector_norm(lower, dim=-1, keepdim=True)
+    steps = torch.arange(1, lower.shape[-1] + 1, dtype=lower.dtype, device=lower.device)
     large = small = (steps * steps).sin()[:, None]  # a fixed start with no pattern
     for _ in range(3):
-        large = lower @ (lower.mT @ (large / large.norm() / scale)) / scale
-        small = solve_factored(lower, small / small.norm() * scale) * scale
-    _, estimate = extremes(large.norm() * small.norm())
+        large = lower @ (lower.mT @ (large / large.norm(dim=-2, keepdim=True) / scale)) / scale
+        small = solve_factored(lower, small / small.norm(dim=-2, keepdim=True) * scale) * scale
+    _, estimate = extremes(large.norm(dim=-2) * small.norm(dim=-2))
     return estimate if math.isfinite(estimate) else math.inf
 
 

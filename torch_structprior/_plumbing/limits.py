@@ -13,6 +13,7 @@ from .compat import is_differentiated, is_transformed
 from .memory import tightest_budget
 
 CHUNK = 1 << 21  # numbers in one piece of work: large for the BLAS, small for the cache
+LARGEST_DETOUR = 4096  # unknowns up to which an ill-conditioned dual problem goes to QR
 # Float64s above which glibc maps an array by itself. Smaller ones come from the heap, where the
 # small nodes of an autograd graph keep their space from being used again.
 _OFF_THE_HEAP = 1 << 22

@@ -12,9 +12,10 @@ from linear_operator import LinearOperator, to_dense, to_linear_operator
 from linear_operator.operators import ZeroLinearOperator
 from torch import Tensor
 
-from .._dense.linalg import identity, solve_factored, solve_lower, solve_upper
+from .._dense.linalg import condition_number, identity, solve_factored, solve_lower, solve_upper
 from .._dense.products import times_upper
-from .._plumbing.compat import is_transformed, no_autocast
+from .._dense.rounding import WORST_CONDITION
+from .._plumbing.compat import is_transformed, no_autocast, readable
 from ..operators.derivatives import collapsed
 from ..operators.low_rank import DenseLowRank, LowRank
 from ..operators.low_rank_noise import LowRankPlusNoise
@@ -66,8 +67,10 @@ class _NarrowPosterior(NamedTuple):
     root: Tensor
 
     def times_root(self, features: Tensor) -> Tensor:
-        root = self.root.to(features.dtype)
-        return torch.cat([*times_upper(features, root)], -1) if root.ndim == 2 else features @ root
+        dtype = torch.promote_types(features.dtype, self.root.dtype)
+        rows, root = features.to(dtype), self.root.to(dtype)
+        product = torch.cat([*times_upper(rows, root)], -1) if root.ndim == 2 else rows @ root
+        return product.to(features.dtype)
 
 
 class _WidePosterior(NamedTuple):
@@ -83,17 +86,22 @@ class _WidePosterior(NamedTuple):
         return ((wide + wide @ self.left @ self.right.mT) * self.spread).to(features.dtype)
 
 
+def _capacitance(white: Tensor) -> Tensor:
+    return identity(white.shape[-2], white.device) + white @ white.mT
+
+
 def _weight_posterior(
     train: LowRankPlusNoise, residual: Tensor
 ) -> _NarrowPosterior | _WidePosterior:
     """With `A = √(scale / noise) F`, the weights have the covariance `scale · (I + AᵀA)⁻¹`."""
     spread = collapsed(train.scale, 0).double().sqrt()[..., None, None]
-    if train.features.shape[-1] <= train.features.shape[-2]:
-        mean, lower = train.ridge.normal_equations(residual).solve()
+    lower = train.wide_factor(lambda: _capacitance(train.ridge.whitened()))
+    if lower is None:
+        mean, lower = train.ridge.fit(residual)
         root = solve_upper(lower.mT, identity(lower.shape[-1], lower.device)) * spread
-        return _NarrowPosterior(mean.to(train.dtype), root.to(train.dtype))
-    white = train.whitened()
-    lower = factor(identity(white.shape[-2], white.device) + white @ white.mT)
+        cancels = readable(lower) and condition_number(lower) > WORST_CONDITION
+        return _NarrowPosterior(mean.to(train.dtype), root if cancels else root.to(train.dtype))
+    white = train.ridge.whitened()
     dual = solve_factored(lower, residual / train.noise.double().sqrt()[..., None])
     mean = (dual.mT @ white).mT * spread
     left = inverse_root_update(white.mT, lower)

@@ -22,10 +22,9 @@ from .._dense.linalg import (
 )
 from .._dense.rounding import EPS, HOPELESS_CONDITION, WORST_CONDITION, membership_bound
 from .._plumbing.compat import anywhere
-from .._plumbing.limits import fits
+from .._plumbing.limits import LARGEST_DETOUR, fits
 from ..measurements.observations import Block, ContradictionError, Observations
 from ..solvers.base import Solution
-from ..solvers.choice import LARGEST_DETOUR
 from ..solvers.dual import Dual
 from ..solvers.iterative import SOLVES
 from ..solvers.precision_system import TINY

@@ -1,5 +1,7 @@
 """The exact sum of a low-rank kernel matrix and diagonal noise."""
 
+from collections.abc import Callable
+
 import torch
 from linear_operator import LinearOperator, settings
 from linear_operator.operators import (
@@ -9,12 +11,14 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-from .._dense.linalg import identity, solve_factored, solve_upper
+from .._dense.linalg import condition_number, identity, solve_factored, solve_upper
+from .._dense.rounding import HOPELESS_CONDITION
+from .._plumbing.compat import anywhere
+from .._plumbing.limits import LARGEST_DETOUR, fits
 from .base import Index, MatrixFreeOperator, Operand
 from .density import as_columns, dense_terms, unpack_terms
-from .derivatives import collapsed
-from .ridge import Ridge
-from .roots import ScaledUpdate, factor, inverse_root_update, root_update
+from .ridge import Ridge, warn_of_lost_digits
+from .roots import ScaledUpdate, accurate_factor, factor, inverse_root_update, root_update
 
 
 class LowRankPlusNoise(MatrixFreeOperator):
@@ -81,20 +85,34 @@ class LowRankPlusNoise(MatrixFreeOperator):
     def _wide(self) -> bool:
         return self.features.shape[-1] > self.features.shape[-2]
 
-    def _dense_factor(self) -> Tensor:
-        return factor(self.to(torch.float64).to_dense())
+    def _in_float64(self) -> Tensor:
+        return self.to(torch.float64).to_dense()
 
-    def whitened(self) -> Tensor:
-        """`A = √(scale / noise) F` in float64. The matrix is `√noise (I + A Aᵀ) √noise`."""
-        scale, noise = collapsed(self.scale, 0).double(), collapsed(self.noise, 1).double()
-        return self.features * scale.sqrt()[..., None, None] / noise.sqrt()[..., None]
+    def _dense_factor(self) -> Tensor:
+        return factor(self._in_float64())
+
+    def wide_factor(self, form: Callable[[], Tensor]) -> Tensor | None:
+        """The factor of the N×N matrix that `form` gives, or None where `ridge` is better."""
+        if not self._wide:
+            return None
+        matrix = form()
+        if (lower := accurate_factor(matrix)) is not None:
+            return lower
+        width = self.features.shape[-1]
+        affordable = width <= LARGEST_DETOUR and fits(8 * self.batch_shape.numel() * width**2)
+        if affordable and not (anywhere(self.noise <= 0) or anywhere(self.scale <= 0)):
+            return None
+        lower = factor(matrix)
+        if condition_number(lower) > HOPELESS_CONDITION:
+            warn_of_lost_digits()
+        return lower
 
     @property
     def _has_dense_root(self) -> bool:
         return self._wide or self.size(-1) <= settings.max_cholesky_size.value()
 
     def _update_root(self, inverse: bool) -> LinearOperator:
-        white = self.whitened()
+        white = self.ridge.whitened()
         lower = factor(identity(white.shape[-1], white.device) + white.mT @ white)
         left = (inverse_root_update if inverse else root_update)(white, lower).to(self.dtype)
         rows = self.noise.pow(-0.5 if inverse else 0.5).expand(*self.batch_shape, -1)
@@ -121,8 +139,8 @@ class LowRankPlusNoise(MatrixFreeOperator):
 
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         rhs = right_tensor[:, None] if right_tensor.ndim == 1 else right_tensor
-        if self._wide:
-            result = solve_factored(self._dense_factor(), rhs.double()).to(rhs)
+        if (lower := self.wide_factor(self._in_float64)) is not None:
+            result = solve_factored(lower, rhs.double()).to(rhs)
         else:
             result = self.ridge.solve(rhs)
         result = result[..., 0] if right_tensor.ndim == 1 else result
@@ -137,8 +155,8 @@ class LowRankPlusNoise(MatrixFreeOperator):
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Tensor | None, Tensor | None]:
         rhs = as_columns(inv_quad_rhs, self)
-        if self._wide:
-            terms = dense_terms(self._dense_factor(), rhs)
+        if (lower := self.wide_factor(self._in_float64)) is not None:
+            terms = dense_terms(lower, rhs)
         else:
             terms = self.ridge.density_terms(rhs)
         return unpack_terms(terms, self, inv_quad_rhs, logdet, reduce_inv_quad)

@@ -5,19 +5,34 @@ The weights w solve `(I + r G) w = r b`. Then, by Woodbury's identity and the de
     M⁻¹ rhs = (rhs - F w) / noise
     rhsᵀ M⁻¹ rhs = |rhs - F w|² / noise + |w|² / scale
     log det M = log det (I + r G) + Σ log noise
+
+Where G squares too many digits away, w and the determinant come from a QR factorisation of
+`[√(scale / noise) F; I]`.
 """
 
+import warnings
 from typing import NamedTuple
 
 import torch
+from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from .._dense.cross_products import cross_products
-from .._dense.linalg import identity, log_diagonal, solve_factored
-from .._plumbing.compat import is_differentiated, is_transformed
+from .._dense.linalg import condition_number, identity, log_diagonal, solve_factored, solve_upper
+from .._dense.rounding import HOPELESS_CONDITION
+from .._plumbing.compat import anywhere, is_differentiated, is_transformed
 from .density import pack_terms
 from .derivatives import collapsed, with_higher_derivatives
-from .roots import factor
+from .roots import accurate_factor, factor
+
+
+def warn_of_lost_digits() -> None:
+    warnings.warn(
+        "this Gaussian process has few right digits, since the noise is tiny beside the kernel; "
+        "centre and scale the inputs, or raise the noise",
+        NumericalWarning,
+        stacklevel=3,
+    )
 
 
 class RidgeEquations(NamedTuple):
@@ -27,11 +42,15 @@ class RidgeEquations(NamedTuple):
     cross: Tensor  # b (..., m, C)
     ratio: Tensor  # r (...)
 
-    def solve(self) -> tuple[Tensor, Tensor]:
-        """The weights, and the Cholesky factor of `I + r G`."""
+    def solve(self) -> tuple[Tensor, Tensor] | None:
+        """The weights, and the Cholesky factor of `I + r G`; or None if they need QR."""
         gram, cross, ratio = self
         shared = collapsed(ratio, 0)[..., None, None]
-        lower = factor(identity(gram.shape[-1], gram.device) + shared * gram)
+        matrix = identity(gram.shape[-1], gram.device) + shared * gram
+        lower = accurate_factor(matrix)
+        if lower is None and not anywhere(shared < 0):
+            return None
+        lower = factor(matrix) if lower is None else lower
         right = cross * ratio[..., None, None]
         if lower.ndim > 2:
             return solve_factored(lower, right), lower
@@ -63,9 +82,29 @@ class Ridge(NamedTuple):
         cross = cross.unflatten(1, columns.shape[1:]).movedim(0, -2)
         return RidgeEquations(gram, cross, ratio)
 
+    def whitened(self) -> Tensor:
+        """`A = √(scale / noise) F` in float64. The matrix is `√noise (I + A Aᵀ) √noise`."""
+        scale, noise = collapsed(self.scale, 0).double(), collapsed(self.noise, 1).double()
+        return self.features * scale.sqrt()[..., None, None] / noise.sqrt()[..., None]
+
+    def fit(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
+        """The weights, and the Cholesky factor of `I + r G`."""
+        return self.normal_equations(rhs).solve() or self._fit_by_qr(rhs)
+
+    def _fit_by_qr(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
+        white = self.whitened()
+        unit = identity(white.shape[-1], white.device).expand(*white.shape[:-2], -1, -1)
+        basis, upper = torch.linalg.qr(torch.cat([white, unit], -2))
+        lower = upper.mT * upper.detach().diagonal(dim1=-2, dim2=-1).sign()[..., None, :]
+        if condition_number(lower) ** 0.5 > HOPELESS_CONDITION:
+            warn_of_lost_digits()
+        white_rhs = rhs / self.noise.double().sqrt()[..., None]
+        weights = solve_upper(upper, (white_rhs.mT @ basis[..., : white.shape[-2], :]).mT)
+        return weights * self.scale.double().sqrt()[..., None, None], lower
+
     def solve(self, rhs: Tensor) -> Tensor:
         """`M⁻¹ rhs`."""
-        weights, _ = self.normal_equations(rhs).solve()
+        weights, _ = self.fit(rhs)
         return self._residual(rhs, weights) / self.noise[..., None]
 
     def density_terms(self, rhs: Tensor) -> Tensor:
@@ -73,22 +112,28 @@ class Ridge(NamedTuple):
         inputs = *self, rhs
         if is_transformed(*inputs) or not any(map(is_differentiated, inputs)):
             return self._exact_terms(*inputs)
-        return with_higher_derivatives(self._first_order_terms(rhs), self._exact_terms, *inputs)
+        terms = self._first_order_terms(rhs)
+        if terms is None:
+            return self._exact_terms(*inputs)
+        return with_higher_derivatives(terms, self._exact_terms, *inputs)
 
     @classmethod
     def _exact_terms(cls, features: Tensor, scale: Tensor, noise: Tensor, rhs: Tensor) -> Tensor:
         """Differentiable to any order, through the factorisation."""
         ridge = cls(features, scale, noise)
-        weights, lower = ridge.normal_equations(rhs).solve()
+        weights, lower = ridge.fit(rhs)
         return ridge._terms(rhs, weights, 2 * log_diagonal(lower))
 
-    def _first_order_terms(self, rhs: Tensor) -> Tensor:
+    def _first_order_terms(self, rhs: Tensor) -> Tensor | None:
         # No gradient runs through the factorisation, so equal outputs share it: the quadratic
         # form is stationary in the weights, and d log det M = tr(M⁻¹ dM).
         equations = self.normal_equations(rhs.detach())
         gram, ratio = equations.gram, equations.ratio
         with torch.no_grad():
-            weights, lower = equations.solve()
+            solution = equations.solve()
+        if solution is None:
+            return None
+        weights, lower = solution
         determinant = 2 * log_diagonal(lower)
         if gram.requires_grad or ratio.requires_grad:
             trace = ratio * (torch.cholesky_inverse(lower) * gram).sum((-2, -1))

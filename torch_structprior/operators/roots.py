@@ -4,10 +4,13 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from .._dense.linalg import identity, solve_lower, solve_upper, try_cholesky
+from .._dense.linalg import condition_number, identity, solve_lower, solve_upper, try_cholesky
 from .._dense.rounding import EPS
 from .._plumbing.compat import anywhere, readable
 from .base import MatrixFreeOperator
+
+# Leaves six digits. Training meets 10⁷ every day, and QR takes several times as long.
+_WORST_CONDITION = 1e10
 
 
 def factor(matrix: Tensor) -> Tensor:
@@ -19,6 +22,14 @@ def factor(matrix: Tensor) -> Tensor:
             f"the kernel matrix plus noise {cause}: check the inputs, or raise the noise"
         )
     return lower
+
+
+def accurate_factor(matrix: Tensor) -> Tensor | None:
+    """`factor`, or None if rounding has swamped the noise, as with powers of a year."""
+    lower = try_cholesky(matrix) if readable(matrix) else None
+    if lower is not None:
+        return lower if condition_number(lower) <= _WORST_CONDITION else None
+    return None if readable(matrix) and matrix.isfinite().all() else factor(matrix)
 
 
 def triangular_root(rows: Tensor) -> Tensor:

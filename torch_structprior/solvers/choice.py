@@ -24,7 +24,7 @@ from linear_operator.utils.warnings import NumericalWarning
 from .._dense.conjugate_gradients import NotConvergedError, Stopping
 from .._dense.rounding import GAP_CONDITION, HOPELESS_CONDITION, WORST_CONDITION
 from .._plumbing.compat import no_autocast
-from .._plumbing.limits import TooLargeError, fits, memory_shortfall
+from .._plumbing.limits import LARGEST_DETOUR, TooLargeError, fits, memory_shortfall
 from ..measurements.grouping import group_entries
 from ..measurements.observations import ContradictionError, Observations
 from .base import Solution
@@ -46,7 +46,6 @@ QUICK = 1.0  # seconds below which any exact solver is preferred to iteration
 PATIENCE = 5.0  # seconds that the digits of QR are worth
 EXACTNESS = 2.0  # how many times longer an exact solver may take than iteration
 LARGEST_DENSE = 10_000  # the order of a matrix that is still factorised if there is another way
-LARGEST_DETOUR = 4096  # unknowns up to which an ill-conditioned dual problem goes to QR
 SHORTER_GAPS = (
     "a prior of lower order; or shorten the longest gap or forecast, which stiffens a walk"
 )
