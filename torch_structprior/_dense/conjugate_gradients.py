@@ -116,6 +116,9 @@ def conjugate_gradients(
     preconditioned, active, peak = direction.x, square != 0, torch.zeros_like(square)
     best = _Best(x, dual, torch.full_like(square, math.inf))
     earlier: _Directions | None = None
+    # Where rounding leaks into a null space, kept directions would go on to solve for the leak.
+    leaks = goal is not None and goal.eps >= stopping.tolerance
+    halfway = None if leaks else stopping.max_iterations // 2
     digits = max(-math.log10(stopping.tolerance), 0.0)
     with progress_bar("solving", digits) as bar:
         for steps in range(stopping.max_iterations + 1):
@@ -142,7 +145,7 @@ def conjugate_gradients(
                 bar.update(max(-math.log10(max(worst, stopping.tolerance)) - bar.n, 0.0))
             elif steps:  # one step shows shapes and devices
                 break
-            if steps == stopping.max_iterations // 2 and _Directions.suffice(right, steps):
+            if steps == halfway and _Directions.suffice(right, steps):
                 earlier, direction = _Directions(right), Iterate(preconditioned, residual)
             image = _of_rows(operator, direction, active[..., 0])
             curvature = dot(direction.x, image)
