@@ -3,6 +3,8 @@
 The oracle is the definition, in 80 digits.
 """
 
+import contextlib
+
 import gpytorch
 import mpmath
 import numpy as np
@@ -17,6 +19,13 @@ from linear_operator.utils.warnings import NumericalWarning
 
 import torch_structprior as sp
 from tests.oracle import close
+from torch_structprior._dense.conjugate_gradients import (
+    Goal,
+    Iterate,
+    NotConvergedError,
+    Stopping,
+    conjugate_gradients,
+)
 
 YEARS = np.arange(1961.0, 1991.0)
 mp = mpmath.mp.clone()
@@ -316,3 +325,40 @@ def test_a_process_beyond_the_reach_of_qr_warns():
     model = Trends(x, y, torch.full_like(y[0], 0.01), (4, 4), [1.0])
     with pytest.warns(NumericalWarning, match="few right digits"):
         model.likelihood(model(x)).log_prob(y)
+
+
+@pytest.mark.parametrize("rows", [20, 90])
+def test_a_float32_function_leaves_many_directions_undetermined(rows):
+    rank, condition = 20, 300
+    random = np.random.default_rng(0)
+    U, V = (np.linalg.qr(random.normal(size=(size, rank)))[0] for size in (rows, 729))
+    A = torch.tensor(U * np.geomspace(1, 1 / condition, rank) @ V.T).float()
+    y = A @ torch.tensor(V @ random.normal(size=rank)).float()
+    prior = sp.StructuredPrior(sp.hankel((27, 27)), slack=np.inf)
+    found = prior.condition(lambda W: W.flatten() @ A.T, y, 0.01, "iterative")
+    U, values, Vt = np.linalg.svd(A.double().numpy())
+    seen, H = Vt[:rank], prior.structure.basis(torch.float64).to_dense().numpy()
+    expected = seen.T @ (U[:, :rank].T @ y.numpy() / values[:rank])
+    expected = np.linalg.pinv(seen - seen @ H @ H.T) @ (seen @ expected)
+    close(found.mean.flatten(), expected, 1e-7 * condition)
+
+
+def test_iteration_does_not_solve_for_what_rounding_leaks_into_a_null_space():
+    growths = []
+    for random in map(np.random.default_rng, range(8)):
+        V = np.linalg.qr(random.normal(size=(60, 30)))[0]
+        A = torch.tensor(np.geomspace(1, 1 / 3000, 30)[:, None] * V.T).float()
+        x = torch.tensor(random.normal(size=(1, 30)) @ V.T)
+
+        def product(point, A=A):
+            return (point.x.float() @ A.T @ A).double()
+
+        right = product(Iterate(x, x))
+        size = right.norm(dim=1, keepdim=True)
+        goal = Goal(size, 1e-9 * size, 2.4e-9)
+        with contextlib.suppress(NotConvergedError):
+            found = conjugate_gradients(
+                product, torch.clone, right, Stopping(1e-10, 400), goal=goal
+            )
+            growths.append(found.x.norm() / x.norm())
+    assert growths and max(growths) < 3

@@ -65,3 +65,16 @@ RARE_AT_MID_SIZE = {
 def test_rare_problems(kind):
     examination = examine(RARE[kind]) if kind in RARE else examine(RARE_AT_MID_SIZE[kind], "mid")
     assert not examination.failures and examination.counts["condition", "passed"]
+
+
+def test_a_float32_function_that_hardly_sees_a_flat_direction():
+    forced = {
+        "theme": "flat,sum,None",
+        "slack": "inf,none",
+        "solver": "iterative",
+        "noise": "scalar,variances",
+        "dtype": "float32",
+        "design": "function,any_dtype_function",
+    }
+    examination = examine(163000506, forced=forced)
+    assert not examination.failures and examination.counts["mean", "passed"]

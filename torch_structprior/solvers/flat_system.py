@@ -117,7 +117,7 @@ class FlatForm(CovarianceForm):
         the smaller rows see may be left to the next round. Also gives the largest variance `1 / F`
         of what was removed. x is in `units`.
         """
-        size, variance, units = x.square().mean(1, keepdim=True).sqrt(), 0.0, self.units
+        size, variance = x.square().mean(1, keepdim=True).sqrt(), 0.0
         bound = max(cosine, ROUNDING_MARGIN * self.data.eps, 4 * self.data.tilt)
         x = self.flat.project(x)
         for _ in range(_MOST_SCALES):
@@ -130,17 +130,45 @@ class FlatForm(CovarianceForm):
             right = Right(weights := self.data.weights(images))
             if (sum(map(dot, images, weights)) <= (self._residue * size) ** 2).all():
                 break
-            total = self.flat.project(self.data.total(right) * self.units)
-            step = conjugate_gradients(
-                lambda point: self.flat.project(self.data.multiply(point.x * units) * units),
-                self.flat.project,
-                total,
-                self.stopping,
-                goal=Goal(total.norm(dim=1, keepdim=True), self._rounding(right), EPS),
-            ).x
+            total = self._pull(images)
+            goal = Goal(total.norm(dim=1, keepdim=True), self._rounding(right))
+            if self.data.eps > EPS:
+                step = self._least_squares(images, goal)
+            else:
+                step = conjugate_gradients(
+                    lambda point: self._pull(self.data.measure(point.x * self.units)),
+                    self.flat.project,
+                    total,
+                    self.stopping,
+                    goal=goal._replace(eps=EPS),
+                ).x
             variances = dot(step, step) / dot(step, total).abs().clamp_min(TINY)
             x, variance = self.flat.project(x - step), max(variance, float(variances.max()))
         return x, variance
+
+    def _pull(self, values: list[Tensor]) -> Tensor:
+        """`Φᵀ Σ⁻¹ v` along the flat directions, in `units`."""
+        return self.flat.project(self.data.weighted(values) * self.units)
+
+    def _least_squares(self, images: list[Tensor], goal: Goal) -> Tensor:
+        """`F⁺ Φᵀ Σ⁻¹ images`, with the residual r kept among the measurements, as in CGLS.
+
+        Rounding in Φᵀ then shrinks with r, and costs the condition number of Φ, not its square.
+        Each vector holds the measurements and then the coordinates, where r is zero.
+        """
+        sizes = [image.shape[1] for image in images] + [self.covariance.size]
+
+        def measured(point: Iterate) -> Tensor:
+            x = point.x.split(sizes, 1)[-1]
+            return torch.cat([*self.data.measure(x * self.units), torch.zeros_like(x)], 1)
+
+        def descent(residual: Tensor) -> Tensor:
+            pull = self._pull(list(residual.split(sizes, 1)[:-1]))
+            return torch.cat([*self.data.weights(self.data.measure(pull * self.units)), pull], 1)
+
+        right = torch.cat([*images, images[0].new_zeros(len(images[0]), sizes[-1])], 1)
+        found = conjugate_gradients(measured, descent, right, self.stopping, goal=goal)
+        return found.x.split(sizes, 1)[-1]
 
     def prior_term(self, point: Iterate) -> Tensor:
         term = point.dual - self._dual_along(point.dual)
