@@ -115,8 +115,12 @@ def test_in_a_users_own_model(make, count, fixed_noise):
         close(prediction.covariance_matrix, kernel(points).to_dense() - gain @ cross.mT, 1e-8)
 
 
+@pytest.mark.parametrize("by_qr", [False, True])
 @pytest.mark.parametrize("kind", ["ready", "own", "sum"])
-def test_no_square_matrix_and_one_gram_for_all_outputs(kind):
+def test_no_square_matrix_and_one_gram_for_all_outputs(kind, by_qr, monkeypatch):
+    if by_qr:
+        monkeypatch.setattr("torch_structprior.operators.roots._WORST_CONDITION", 0.0)
+
     def cost(outputs):
         x, y = torch.randn(3000, 2), torch.randn(outputs, 3000)
         prior, features = (

@@ -6,8 +6,7 @@ The weights w solve `(I + r G) w = r b`. Then, by Woodbury's identity and the de
     rhsᵀ M⁻¹ rhs = |rhs - F w|² / noise + |w|² / scale
     log det M = log det (I + r G) + Σ log noise
 
-Where G squares too many digits away, w and the determinant come from a QR factorisation of
-`[√(scale / noise) F; I]`.
+Where G squares too many digits away, a QR factorisation first changes the features' coordinates.
 """
 
 import warnings
@@ -18,9 +17,16 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from .._dense.cross_products import cross_products
-from .._dense.linalg import condition_number, identity, log_diagonal, solve_factored, solve_upper
+from .._dense.linalg import (
+    condition_number,
+    identity,
+    log_diagonal,
+    solve_factored,
+    solve_lower,
+    solve_upper,
+)
 from .._dense.rounding import HOPELESS_CONDITION
-from .._plumbing.compat import anywhere, is_differentiated, is_transformed
+from .._plumbing.compat import is_differentiated, is_transformed
 from .density import pack_terms
 from .derivatives import collapsed, with_higher_derivatives
 from .roots import accurate_factor, factor
@@ -44,19 +50,19 @@ class RidgeEquations(NamedTuple):
 
     def solve(self) -> tuple[Tensor, Tensor] | None:
         """The weights, and the Cholesky factor of `I + r G`; or None if they need QR."""
-        gram, cross, ratio = self
-        shared = collapsed(ratio, 0)[..., None, None]
-        matrix = identity(gram.shape[-1], gram.device) + shared * gram
-        lower = accurate_factor(matrix)
-        if lower is None and not anywhere(shared < 0):
-            return None
-        lower = factor(matrix) if lower is None else lower
-        right = cross * ratio[..., None, None]
+        lower = accurate_factor(self.plus(identity(self.gram.shape[-1], self.gram.device)))
+        return None if lower is None else (self.weights(lower), lower)
+
+    def plus(self, prior: Tensor) -> Tensor:
+        """`prior + r G`."""
+        return prior + collapsed(self.ratio, 0)[..., None, None] * self.gram
+
+    def weights(self, lower: Tensor) -> Tensor:
+        right = self.cross * self.ratio[..., None, None]
         if lower.ndim > 2:
-            return solve_factored(lower, right), lower
+            return solve_factored(lower, right)
         columns = right.movedim(-2, 0)
-        solved = solve_factored(lower, columns.flatten(1))
-        return solved.reshape(columns.shape).movedim(0, -2), lower
+        return solve_factored(lower, columns.flatten(1)).reshape(columns.shape).movedim(0, -2)
 
 
 class Ridge(NamedTuple):
@@ -92,15 +98,28 @@ class Ridge(NamedTuple):
         return self.normal_equations(rhs).solve() or self._fit_by_qr(rhs)
 
     def _fit_by_qr(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
-        white = self.whitened()
-        unit = identity(white.shape[-1], white.device).expand(*white.shape[:-2], -1, -1)
-        basis, upper = torch.linalg.qr(torch.cat([white, unit], -2))
-        lower = upper.mT * upper.detach().diagonal(dim1=-2, dim2=-1).sign()[..., None, :]
-        if condition_number(lower) ** 0.5 > HOPELESS_CONDITION:
+        """With the features `F R⁻¹`, whose equations `R⁻ᵀ (I + r G) R⁻¹` are well-conditioned.
+
+        That holds for any R, so it needs no derivative, and outputs share it.
+        """
+        upper = self._stiffest_factor()
+        inverse = solve_upper(upper, identity(upper.shape[-1], upper.device))
+        turned = solve_lower(upper.mT, self.features.double().mT).mT
+        equations = self._replace(features=turned).normal_equations(rhs.double())
+        inner = factor(equations.plus(inverse.mT @ inverse))
+        if max(condition_number(upper.mT) ** 0.5, condition_number(inner)) > HOPELESS_CONDITION:
             warn_of_lost_digits()
-        white_rhs = rhs / self.noise.double().sqrt()[..., None]
-        weights = solve_upper(upper, (white_rhs.mT @ basis[..., : white.shape[-2], :]).mT)
-        return weights * self.scale.double().sqrt()[..., None, None], lower
+        return solve_upper(upper, equations.weights(inner)), upper.mT @ inner
+
+    def _stiffest_factor(self) -> Tensor:
+        """R of `[A; I]`, with a positive diagonal, for the output whose r is largest."""
+        features, scale, noise = (part.detach() for part in self)
+        if noise.shape[-1] == 1:
+            scale, noise = scale.double() / noise[..., 0], noise.new_ones(1)
+        white = Ridge(features, scale.amax().clamp_min(0), noise).whitened()
+        unit = identity(white.shape[-1], white.device).expand(*white.shape[:-2], -1, -1)
+        upper = torch.linalg.qr(torch.cat([white, unit], -2), mode="r").R
+        return upper * upper.diagonal(dim1=-2, dim2=-1).sign()[..., None]
 
     def solve(self, rhs: Tensor) -> Tensor:
         """`M⁻¹ rhs`."""

@@ -9,7 +9,7 @@ from .._dense.rounding import EPS
 from .._plumbing.compat import anywhere, readable
 from .base import MatrixFreeOperator
 
-# Leaves six digits. Smooth features meet 10⁸ every day, and QR takes four times as long.
+# Leaves six digits. Smooth features meet 10⁸ every day, and QR takes several times as long.
 _WORST_CONDITION = 1e10
 
 
