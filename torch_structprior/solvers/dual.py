@@ -146,7 +146,7 @@ class Dual(Solution):
             shared = (noise / scale[:, None] / scale).detach() * (exact & exact[:, None])
             deciding = unit + shared / shared.diagonal().amax().clamp_min(EPS)
             deciding = deciding.where(exact & exact[:, None], identity(len(unit), unit.device))
-            values, basis, null = split_spectrum(deciding, max(EPS, asymmetry), floor=1.0)
+            values, basis, null = split_spectrum(deciding, self._null_error(asymmetry), floor=1.0)
             if null.shape[1] or lower is None:
                 self.range = basis / scale[:, None]
                 kept = values[null.shape[1] :]
@@ -177,6 +177,12 @@ class Dual(Solution):
                 "not square the condition number, or more noise"
             )
         return lower, 2 * log_diagonal(lower)
+
+    def _null_error(self, asymmetry: float) -> float:
+        """The error of a zero eigenvalue of S. That of a regular C adds none, as `uᵀ Φ = 0`."""
+        if self.prior.covariance.singular or any(b.design.eps > EPS for b in self.data.blocks):
+            return max(EPS, asymmetry)
+        return max(EPS, min(asymmetry, rank_bound(self.data.rows)))
 
     def _row_sizes(self) -> tuple[Tensor, Tensor]:
         """Each row's deviation before any cancellation, and its allowed miss. 0 if it has noise."""
