@@ -103,7 +103,7 @@ class BlockDiagonal(Covariance):
         """A block that is flat throughout borrows the largest, in its units. A fixed one has 0."""
         scales = [block.scales() for block in self.blocks]
         own = [s for block, s in zip(self.blocks, scales, strict=True) if block.rank]
-        if not own and self.units is None:
+        if not self.size:
             return torch.cat(scales)
         lent = torch.cat(own or scales).amax().expand(self.size)
         lent = lent if self.units is None else lent * self.units
