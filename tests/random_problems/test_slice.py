@@ -55,6 +55,7 @@ RARE = {
     "a conflict with a flat belief that the equations fix, in small units": 100019521,
     "exact rows of zeros among many others": 135005730,
     "nearly dependent exact rows under a regular prior on float32 equations": 170101315,
+    "a small conflict under an eigenvector's float32 equations and ties": 180010250,
     "singular noise on a sum that is flat throughout, in large units": 180015797,
 }
 RARE_AT_MID_SIZE = {

@@ -68,10 +68,14 @@ class Constrained(Structure):
         return NullSpace(self.frame, self.reflectors, self.triangle).rank
 
     def _precision(self) -> Rounding:
-        basis = amplified(self.given_eps, self.amplification)
-        if self.parts:
-            return Rounding(max(precision_of(part).rows for part in parts_of(self)), basis)
-        return Rounding(basis if self.right is None else self.given_eps, basis)
+        if not self.parts:
+            basis = amplified(self.given_eps, self.amplification)
+            return Rounding(basis if self.right is None else self.given_eps, basis)
+        parts = parts_of(self)
+        rows = max(precision_of(part).rows for part in parts)
+        # The amplification includes that of the parts, so it applies to what they were given.
+        given = (p.given_eps if isinstance(p, Constrained) else precision_of(p).rows for p in parts)
+        return Rounding(rows, max(rows, amplified(max(given), self.amplification)))
 
     def _membership_bound(self, dtype: torch.dtype) -> float:
         own = agreement_bound(EPS if dtype == torch.float64 else self.eps, self.amplification)
