@@ -82,10 +82,10 @@ def _exact_rows(data: Observations) -> tuple[Block, ...]:
         sizes = torch.cat([block.sizes.lengths[:, None], block.sizes.allowed], 1)
         if block.noise.as_diagonal() is not None:
             sizes = exact_part(block.noise, sizes)
-        else:  # an exact combination gathers the errors of all its rows
-            sizes = (
-                exact_part(block.noise, identity(len(sizes), sizes.device)).detach().abs() @ sizes
-            )
+        else:
+            # The errors of a combination's rows are independent, or all alike if the rows are.
+            weights = exact_part(block.noise, identity(len(sizes), sizes.device)).detach()
+            sizes = (weights.square() @ sizes.square()).sqrt().maximum((weights @ sizes).abs())
         parts.append((torch.cat(rows), exact_part(block.noise, block.residual), sizes))
     if not parts:
         return ()
