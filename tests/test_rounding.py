@@ -147,3 +147,16 @@ def test_small_contradictions_are_caught(solver):
     for design in (sp.Entries([[0], [0], [1]]), torch.eye(3, dtype=torch.float64)[[0, 0, 1]]):
         with pytest.raises(ValueError, match="contradict"):
             prior.condition(design, [1, 1 + 1e-6, 2], 0.0, solver)
+
+
+@pytest.mark.parametrize("gap", [3e-4, 1e-3])
+def test_nearly_dependent_float32_equations_contradict_no_member(gap):
+    random = np.random.default_rng(0)
+    A, w = random.normal(size=(6, 8)), random.normal(size=8)
+    A[-1] = A[0] + gap * random.normal(size=8)
+    structure = sp.constrained((8,), A.astype(np.float32), (A @ w).astype(np.float32))
+    variances = np.float32([0, 0, 1, 2, 3, 1, 2, 3])
+    mean = np.where(variances > 0, 0, w).astype(np.float32)
+    prior = sp.StructuredPrior(structure, mean=mean, base_covariance=variances)
+    posterior = prior.condition(np.eye(8, dtype=np.float32), w.astype(np.float32), 0.0)
+    assert np.abs(posterior.mean.detach().numpy() - w).max() < 1e-6 / gap

@@ -32,6 +32,7 @@ class SparseEquations:
     Attributes:
         rows: B.
         redundant: the rows of A that follow from the others.
+        gain: the error of B over that of A. It is large where B separates nearly dependent rows.
     """
 
     def __init__(
@@ -50,7 +51,7 @@ class SparseEquations:
             others = np.ones(matrix.shape[0], bool)
             others[found.kept] = False
             self.kept, self.redundant = map(self.rows.index, (found.kept, np.flatnonzero(others)))
-        self.eps, (self.count, self.size) = eps, self.rows.shape
+        self.eps, self.gain, (self.count, self.size) = eps, float(found.gain), self.rows.shape
         if found.gram is not None:
             self.gram = found.gram
 

@@ -39,6 +39,7 @@ class Independent(NamedTuple):
     rows: csr_array
     mixing: csr_array
     gram: Factor | None = None  # the factor of `B Bᵀ`, if the choice has made one
+    gain: float = 1.0  # by which the mixing has magnified the rows' error
 
 
 def row_norms(matrix: csr_array) -> np.ndarray:
@@ -238,7 +239,8 @@ def _by_qr(
     terms = (np.abs(mixing) * lengths[kept]) @ np.abs(dense[kept])
     rows[np.abs(rows) <= rank_bound(0, eps) * np.minimum(terms, 1.0)] = 0
     norms = np.linalg.norm(rows / units, axis=1, keepdims=True)
-    return Independent(kept, csr_array(rows / units / norms), csr_array(mixing / norms))
+    gain = (np.linalg.norm(terms, axis=1) / np.linalg.norm(rows, axis=1)).max()
+    return Independent(kept, csr_array(rows / units / norms), csr_array(mixing / norms), gain=gain)
 
 
 def echelon(

@@ -266,7 +266,8 @@ class Conditioned(Covariance):
             return eps
         # One step of inverse iteration gives about 1 / λ_min of G scaled to a unit diagonal.
         probe = fixed_probes(1, len(scales), self.device) * scales
-        return amplified(eps, extremes((self._gram.solve(probe) * scales).norm())[1] ** 0.5)
+        _, inverse = extremes((self._gram.solve(probe) * scales).norm())
+        return amplified(eps, self.equations.gain * inverse**0.5)
 
     def scales(self) -> Tensor:
         return self.base.scales()
