@@ -195,6 +195,14 @@ class Covariance(ABC):
         """
         return self.project(r)
 
+    def range_rows(self, rows: Tensor, scales: Tensor) -> Tensor | None:
+        """`rows · S`, for a root S with this range, these `scales` and no other correlations.
+
+        It has the rank of the rows on the range and the flat directions, which strong correlations
+        would only blur. None if they cannot be told from the range.
+        """
+        return None if self.singular and self.as_diagonal() is None else rows * scales
+
     def null_part(self, x: Tensor) -> Tensor:
         """The coordinates `(..., size - rank)` of x in an orthonormal basis of the null space."""
         if not self.singular:
@@ -304,6 +312,9 @@ class Scaled(Covariance):
 
     def project_dual(self, r: Tensor) -> Tensor:
         return self.base.project_dual(r)
+
+    def range_rows(self, rows: Tensor, scales: Tensor) -> Tensor | None:
+        return self.base.range_rows(rows, scales)
 
     def null_part(self, x: Tensor) -> Tensor:
         return self.base.null_part(x)

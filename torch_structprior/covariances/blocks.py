@@ -111,6 +111,12 @@ class BlockDiagonal(Covariance):
         found = zip(self.blocks, scales, borrowed, strict=True)
         return torch.cat([s if block.rank else z for block, s, z in found])
 
+    def range_rows(self, rows: Tensor, scales: Tensor) -> Tensor | None:
+        pieces = zip(self._pairs(rows), scales.split(self.sizes), strict=True)
+        found = [block.range_rows(own, sizes) for (block, own), sizes in pieces]
+        known = [own for own in found if own is not None]
+        return torch.cat(known, -1) if len(known) == len(found) else None
+
     def as_diagonal(self) -> Tensor | None:
         return None if any(b.as_diagonal() is None for b in self.blocks) else self.diagonal()
 

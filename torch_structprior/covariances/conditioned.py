@@ -23,6 +23,7 @@ from .._sparse.matrix import SHORT_ROW, Sparse
 from .._sparse.saddle_point import SaddlePoint
 from .._sparse.schur import factorise_rows
 from .base import Covariance, DataPrecision, Preconditioner, SparseForm
+from .diagonal import Diagonal
 
 # Equations up to which a covariance that is not diagonal is conditioned from their side. Each
 # costs a product with it, and their Gram matrix is dense.
@@ -120,7 +121,12 @@ class Conditioned(Covariance):
 
     def conditional(self, x: Tensor, right: Tensor | float = 0.0) -> Tensor:
         """`Π x`; or the mean of `N(x, C)` given `B x = right`."""
-        return self.equations.corrected(x, self._least_change, right, self._row_scales)
+        try:
+            return self.equations.corrected(x, self._least_change, right, self._row_scales)
+        except torch.linalg.LinAlgError as error:
+            if self.base.as_diagonal() is not None:
+                raise
+            raise torch.linalg.LinAlgError(_TOO_ALIKE) from error
 
     def _least_change(self, gaps: Tensor) -> Tensor:
         """`C Bᵀ G⁻¹ gaps`."""
@@ -261,6 +267,8 @@ class Conditioned(Covariance):
     @lazy
     @torch.no_grad()
     def range_eps(self) -> float:
+        if self.base.as_diagonal() is None:  # correlations do not move the range
+            return self._uncorrelated(self.scales()).range_eps
         scales, eps = self._row_scales, self.equations.eps
         if not len(scales) or not has_values(scales):
             return eps
@@ -271,6 +279,15 @@ class Conditioned(Covariance):
 
     def scales(self) -> Tensor:
         return self.base.scales()
+
+    def _uncorrelated(self, scales: Tensor) -> "Conditioned":
+        return Conditioned(Diagonal(scales.square(), self.size), self.equations)
+
+    def range_rows(self, rows: Tensor, scales: Tensor) -> Tensor:
+        if self.equations.count == self.size:
+            return 0 * rows
+        plain = self._uncorrelated(scales)
+        return plain.root_transpose(plain._transposed(rows))  # twice, as in `_as_squares`
 
     def dense_root(self) -> Tensor:
         require_memory(6 * self.size**2, f"a dense root of order {self.size}", "draw samples")

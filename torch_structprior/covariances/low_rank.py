@@ -108,6 +108,9 @@ class LowRankUpdate(Covariance):
     def project_dual(self, r: Tensor) -> Tensor:
         return self.base.project_dual(r)
 
+    def range_rows(self, rows: Tensor, scales: Tensor) -> Tensor | None:
+        return self.base.range_rows(rows, scales)
+
     def null_part(self, x: Tensor) -> Tensor:
         return self.base.null_part(x)
 

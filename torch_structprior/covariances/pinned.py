@@ -127,6 +127,12 @@ class Pinned(Covariance):
         inside, normals = self.base.project(self.pins.embedded(x)), self.pins.normals
         return (inside - inside @ normals @ normals.mT)[..., self.pins.kept]
 
+    def range_rows(self, rows: Tensor, scales: Tensor) -> Tensor | None:
+        if not self.singular:
+            return rows * scales
+        whole = self.pins.embedded(scales).index_fill(0, self.pins.pins, scales.amax())
+        return self.base.range_rows(self.pins.transposed(rows), whole)
+
     def sparse_form(self) -> SparseForm | None:
         if (form := self.base.sparse_form()) is None:
             return None

@@ -67,10 +67,8 @@ def solve_exact_rows(
     given = block.design.dense()
     rows, lengths = times_root(given), block.sizes.lengths * typical_scale(prior)
     error = dependence_bound(given.shape, tilt(prior, data))
-    if prior.covariance.singular:
-        deciding = rows.detach()
-    else:  # a regular prior changes no rank, and its correlations would only blur it
-        deciding = given.detach() * prior.covariance.scales()
+    deciding = prior.covariance.range_rows(given.detach(), prior.covariance.scales())
+    deciding = rows.detach() if deciding is None else deciding
     dependence = Dependence.of(deciding, lengths, error)
     fixed = deciding.norm(dim=1) <= error * lengths
     terms = block.sizes.lengths * cancelled_scale(prior, data)
