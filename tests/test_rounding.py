@@ -7,7 +7,9 @@ import os
 
 import numpy as np
 import pytest
+import scipy.linalg
 import torch
+from linear_operator.utils.warnings import NumericalWarning
 
 import torch_structprior as sp
 from tests import oracle
@@ -160,3 +162,23 @@ def test_nearly_dependent_float32_equations_contradict_no_member(gap):
     prior = sp.StructuredPrior(structure, mean=mean, base_covariance=variances)
     posterior = prior.condition(np.eye(8, dtype=np.float32), w.astype(np.float32), 0.0)
     assert np.abs(posterior.mean.detach().numpy() - w).max() < 1e-6 / gap
+
+
+@pytest.mark.parametrize("solver", ["auto", "qr", "cholesky", "dual"])
+def test_exact_entries_count_where_float32_equations_leave_little_of_a_walk(solver):
+    random = np.random.default_rng(0)
+    A = random.normal(size=(60, 100)).astype(np.float32)
+    free = scipy.linalg.null_space(A.astype(float))
+    w, seen = free @ random.normal(size=40), random.permutation(100)[:36]
+    prior = sp.StructuredPrior(sp.constrained((100,), A), base_covariance=sp.RandomWalk(3))
+    y = w[seen].astype(np.float32)
+    arguments = np.eye(100, dtype=np.float32)[seen], y, 0.0
+    if solver == "dual":  # which squares away what is left
+        with pytest.warns(NumericalWarning, match="solver='qr' would keep them"):
+            prior.condition(*arguments, solver=solver)
+        return
+    posterior = prior.condition(*arguments, solver=solver)
+    steps = np.diff(free, 3, axis=0)
+    spread = free @ np.linalg.solve(steps.T @ steps, free[seen].T)
+    expected = spread @ np.linalg.solve(spread[seen], y)
+    assert np.abs(posterior.mean.detach().numpy() - expected).max() < 1e-4

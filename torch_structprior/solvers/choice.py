@@ -96,8 +96,8 @@ def solve_directly(
 ) -> Solution:
     """Run this exact solver. Unless it was `asked` for, it hands on an ill-conditioned problem."""
     with no_autocast(costs.prior.device):
-        if asked != name and name in ("cholesky", "dual"):
-            return _checked(costs, name)
+        if name in ("cholesky", "dual"):
+            return _checked(costs, name, asked)
         return _checked_sparse(costs, asked, stopping) if name == "sparse" else costs.run(name)
 
 
@@ -161,18 +161,19 @@ def _cure(costs: Costs) -> str:
     return "use a finite slack and fewer rows, or a structure of lower rank at slack 0"
 
 
-def _checked(costs: Costs, name: str) -> Solution:
+def _checked(costs: Costs, name: str, asked: str) -> Solution:
     """A solver that squares the condition number, and QR instead if that cost too many digits."""
     unknowns = costs.unknowns
     affordable = fits(8 * unknowns**2) and (name == "cholesky" or unknowns <= LARGEST_DETOUR)
+    hands_on = affordable and asked != name
     try:
         solution = costs.run(name)
     except (torch.linalg.LinAlgError, ContradictionError):
-        if not affordable:
+        if not hands_on:
             raise
         return costs.run("qr")
     condition = solution.condition_number()
-    if condition > WORST_CONDITION and affordable:
+    if condition > WORST_CONDITION and hands_on:
         return costs.run("qr")
     if HOPELESS_CONDITION < condition < math.inf:
         cure = "solver='qr' would keep them" if fits(8 * unknowns**2) else "more noise would help"

@@ -25,7 +25,7 @@ from .._plumbing.random import ROUGH_DRAWS, fixed_probes
 from .._sparse.equations import MET
 from ..covariances import Covariance
 from ..measurements.design import Design
-from ..measurements.observations import EvidenceTerms, Observations, RowSizes
+from ..measurements.observations import ContradictionError, EvidenceTerms, Observations, RowSizes
 from ..measurements.summaries import as_blocks
 from .base import Solution
 from .costs import FLOP_SECONDS, VECTOR_SECONDS, Problem
@@ -73,6 +73,7 @@ class Dual(Solution):
     has_kernel = True
     range: Tensor | None = None  # where S is singular: B with `Bᵀ S B = L Lᵀ`
     dependent: Tensor | None = None  # and which rows `(N,)` the others give exactly
+    _hides_rows = False  # whether S is singular by its rounding alone, or may be
 
     @classmethod
     def unmet_need(cls, problem: Problem) -> str | None:
@@ -156,6 +157,7 @@ class Dual(Solution):
                 gains = (basis / kept.sqrt()).norm(dim=1)
                 turned = min(error, rank_bound(len(unit)) ** 0.5) * gains
                 self.dependent = null.norm(dim=1) > turned.clamp_min(_DEPENDENT)
+                self._hides_rows = self._may_vary(null / scale[:, None], weakest, error)
                 # Squaring hides singular values up to √EPS, and what they add to the exact rows.
                 right = residual.detach() / scale[:, None]
                 weights = (basis.mT @ right / kept[:, None]).norm(dim=0)
@@ -166,7 +168,7 @@ class Dual(Solution):
                 hidden = hidden * scale[:, None] * live
                 fixed = lengths * (unit.detach().diagonal() <= rank_bound(len(unit), asymmetry))
                 dependence = Dependence(scale, basis, weakest, error, live)
-                require_met(self.data, dependence, residual, allowed + hidden, fixed)
+                self._require_met(dependence, residual, allowed + hidden, fixed)
                 if (lower := try_cholesky(basis.mT @ unit @ basis)) is not None:
                     root = solve_lower(lower, basis.mT @ unit).mT
                     error = max(error, rank_bound(0) / weakest) / weakest
@@ -177,6 +179,31 @@ class Dual(Solution):
                 "not square the condition number, or more noise"
             )
         return lower, 2 * log_diagonal(lower)
+
+    def _require_met(self, dependence: Dependence, *sizes: Tensor) -> None:
+        try:
+            require_met(self.data, dependence, *sizes)
+        except ContradictionError as error:
+            if not self._hides_rows:
+                raise
+            doubt = "solver='dual' cannot tell them apart under this prior, but solver='qr' may"
+            raise ContradictionError(f"{error}. If they agree, then {doubt}") from None
+
+    @torch.no_grad()
+    def _may_vary(self, null: Tensor, weakest: float, error: float) -> bool:
+        """Whether these combinations of rows have lost their variance to correlations alone."""
+        covariance = self.prior.covariance
+        if not null.numel() or covariance.as_diagonal() is not None or self.prior.two_scales():
+            return False
+        if weakest**2 * HOPELESS_CONDITION < 1:  # no gap lies between them and the others
+            return True
+        lengths = self._row_sizes()[0] @ null.abs()
+        allowed = (error + rank_bound(len(null)) / weakest**2 + _SQUARED_EPS) * lengths
+        for part in chunks(null.shape[1], covariance.size):
+            rows = covariance.range_rows(self._adjoint(null.mT[part]), covariance.scales())
+            if rows is not None and anywhere(rows.norm(dim=1) > allowed[part]):
+                return True
+        return False
 
     def _null_error(self, asymmetry: float) -> float:
         """The error of a zero eigenvalue of S. That of a regular C adds none, as `uᵀ Φ = 0`."""
@@ -211,6 +238,8 @@ class Dual(Solution):
         terms = marginal.maximum(self._uncancelled())
         if len(terms) and has_values(terms):
             number *= extremes((terms / marginal).where(marginal > 0, 1.0))[1]
+        if self._hides_rows:
+            return 1 / EPS
         cancels = anywhere((terms > _CANCELLING_RATIO * noise) & (noise > 0))
         cancels = cancels and number < HOPELESS_CONDITION
         return math.inf if self.dependent is not None or cancels else number
@@ -242,6 +271,9 @@ class Dual(Solution):
 
     def _lift(self, v: Tensor) -> Tensor:
         """`C Φᵀ v`, for v `(..., N)`."""
+        return self.prior.covariance.multiply(self._adjoint(v))
+
+    def _adjoint(self, v: Tensor) -> Tensor:
         size = self.space.rank
         require_memory(
             4 * v.shape[:-1].numel() * size,
@@ -251,7 +283,7 @@ class Dual(Solution):
         blocks = self.data.blocks
         pieces = zip(blocks, v.split([len(block.design) for block in blocks], -1), strict=True)
         terms = (block.design.adjoint(piece) for block, piece in pieces)
-        return self.prior.covariance.multiply(sum(terms, v.new_zeros(())))
+        return sum(terms, v.new_zeros(()))
 
     def _solve(self, v: Tensor) -> Tensor:
         """`S⁻¹ v`."""
