@@ -62,6 +62,7 @@ RARE_AT_MID_SIZE = {
     "exact rows beside what the normal equations leave undetermined": 143000062,
     "iteration at slack inf, where the data leave far more variance than guessed": 160300114,
     "singular noise where float32 equations leave little of a walk": 180300136,
+    "exact rows of zeros hide nothing from the dual solver": 200300109,
 }
 
 

@@ -157,7 +157,6 @@ class Dual(Solution):
                 gains = (basis / kept.sqrt()).norm(dim=1)
                 turned = min(error, rank_bound(len(unit)) ** 0.5) * gains
                 self.dependent = null.norm(dim=1) > turned.clamp_min(_DEPENDENT)
-                self._hides_rows = self._may_vary(null / scale[:, None], weakest, error)
                 # Squaring hides singular values up to √EPS, and what they add to the exact rows.
                 right = residual.detach() / scale[:, None]
                 weights = (basis.mT @ right / kept[:, None]).norm(dim=0)
@@ -168,6 +167,7 @@ class Dual(Solution):
                 hidden = hidden * scale[:, None] * live
                 fixed = lengths * (unit.detach().diagonal() <= rank_bound(len(unit), asymmetry))
                 dependence = Dependence(scale, basis, weakest, error, live)
+                self._hides_rows = self._may_vary(null, dependence, lengths)
                 self._require_met(dependence, residual, allowed + hidden, fixed)
                 if (lower := try_cholesky(basis.mT @ unit @ basis)) is not None:
                     root = solve_lower(lower, basis.mT @ unit).mT
@@ -190,18 +190,19 @@ class Dual(Solution):
             raise ContradictionError(f"{error}. If they agree, then {doubt}") from None
 
     @torch.no_grad()
-    def _may_vary(self, null: Tensor, weakest: float, error: float) -> bool:
+    def _may_vary(self, null: Tensor, dependence: Dependence, lengths: Tensor) -> bool:
         """Whether these combinations of rows have lost their variance to correlations alone."""
-        covariance = self.prior.covariance
+        covariance, least = self.prior.covariance, dependence.weakest**2
         if not null.numel() or covariance.as_diagonal() is not None or self.prior.two_scales():
             return False
-        if weakest**2 * HOPELESS_CONDITION < 1:  # no gap lies between them and the others
+        if least * HOPELESS_CONDITION < 1:  # no gap lies between them and the others
             return True
-        lengths = self._row_sizes()[0] @ null.abs()
-        allowed = (error + rank_bound(len(null)) / weakest**2 + _SQUARED_EPS) * lengths
-        for part in chunks(null.shape[1], covariance.size):
-            rows = covariance.range_rows(self._adjoint(null.mT[part]), covariance.scales())
-            if rows is not None and anywhere(rows.norm(dim=1) > allowed[part]):
+        error = dependence.error + rank_bound(len(null)) / least + _SQUARED_EPS
+        allowed = error * (lengths / dependence.lengths).amax()
+        combinations = null.mT * (lengths > 0) / dependence.lengths
+        for part in chunks(len(combinations), covariance.size):
+            rows = covariance.range_rows(self._adjoint(combinations[part]), covariance.scales())
+            if rows is not None and anywhere(rows.norm(dim=1) > allowed):
                 return True
         return False
 
