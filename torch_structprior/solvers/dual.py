@@ -6,40 +6,31 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._dense.exact import Dependence
 from .._dense.linalg import (
     condition_number,
     identity,
     log_diagonal,
-    log_volume,
     solve_lower,
     solve_upper,
-    split_spectrum,
     try_cholesky,
 )
-from .._dense.rounding import EPS, HOPELESS_CONDITION, dependence_bound, rank_bound
+from .._dense.rounding import EPS, HOPELESS_CONDITION
 from .._plumbing.compat import anywhere, extremes, has_values
 from .._plumbing.lazy import lazy
 from .._plumbing.limits import chunks, require_memory
 from .._plumbing.random import ROUGH_DRAWS, fixed_probes
-from .._sparse.equations import MET
-from ..covariances import Covariance
 from ..measurements.design import Design
-from ..measurements.observations import ContradictionError, EvidenceTerms, Observations, RowSizes
+from ..measurements.observations import EvidenceTerms, Observations
 from ..measurements.summaries import as_blocks
 from .base import Solution
 from .costs import FLOP_SECONDS, VECTOR_SECONDS, Problem
-from .exact_rows import require_met, tilt, typical_scale
+from .exact_kernel import ExactKernel
 from .kernel import has_closed_kernel, kernel, kernel_diagonal
 from .problem import Gaussian
 
-# The kernel matrix squares the rows, so it keeps only half of their digits.
-_SQUARED_EPS = 2 * EPS**0.5
 # A posterior variance is the prior's less what the data explain. Above this ratio of signal to
 # noise, that difference has fewer than nine digits left.
 _CANCELLING_RATIO = 1e7
-# A row has this much in the null space of S only if the others give it exactly.
-_DEPENDENT = 1e-7
 
 
 def with_copied_designs(prior: Gaussian, data: Observations) -> Observations:
@@ -50,13 +41,6 @@ def with_copied_designs(prior: Gaussian, data: Observations) -> Observations:
         for b in data.blocks
     )
     return replace(data, blocks=kept)
-
-
-def _may_be_exact(noise: Covariance) -> Tensor:
-    """Which rows `(N,)` may be part of a combination that has no noise."""
-    if noise.singular and noise.as_diagonal() is not None:
-        return noise.diagonal() == 0
-    return torch.full((noise.size,), noise.singular, device=noise.device)
 
 
 class Dual(Solution):
@@ -135,112 +119,29 @@ class Dual(Solution):
     def _factor(self, marginal: Tensor, noise: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
         """A Cholesky factor of S on its range, and the log-determinant there."""
         lower = try_cholesky(marginal)
-        if self.data.has_exact:
-            lengths, allowed = self._row_sizes()
-            scale = self._row_scales(marginal.detach().diagonal(), lengths)
-            unit = marginal / scale[:, None] / scale
-            # S is symmetric, so its asymmetry shows the error of the products that gave it.
-            unit, (_, asymmetry) = (unit + unit.mT) / 2, extremes((unit - unit.mT).detach().norm())
-            # A row with noise of its own is in no null vector, however small its eigenvalues are.
-            exact = torch.cat([_may_be_exact(block.noise) for block in self.data.blocks])
-            # Nor is a combination that has noise, so the noise counts as if it were large.
-            shared = (noise / scale[:, None] / scale).detach() * (exact & exact[:, None])
-            deciding = unit + shared / shared.diagonal().amax().clamp_min(EPS)
-            deciding = deciding.where(exact & exact[:, None], identity(len(unit), unit.device))
-            values, basis, null = split_spectrum(deciding, self._null_error(asymmetry), floor=1.0)
-            if null.shape[1] or lower is None:
-                self.range = basis / scale[:, None]
-                kept = values[null.shape[1] :]
-                weakest = extremes(kept[0])[0] ** 0.5 if len(kept) else 1.0
-                error = dependence_bound(unit.shape, tilt(self.prior, self.data))
-                # The rows' error turns the null space, most towards those that are nearly given.
-                gains = (basis / kept.sqrt()).norm(dim=1)
-                turned = min(error, rank_bound(len(unit)) ** 0.5) * gains
-                self.dependent = null.norm(dim=1) > turned.clamp_min(_DEPENDENT)
-                # Squaring hides singular values up to √EPS, and what they add to the exact rows.
-                right = residual.detach() / scale[:, None]
-                weights = (basis.mT @ right / kept[:, None]).norm(dim=0)
-                hidden = _SQUARED_EPS * (right * (lengths > 0)[:, None]).norm(dim=0)
-                hidden = hidden + rank_bound(len(unit), asymmetry) * weights
-                # A row of zeros has no unit, and nothing that squaring could hide.
-                live = ((lengths > 0) | (unit.diagonal() != 0))[:, None]
-                hidden = hidden * scale[:, None] * live
-                fixed = lengths * (unit.detach().diagonal() <= rank_bound(len(unit), asymmetry))
-                dependence = Dependence(scale, basis, weakest, error, live)
-                self._hides_rows = self._may_vary(null, dependence, lengths)
-                self._require_met(dependence, residual, allowed + hidden, fixed)
-                if (lower := try_cholesky(basis.mT @ unit @ basis)) is not None:
-                    root = solve_lower(lower, basis.mT @ unit).mT
-                    error = max(error, rank_bound(0) / weakest) / weakest
-                    return lower, log_volume(root, scale, error)
-        if lower is None:
-            raise torch.linalg.LinAlgError(
-                "the kernel matrix plus noise is singular in float64; use solver='qr', which does "
-                "not square the condition number, or more noise"
-            )
-        return lower, 2 * log_diagonal(lower)
-
-    def _require_met(self, dependence: Dependence, *sizes: Tensor) -> None:
-        try:
-            require_met(self.data, dependence, *sizes)
-        except ContradictionError as error:
-            if not self._hides_rows:
-                raise
-            doubt = "solver='dual' cannot tell them apart under this prior, but solver='qr' may"
-            raise ContradictionError(f"{error}. If they agree, then {doubt}") from None
-
-    @torch.no_grad()
-    def _may_vary(self, null: Tensor, dependence: Dependence, lengths: Tensor) -> bool:
-        """Whether these combinations of rows have lost their variance to correlations alone."""
-        covariance, least = self.prior.covariance, dependence.weakest**2
-        if not null.numel() or covariance.as_diagonal() is not None or self.prior.two_scales():
-            return False
-        if least * HOPELESS_CONDITION < 1:  # no gap lies between them and the others
-            return True
-        error = dependence.error + rank_bound(len(null)) / least + _SQUARED_EPS
-        allowed = error * (lengths / dependence.lengths).amax()
-        combinations = null.mT * (lengths > 0) / dependence.lengths
-        for part in chunks(len(combinations), covariance.size):
-            rows = covariance.range_rows(self._adjoint(combinations[part]), covariance.scales())
-            if rows is not None and anywhere(rows.norm(dim=1) > allowed):
-                return True
-        return False
-
-    def _null_error(self, asymmetry: float) -> float:
-        """The error of a zero eigenvalue of S. That of a regular C adds none, as `uᵀ Φ = 0`."""
-        if self.prior.covariance.singular or any(b.design.eps > EPS for b in self.data.blocks):
-            return max(EPS, asymmetry)
-        return max(EPS, min(asymmetry, rank_bound(self.data.rows)))
-
-    def _row_sizes(self) -> tuple[Tensor, Tensor]:
-        """Each row's deviation before any cancellation, and its allowed miss. 0 if it has noise."""
-        sizes = [
-            b.sizes or RowSizes(b.residual.new_zeros(len(b.design)), torch.zeros_like(b.residual))
-            for b in self.data.blocks
-        ]
-        lengths, allowed = map(torch.cat, zip(*sizes, strict=True))
-        return lengths * typical_scale(self.prior), allowed
-
-    def _row_scales(self, variances: Tensor, lengths: Tensor) -> Tensor:
-        """Scales that bring S to a unit diagonal, but keep its rounding error below its rank bound.
-
-        The error of a row enters S squared. That of a product with a singular C does not.
-        """
-        count = len(variances)
-        error = dependence_bound((count, count), tilt(self.prior, self.data)) ** 2
-        error += 4 * MET * self.prior.covariance.singular
-        squares = variances.abs() + lengths.square() * error / rank_bound(count)
-        return squares.where(squares > 0, 1.0).sqrt()
+        exact = ExactKernel(self.prior, self.data, marginal, noise) if self.data.has_exact else None
+        if exact is not None and (exact.null.shape[1] or lower is None):
+            self.range, self.dependent = exact.basis / exact.scale[:, None], exact.dependent()
+            self._hides_rows = exact.hides_rows(self._adjoint)
+            exact.require_met(residual, self._hides_rows)
+            if (found := exact.factor()) is not None:
+                return found
+        elif lower is not None:
+            return lower, 2 * log_diagonal(lower)
+        raise torch.linalg.LinAlgError(
+            "the kernel matrix plus noise is singular in float64; use solver='qr', which does "
+            "not square the condition number, or more noise"
+        )
 
     def condition_number(self) -> float:
+        if self._hides_rows:
+            return 1 / EPS
         # Return inf to ask for QR with no warning: after squaring, a small eigenvalue cannot be
         # told from a zero one.
         number, (marginal, noise) = condition_number(self.lower), self._diagonals
         terms = marginal.maximum(self._uncancelled())
         if len(terms) and has_values(terms):
             number *= extremes((terms / marginal).where(marginal > 0, 1.0))[1]
-        if self._hides_rows:
-            return 1 / EPS
         cancels = anywhere((terms > _CANCELLING_RATIO * noise) & (noise > 0))
         cancels = cancels and number < HOPELESS_CONDITION
         return math.inf if self.dependent is not None or cancels else number
