@@ -200,7 +200,9 @@ class Conditioned(Covariance):
         found = self._given_equations(variances, lambda x: x)
         # The equations may fix as many values as they are. More have lost digits to the difference.
         lost = WORST_CONDITION * found < variances
-        if not (self.rank and readable(found)) or lost.sum() <= self.equations.count:
+        if not self.rank:  # only flat directions are left, whose scale is arbitrary
+            return found * ~lost
+        if not readable(found) or lost.sum() <= self.equations.count:
             return found
         if lost.sum() * self.size <= _MOST_REDONE:
             return self._as_squares(found, lost)
