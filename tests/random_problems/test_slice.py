@@ -57,6 +57,7 @@ RARE = {
     "nearly dependent exact rows under a regular prior on float32 equations": 170101315,
     "a small conflict under an eigenvector's float32 equations and ties": 180010250,
     "singular noise on a sum that is flat throughout, in large units": 180015797,
+    "variances of a wholly flat belief that the equations fix, in small units": 200004646,
 }
 RARE_AT_MID_SIZE = {
     "exact rows beside what the normal equations leave undetermined": 143000062,
