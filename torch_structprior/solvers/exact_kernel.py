@@ -67,7 +67,9 @@ class ExactKernel:
         """The error of a zero eigenvalue of S. That of a regular C adds none, as `uᵀ Φ = 0`."""
         if self.prior.covariance.singular or any(b.design.eps > EPS for b in self.data.blocks):
             return max(EPS, self.asymmetry)
-        return max(EPS, min(self.asymmetry, rank_bound(self.data.rows)))
+        # The products with a row that the structure nearly fixes still have the error of its terms.
+        _, cancelled = extremes((self.lengths / self.scale).clamp_min(1))
+        return max(EPS, min(self.asymmetry, rank_bound(self.data.rows) * cancelled))
 
     @property
     def weakest(self) -> float:
