@@ -59,6 +59,7 @@ RARE = {
     "singular noise on a sum that is flat throughout, in large units": 180015797,
     "variances of a wholly flat belief that the equations fix, in small units": 200004646,
     "exact rows that the structure fixes beside repeated ones, by the dual solver": 200007627,
+    "learning beyond the digits of the Cholesky solver that was asked for": 200002607,
 }
 RARE_AT_MID_SIZE = {
     "exact rows beside what the normal equations leave undetermined": 143000062,

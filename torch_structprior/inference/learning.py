@@ -67,12 +67,7 @@ def _learn(objective: Objective, bounds: dict[Tensor, Bounds], solver: str) -> N
             return
         solver, starts = "sparse", [Start(flattened(list(bounds)), 0.0)]
     elif any(start.condition > HOPELESS_CONDITION for start in starts):
-        # There the solvers that square the condition number would give mostly rounding error.
-        may_change = (
-            solver in ("cholesky", "dual", "sparse") and objective.unknowns.solver == "auto"
-        )
-        if may_change and EXACT_SOLVES * objective.costs.seconds("qr") < PATIENCE:
-            solver = "qr"
+        solver = _without_squaring(objective, solver)
     with torch.no_grad():
         objective.use_solver(solver)
     nowhere = searched and not starts and not objective.has_hyperpriors
@@ -89,6 +84,15 @@ def _learn(objective: Objective, bounds: dict[Tensor, Bounds], solver: str) -> N
         _climb_roughly(objective, bounds, starts)
     if solver != "sparse":  # whose steps are too dear for the last digits
         minimise(objective.loss, bounds, objective.unknowns.steps)
+
+
+def _without_squaring(objective: Objective, solver: str) -> str:
+    """QR if it can be afforded, where this solver's evidence would be mostly rounding error."""
+    if solver == "cholesky" and objective.flat:  # which has no spectrum to climb on
+        return "qr"
+    is_chosen = solver == "sparse" and objective.unknowns.solver == "auto"
+    is_quick = EXACT_SOLVES * objective.costs.seconds("qr") < PATIENCE
+    return "qr" if is_quick and (is_chosen or solver in ("cholesky", "dual")) else solver
 
 
 def warn_of_stiffness() -> None:
