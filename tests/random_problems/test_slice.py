@@ -60,6 +60,7 @@ RARE = {
     "variances of a wholly flat belief that the equations fix, in small units": 200004646,
     "exact rows that the structure fixes beside repeated ones, by the dual solver": 200007627,
     "learning beyond the digits of the Cholesky solver that was asked for": 200002607,
+    "bounds on a sum that exact rows fix, after the dual solver": 200010382,
 }
 RARE_AT_MID_SIZE = {
     "exact rows beside what the normal equations leave undetermined": 143000062,

@@ -70,6 +70,7 @@ class TiedCovariance:
     ) -> None:
         self.prior, self.solution, self.device = prior, solution, prior.device
         self.ties, self.rescaled = ties_of(prior.space), units is not None
+        self.support_eps = EPS if solution is None else solution.support_eps
         self.units = np.ones(self.ties.rank) if units is None else units
         self._units = 1.0 if units is None else torch.as_tensor(units, device=self.device)
 
@@ -103,15 +104,15 @@ class TiedCovariance:
     @functools.cached_property
     def root(self) -> np.ndarray:
         """S `(m, r)` with `S Sᵀ = K`. Its columns span the support and nothing more."""
-        if self.solution is None:
-            root: Tensor | None = self.prior.covariance.dense_root()
-        elif (root := self.solution.dense_root()) is None:
-            root = solve(self.prior, self.solution.data, "qr").dense_root()
+        solution = self.solution
+        if solution is not None and solution.dense_root() is None:
+            solution = solve(self.prior, solution.data, "qr")
+            self.support_eps = solution.support_eps
+        root = (solution or self.prior.covariance).dense_root()
         assert root is not None
         root = root if root.ndim else root * identity(self.prior.space.rank, self.device)
         if not self.prior.orthonormal:
-            eps = EPS if self.solution is None else self.solution.support_eps
-            entries = self.prior.of_entries(root, eps).dense_root()
+            entries = self.prior.of_entries(root, self.support_eps).dense_root()
             return entries.detach().cpu().numpy() / self.units[:, None]
         return (self._from_space(root.mT) / self._units).mT.detach().cpu().numpy()
 

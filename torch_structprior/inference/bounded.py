@@ -127,7 +127,7 @@ class Bounded:
         covariance = self._covariance
         x, prior = mode(covariance, output, box), covariance.prior
         eps = max(prior.covariance.range_eps, precision_of(prior.structure).basis)
-        eps = eps if covariance.solution is None else max(eps, covariance.solution.support_eps)
+        eps = max(eps, covariance.support_eps)
         size = np.abs(x / box.unit).max(initial=0)
         if size * rank_bound(0, 4 * eps) > box.scale > 0:
             raise ValueError(
