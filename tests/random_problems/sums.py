@@ -15,6 +15,7 @@ from tests.random_problems.choices import Choices, quarters
 from tests.random_problems.designs import draw_design
 from tests.random_problems.examination import agree, numbers, require
 from tests.random_problems.gaussian import (
+    Contradiction,
     Gaussian,
     Split,
     Undecided,
@@ -120,8 +121,13 @@ class Sum:
         moves = any(part.belief.moves for part in self.parts)
         self.belief = SimpleNamespace(independent=False, sparse_precision=False, moves=moves)
 
-    def require_plain_conflict(self, *_):
-        pass
+    def require_plain_conflict(self, gap=1.0, data=None):
+        """A part judges its mean against its structure as it would alone."""
+        for part in self.parts if data is None else ():
+            try:
+                part.oracle()
+            except Contradiction:
+                part.require_plain_conflict(gap)
 
     def each(self, outputscales=None):
         """Each part, with its flat directions orthogonal to those that earlier parts have too."""
