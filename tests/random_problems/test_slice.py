@@ -76,14 +76,22 @@ def test_rare_problems(kind):
     assert not examination.failures and examination.counts["condition", "passed"]
 
 
-def test_a_float32_function_that_hardly_sees_a_flat_direction():
-    forced = {
-        "theme": "flat,sum,None",
-        "slack": "inf,none",
-        "solver": "iterative",
-        "noise": "scalar,variances",
-        "dtype": "float32",
-        "design": "function,any_dtype_function",
-    }
-    examination = examine(163000506, forced=forced)
-    assert not examination.failures and examination.counts["mean", "passed"]
+# The same for seeds that show their fault only with some choices forced.
+RARE_IF_FORCED = {
+    "a float32 function that hardly sees a flat direction": (
+        163000506,
+        "theme=flat,sum,None slack=inf,none solver=iterative noise=scalar,variances dtype=float32 "
+        "design=function,any_dtype_function",
+    ),
+    "exact rows on a sum whose pins take all that a part leaves free": (
+        201000277,
+        "solver=dual solver2=dual noise=zero,some_zero,singular,low_rank_zeros",
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", RARE_IF_FORCED)
+def test_rare_problems_with_forced_choices(kind):
+    seed, settings = RARE_IF_FORCED[kind]
+    examination = examine(seed, forced=dict(setting.split("=") for setting in settings.split()))
+    assert not examination.failures and examination.counts["condition", "passed"]

@@ -130,6 +130,8 @@ class Pinned(Covariance):
     def range_rows(self, rows: Tensor, scales: Tensor) -> Tensor | None:
         if not self.singular:
             return rows * scales
+        if not self.rank and self.flat is None:  # the pins have taken all that was free
+            return 0 * rows
         whole = self.pins.embedded(scales).index_fill(0, self.pins.pins, scales.amax())
         return self.base.range_rows(self.pins.transposed(rows), whole)
 
