@@ -182,3 +182,13 @@ def test_exact_entries_count_where_float32_equations_leave_little_of_a_walk(solv
     spread = free @ np.linalg.solve(steps.T @ steps, free[seen].T)
     expected = spread @ np.linalg.solve(spread[seen], y)
     assert np.abs(posterior.mean.detach().numpy() - expected).max() < 1e-4
+
+
+@pytest.mark.parametrize("solver", ["auto", "qr", "cholesky"])
+def test_a_float32_total_conflicts_with_a_sum_that_leaves_little_of_a_walk(solver):
+    sums = np.kron(np.eye(30), np.ones(4)).astype(np.float32)
+    prior = sp.StructuredPrior(sp.constrained((120,), sums), base_covariance=sp.RandomWalk(3))
+    draw = prior.sample(generator=torch.Generator().manual_seed(0)).numpy()
+    assert prior.condition(sums[:3], sums[:3] @ draw, 0.0, solver=solver).mean.abs().max() < 1e-5
+    with pytest.raises(ValueError, match="contradict"):
+        prior.condition(sums[:1], np.float32([0.01]), 0.0, solver=solver)

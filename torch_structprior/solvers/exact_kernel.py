@@ -13,7 +13,7 @@ from .._plumbing.limits import chunks
 from .._sparse.equations import MET
 from ..covariances import Covariance
 from ..measurements.observations import ContradictionError, Observations, RowSizes
-from .exact_rows import require_met, tilt, typical_scale
+from .exact_rows import cancelled_scale, require_met, tilt, typical_scale
 from .problem import Gaussian
 
 # The kernel matrix squares the rows, so it keeps only half of their digits.
@@ -30,7 +30,8 @@ class ExactKernel:
     ) -> None:
         self.prior, self.data = prior, data
         self.error = dependence_bound(marginal.shape, tilt(prior, data))
-        self.lengths, self.allowed = self._row_sizes()
+        self._norms, self.allowed = self._row_sizes()
+        self.lengths = self._norms * typical_scale(prior)  # the deviations before any cancellation
         self.scale = scale = self._row_scales(marginal.detach().diagonal())
         unit = marginal / scale[:, None] / scale
         self.unit = (unit + unit.mT) / 2
@@ -45,14 +46,13 @@ class ExactKernel:
         values, self.basis, self.null = split_spectrum(deciding, self._null_error(), floor=1.0)
         self.kept = values[self.null.shape[1] :]
 
-    def _row_sizes(self) -> tuple[Tensor, Tensor]:
-        """Each row's deviation before any cancellation, and its allowed miss. 0 if it has noise."""
+    def _row_sizes(self) -> RowSizes:
+        """Of all rows, and 0 for those with noise."""
         sizes = [
             b.sizes or RowSizes(b.residual.new_zeros(len(b.design)), torch.zeros_like(b.residual))
             for b in self.data.blocks
         ]
-        lengths, allowed = map(torch.cat, zip(*sizes, strict=True))
-        return lengths * typical_scale(self.prior), allowed
+        return RowSizes(*map(torch.cat, zip(*sizes, strict=True)))
 
     def _row_scales(self, variances: Tensor) -> Tensor:
         """Scales that bring S to a unit diagonal, but keep its rounding error below its rank bound.
@@ -110,7 +110,8 @@ class ExactKernel:
         # A row of zeros has no unit, and nothing that squaring could hide.
         live = ((lengths > 0) | (variances != 0))[:, None]
         dependence = Dependence(self.scale, self.basis, self.weakest, self.error, live)
-        allowed, fixed = self.allowed + hidden * scale * live, lengths * (variances <= rounding)
+        allowed = self.allowed + hidden * scale * live
+        fixed = self._norms * cancelled_scale(self.prior, self.data) * (variances <= rounding)
         try:
             require_met(self.data, dependence, residual, allowed, fixed)
         except ContradictionError as error:

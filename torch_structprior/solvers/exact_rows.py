@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._dense.exact import Dependence, WhiteSolution, solve_white
-from .._dense.rounding import agreement_bound, dependence_bound
+from .._dense.rounding import agreement_bound, dependence_bound, in_float64
 from .._plumbing.random import ROUGH_DRAWS, fixed_probes
 from .._sparse.independence import GRADED
 from ..measurements.observations import Block, Observations, as_contradiction
@@ -30,7 +30,7 @@ def cancelled_scale(prior: Gaussian, data: Observations) -> Tensor:
     """
     scale = typical_scale(prior)
     if prior.covariance.rank:
-        return scale
+        return scale * _share_left(prior, max(data.eps, tilt(prior, data)))
     probes = fixed_probes(ROUGH_DRAWS, prior.space.rank, prior.device)
     pairs = [(data.normal.cross, data.normal.gram.diagonal())] if data.normal else []
     for design, residual, _, sizes in data.blocks:
@@ -39,6 +39,20 @@ def cancelled_scale(prior: Gaussian, data: Observations) -> Tensor:
     shown = [(y.abs() / rows.where(rows > 0, math.inf)[:, None]).flatten() for y, rows in pairs]
     mean = scale.new_zeros(1) if prior.mean is None else prior.mean.abs()
     return scale.minimum(GRADED * torch.cat([mean, *shown]).amax())
+
+
+def _share_left(prior: Gaussian, eps: float) -> Tensor | float:
+    """Of the scales, by the equations. Rounding to `eps` acts on that, and arithmetic on all."""
+    covariance, least = prior.covariance, agreement_bound(in_float64(eps)) / agreement_bound(eps)
+    has_equations = covariance.singular and covariance.as_diagonal() is None
+    if least == 1 or not (has_equations and prior.proper):
+        return 1.0
+    probes = fixed_probes(ROUGH_DRAWS, covariance.size, prior.device) / prior.units()
+    try:
+        trace = (probes * covariance.multiply(probes)).sum(1).mean()
+    except torch.linalg.LinAlgError:  # the sparse solver needs no such product
+        return 1.0
+    return (trace.abs() / covariance.rank).sqrt().clamp(least, 1.0)
 
 
 def tilt(prior: Gaussian, data: Observations) -> float:
