@@ -61,6 +61,7 @@ RARE = {
     "exact rows that the structure fixes beside repeated ones, by the dual solver": 200007627,
     "learning beyond the digits of the Cholesky solver that was asked for": 200002607,
     "bounds on a sum that exact rows fix, after the dual solver": 200010382,
+    "counts with no mode, where a float32 row repeats another": 210010869,
 }
 RARE_AT_MID_SIZE = {
     "exact rows beside what the normal equations leave undetermined": 143000062,

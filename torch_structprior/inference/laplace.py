@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from .._dense.conjugate_gradients import NotConvergedError
-from .._dense.rounding import EPS, rank_bound
+from .._dense.rounding import EPS, amplified, rank_bound
 from .._plumbing.compat import refuse_transforms
 from .._plumbing.limits import require_memory
 from ..covariances import Diagonal
@@ -188,12 +188,13 @@ def _require_mode(prior: Gaussian, data: CountData) -> None:
     images = images / np.where(lengths > error * lengths.max(), lengths, np.inf)
     held = np.linalg.qr(np.vstack([images[signs == 0], np.zeros((1, flat.count))]), mode="r")
     _, values, turn = np.linalg.svd(held)
-    gains = (
-        signs[:, None] * images @ turn[np.count_nonzero(values > error * len(images) ** 0.5) :].T
-    )
+    kept = values[values > error * len(images) ** 0.5]
+    gains = signs[:, None] * images @ turn[len(kept) :].T
     if not gains.size:
         return
-    best = scipy.optimize.linprog(-gains.sum(0), -gains, np.zeros(len(gains)), bounds=(-1, 1))
+    # A row that repeats others is left with rounding error, which must not bar a direction.
+    rounding = np.full(len(gains), amplified(error, 1 / kept.min(initial=1.0)))
+    best = scipy.optimize.linprog(-gains.sum(0), -gains, rounding, bounds=(-1, 1))
     if best.success and (rising := gains @ best.x).max() > max(error, EPS) ** 0.25:
         raise ValueError(
             "the posterior has no mode: the prior is flat in a direction along which "
