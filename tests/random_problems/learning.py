@@ -119,6 +119,8 @@ def learning(pair, random):
     slack = prior.slack.item() / pair.units[0] ** 2
     v = found.noise.item() / noise if unknown else 1.0
     evidence = Evidence(drawn, *stacked([batch]))
+    if not evidence.residual.size:
+        raise Undecided("the flat directions take all the data, so any scale is as good")
     missed = evidence.best(drawn.slack > 0, None if unknown else 1.0) - evidence.at(
         outputscale, slack, v
     )
