@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._dense.linalg import complement
-from .._dense.rounding import HOPELESS_CONDITION
+from .._dense.rounding import HOPELESS_CONDITION, rank_bound
 from .._plumbing.compat import as_constants, unwrapped
 from .._plumbing.lazy import lazy
 from .._plumbing.limits import require_memory
@@ -112,3 +112,13 @@ class Intrinsic(Covariance):
 def _typical(precisions: Tensor) -> Tensor:
     """The median of the positive ones, which lends a unit to a value that has none."""
     return precisions.detach().where(precisions > 0, math.nan).nanmedian().nan_to_num(1.0)
+
+
+def precision_along(rows: Sparse, precision: Sparse, flat: SparseFlat | None) -> Sparse:
+    """`R Q Rᵀ`, with the null space `flat`. A coordinate that is flat by itself gets zeros."""
+    matrix = rows @ (precision @ rows.T)
+    if flat is None:
+        return matrix
+    terms = (rows.abs() @ (precision.abs() @ rows.abs().T)).diagonal()
+    real = (matrix.diagonal() > rank_bound(0, flat.eps) * terms).double()
+    return matrix.scaled(real).T.scaled(real)

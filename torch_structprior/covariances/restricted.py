@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._dense.conjugate_gradients import solve_symmetric
 from .._dense.linalg import condition_number, gram_factor, identity
-from .._dense.rounding import HOPELESS_CONDITION, WORST_CONDITION, rank_bound
+from .._dense.rounding import HOPELESS_CONDITION, WORST_CONDITION
 from .._plumbing.compat import is_transformed
 from .._plumbing.lazy import lazy
 from .._plumbing.limits import TooLargeError, chunks, fits
@@ -21,7 +21,7 @@ from ..structures.base import coordinate_scales
 from ..structures.labelled import only_ties
 from .base import Covariance, DataPrecision, Preconditioner, SparseForm
 from .dense import Dense
-from .intrinsic import Intrinsic, with_precision
+from .intrinsic import Intrinsic, precision_along, with_precision
 from .sparse_precision import SparsePrecision
 
 # Coordinates up to which K is formed as a matrix at once, and up to which it is formed if need be.
@@ -69,12 +69,8 @@ class Restricted(Covariance):
             return None
         assert only_ties(self.structure)
         basis = Sparse.from_scipy(self.structure.sparse_basis(), self.device)
-        matrix, flat = basis.T @ (form.precision @ basis), self.sparse_flat()
-        if flat is not None:  # a coordinate that is flat by itself has only rounding error left
-            terms = (basis.abs().T @ (form.precision.abs() @ basis.abs())).diagonal()
-            real = (matrix.diagonal() > rank_bound(0, flat.eps) * terms).double()
-            matrix = matrix.scaled(real).T.scaled(real)
-        return with_precision(matrix, flat)
+        flat = self.sparse_flat()
+        return with_precision(precision_along(basis.T, form.precision, flat), flat)
 
     def sparse_form(self) -> SparseForm | None:
         return None if self._sparse is None else self._sparse.sparse_form()
