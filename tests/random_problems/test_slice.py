@@ -78,15 +78,17 @@ def test_rare_problems(kind):
     assert not examination.failures and examination.counts["condition", "passed"]
 
 
-# The same for seeds that show their fault only with some choices forced.
+# The same for seeds that show their fault only with some choices forced, and what must pass.
 RARE_IF_FORCED = {
     "a float32 function that hardly sees a flat direction": (
         163000506,
+        "mean",
         "theme=flat,sum,None slack=inf,none solver=iterative noise=scalar,variances dtype=float32 "
         "design=function,any_dtype_function",
     ),
     "exact rows on a sum whose pins take all that a part leaves free": (
         201000277,
+        "condition",
         "solver=dual solver2=dual noise=zero,some_zero,singular,low_rank_zeros",
     ),
 }
@@ -94,6 +96,6 @@ RARE_IF_FORCED = {
 
 @pytest.mark.parametrize("kind", RARE_IF_FORCED)
 def test_rare_problems_with_forced_choices(kind):
-    seed, settings = RARE_IF_FORCED[kind]
+    seed, question, settings = RARE_IF_FORCED[kind]
     examination = examine(seed, forced=dict(setting.split("=") for setting in settings.split()))
-    assert not examination.failures and examination.counts["condition", "passed"]
+    assert not examination.failures and examination.counts[question, "passed"]
