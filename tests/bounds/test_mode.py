@@ -183,6 +183,16 @@ def days_from_months(totals):
     return sp.StructuredPrior(structure, base_covariance=sp.Smooth(30.0, 2)), sums
 
 
+def test_steps_that_each_take_an_iterative_solve_give_way_to_the_dense_method(products):
+    series, variances = sp.unstructured((300,)), randn(300).square() + 0.1
+    trend = sp.StructuredPrior(series, base_covariance=sp.Smooth(40.0, 2))
+    prior = (trend + sp.StructuredPrior(series, 0.1, base_covariance=variances)).double()
+    design, y = randn(50, 300), 10 * randn(50)
+    found = prior.condition(design, y, 1.0, "iterative").bounded(0).mode
+    assert not products
+    close(found, prior.condition(design, y, 1.0, "qr").bounded(0).mode, 1e-6)
+
+
 def test_a_slow_iteration_gives_way_to_the_dense_method(products):
     totals = 30 * np.random.default_rng(0).lognormal(0, 1.5, 14) * (np.arange(14) % 5 > 0)
     prior, sums = days_from_months(totals)

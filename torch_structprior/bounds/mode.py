@@ -57,7 +57,10 @@ def _affordable_products(covariance: TiedCovariance) -> int:
     dense = (
         _ACTIVE_SET_SECONDS * free**3 + (FLOP_SECONDS * entries + VECTOR_SECONDS * values) * free
     )
-    return int(dense / (_STEP_SECONDS + VECTOR_SECONDS * values + 4 * FLOP_SECONDS * entries))
+    step = _STEP_SECONDS + VECTOR_SECONDS * values + 4 * FLOP_SECONDS * entries
+    if not (covariance.has_precision or covariance.has_projection):  # so a step multiplies by K
+        step += covariance.iteration_seconds
+    return int(dense / step)
 
 
 def _iterated_mode(covariance: TiedCovariance, output: int, box: Box, products: int) -> np.ndarray:
@@ -65,7 +68,7 @@ def _iterated_mode(covariance: TiedCovariance, output: int, box: Box, products: 
         return balanced_mode(covariance.independent, box, products)
     if covariance.has_precision:
         return primal_mode(covariance, box, output, products)
-    if covariance.iterates and not covariance.rescaled:  # a product with K is a whole solve
+    if covariance.iterates and covariance.has_projection:  # a product with K is a whole solve
         with contextlib.suppress(NotConvergedError):
             return augmented_mode(covariance, box, output, products)
     return dual_mode(covariance, box, products)

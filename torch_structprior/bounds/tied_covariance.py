@@ -16,7 +16,7 @@ from .._sparse.independence import scaled
 from ..covariances import Covariance
 from ..measurements.summaries import as_blocks
 from ..solvers.base import Solution
-from ..solvers.choice import solve
+from ..solvers.choice import Costs, solve
 from ..solvers.precision_system import DataTerm
 from ..solvers.problem import Gaussian
 from ..structures.tied_equations import equations_in, ties_of
@@ -124,8 +124,21 @@ class TiedCovariance:
 
     @property
     def iterates(self) -> bool:
-        """Whether `multiply` takes an iteration, and `solve` does not."""
-        return self.solution is not None and self.solution.estimated and self.prior.orthonormal
+        """Whether `multiply` takes an iteration."""
+        return self.solution is not None and self.solution.estimated
+
+    @property
+    def has_projection(self) -> bool:
+        """Whether `project` and `solve` hold for a singular K, if no measurement is exact."""
+        return self.prior.orthonormal and not self.rescaled
+
+    @property
+    def iteration_seconds(self) -> float:
+        """About how long the iteration in `multiply` takes, or 0 if there is none."""
+        if self.solution is None or not self.iterates:
+            return 0.0
+        data = self.solution.data
+        return Costs(self.prior, data).seconds("iterative") / data.outputs
 
     def project(self, x: Tensor) -> Tensor:
         """The orthogonal projection on the range of K, if no measurement is exact."""
