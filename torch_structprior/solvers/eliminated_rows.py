@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from .._sparse.matrix import Sparse
+from ..covariances.flat import SparseFlat
+from ..covariances.intrinsic import precision_along
 from ..measurements.observations import Block, EvidenceTerms
 
 _LEAST_PIVOT = 0.1  # of its row's largest entry, as in the threshold pivoting of sparse LU
@@ -56,8 +58,9 @@ class EliminatedRows:
         order = np.argsort(np.append(self.others, columns))
         self.free = Sparse.on_top([kept, rest]).take(order).T
 
-    def restricted(self, precision: Sparse) -> Sparse:
-        return self.free @ precision @ self.free.T
+    def restricted(self, precision: Sparse, flat: SparseFlat | None) -> Sparse:
+        """The precision of z, whose null space is `flat`."""
+        return precision_along(self.free, precision, flat)
 
     def selection(self) -> scipy.sparse.csr_array:
         """The rows of the identity that give z from x."""

@@ -12,6 +12,7 @@ from .._dense.rounding import dependence_bound, rank_bound
 from .._plumbing.limits import chunks
 from .._sparse.equations import MET, SparseEquations
 from .._sparse.matrix import Sparse
+from ..covariances.flat import SparseFlat
 from ..measurements.observations import Block, EvidenceTerms, as_contradiction
 
 
@@ -44,7 +45,8 @@ class KnownCoordinates:
             equations.rows.host()[:, others], weight.device, equations.eps
         )
 
-    def restricted(self, precision: Sparse) -> Sparse:
+    def restricted(self, precision: Sparse, flat: SparseFlat | None) -> Sparse:
+        """The precision of the others. Nothing cancels, so its null space needs no care."""
         return precision.principal(self.others)
 
     def selection(self) -> csr_array:

@@ -22,7 +22,7 @@ from ..covariances.conditioned import FEW_EQUATIONS, Conditioned
 from ..covariances.diagonal import as_independent
 from ..covariances.flat import SparseFlat
 from ..covariances.innovations import UNDETERMINED
-from ..covariances.intrinsic import Intrinsic, precision_along, with_precision
+from ..covariances.intrinsic import Intrinsic, with_precision
 from ..covariances.sparse_precision import SparsePrecision
 from ..measurements.design import Design
 from ..measurements.entries import coordinate_rows, entry_rows
@@ -193,10 +193,7 @@ class SparseCholesky(Solution):
             free, equations = self.known.free, self.known.equations
             right = free.times(right - precision.times(self.known.values))
             flat = flat and flat.mapped(self.known.selection(), free.host())
-            if flat is not None and isinstance(self.known, EliminatedRows):
-                precision = precision_along(free, precision, flat)
-            else:
-                precision = self.known.restricted(precision)
+            precision = self.known.restricted(precision, flat)
         self._precision: SparsePrecision | Intrinsic | None = None
         if prior.covariance.flat is not None and prior.covariance.flat.moves:
             self.covariance = self._precision = _determined(precision)
