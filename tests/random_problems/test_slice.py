@@ -3,6 +3,7 @@
 import pytest
 
 from tests.random_problems.questions import examine
+from torch_structprior.covariances import tightened
 
 SLICES = [("small", range(first, first + 50)) for first in range(0, 250, 50)] + [("mid", range(3))]
 
@@ -13,6 +14,16 @@ def test_random_problems(size, seeds):
     assert not [examination.line() for examination in examinations if examination.failures]
     # The slice must not pass by skipping its questions.
     assert sum(each.counts["mean", "passed"] for each in examinations) > 0.6 * len(seeds)
+
+
+def test_random_problems_as_if_their_beliefs_were_stiff(monkeypatch):
+    taken = []
+    monkeypatch.setattr(tightened, "WORST_CONDITION", 0)
+    monkeypatch.setattr(tightened, "_pays", lambda *_: not taken.append(1))
+    forced = {"structure": "sums,sparse_rows", "covariance": "base", "C": "smooth,walk,graph"}
+    examinations = [examine(seed, forced=forced) for seed in range(20)]
+    assert not [examination.line() for examination in examinations if examination.failures]
+    assert len(taken) > 20
 
 
 # Kinds of fault that the slice is too short to meet.

@@ -1,6 +1,7 @@
 """A belief that is not singular conditioned on equations, from the equations' side."""
 
 import functools
+import math
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,7 +11,14 @@ import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from .._dense.linalg import complement, identity, log_diagonal, solve_lower, solve_upper
+from .._dense.linalg import (
+    complement,
+    condition_number,
+    identity,
+    log_diagonal,
+    solve_lower,
+    solve_upper,
+)
 from .._dense.rounding import EPS, HOPELESS_CONDITION, WORST_CONDITION, amplified
 from .._plumbing.compat import extremes, has_values, is_transformed, readable
 from .._plumbing.lazy import lazy
@@ -24,6 +32,7 @@ from .._sparse.saddle_point import SaddlePoint
 from .._sparse.schur import factorise_rows
 from .base import Covariance, DataPrecision, Preconditioner, SparseForm
 from .diagonal import Diagonal
+from .sparse_precision import amplifications
 
 # Equations up to which a covariance that is not diagonal is conditioned from their side. Each
 # costs a product with it, and their Gram matrix is dense.
@@ -33,6 +42,7 @@ _MANY, _QUICK_FACTOR = 64, 1.0
 _NEARLY_EXPLAINED = 1e-2  # the share of a variance that is left
 _ACCURACY = 1e-9  # relative, of a variance
 _MOST_REDONE = 10**8  # numbers in the products that give variances one by one: a few seconds
+_CHECKED = 16  # variances that are found both ways
 _TOO_ALIKE = (
     "under this covariance, float64 cannot tell the structure's equations apart; for sp.Smooth, "
     "use a shorter lengthscale or a lower order"
@@ -94,6 +104,15 @@ class Conditioned(Covariance):
         except torch.linalg.LinAlgError as error:
             raise torch.linalg.LinAlgError(_TOO_ALIKE) from error
 
+    def gram_condition(self) -> float:
+        """The condition number of G, under a base that is not diagonal."""
+        try:
+            gram = self._gram
+        except torch.linalg.LinAlgError:
+            return math.inf
+        assert isinstance(gram, FullFactor)
+        return condition_number(gram.lower)
+
     @lazy
     @torch.no_grad()
     def _row_scales(self) -> Tensor:
@@ -116,6 +135,9 @@ class Conditioned(Covariance):
             return None
         form = None if is_transformed() else self.base.sparse_form()
         if form is None or forecast(form.precision, [self.rows]).seconds > _QUICK_FACTOR:
+            return None
+        # The entries of so stiff a precision have lost what products with the base still have.
+        if amplifications(self.base.multiply, form.precision.diagonal()).max() > HOPELESS_CONDITION:
             return None
         return SaddlePoint(form.precision, self.rows)
 
@@ -197,35 +219,49 @@ class Conditioned(Covariance):
         if self.base.as_diagonal() is not None:
             explained = variances.square() * self.equations.explained(self._gram)
             return self._without_cancellation((variances - explained).clamp_min(0), variances)
-        found = self._given_equations(variances, lambda x: x)
-        # The equations may fix as many values as they are. More have lost digits to the difference.
-        lost = WORST_CONDITION * found < variances
-        if not self.rank:  # only flat directions are left, whose scale is arbitrary
-            return found * ~lost
-        if not readable(found) or lost.sum() <= self.equations.count:
-            return found
-        if lost.sum() * self.size <= _MOST_REDONE:
-            return self._as_squares(found, lost)
-        if (HOPELESS_CONDITION * found < variances).sum() > self.equations.count:
-            warnings.warn(_FEW_DIGITS, NumericalWarning, stacklevel=2)
-        return found
+        return self._given_equations(variances, self._values)
+
+    @property
+    def _values(self) -> Sparse:
+        """The rows that each read one value."""
+        return Sparse.diagonal_matrix(self.rows.values.new_ones(self.size))
 
     def row_variances(self, rows: Sparse) -> Tensor:
         single = np.diff(rows.starts).max(initial=0) <= 1
         if single or rows.shape[0] <= self.equations.count:
             return super().row_variances(rows)
-        return self._given_equations(self.base.row_variances(rows), rows.times)
+        return self._given_equations(self.base.row_variances(rows), rows)
 
-    def _given_equations(self, variances: Tensor, rows: Callable[[Tensor], Tensor]) -> Tensor:
-        """The variances of `rows(x)`, from those under the base."""
+    def _given_equations(self, variances: Tensor, rows: Sparse) -> Tensor:
+        """The variances of these rows, from those under the base."""
+        found = self._less_explained(variances, rows)
+        lost = WORST_CONDITION * found < variances
+        if not self.rank:  # only flat directions are left, whose scale is arbitrary
+            return found * ~lost
+        doubtful = found < _NEARLY_EXPLAINED * variances
+        if not readable(found) or not doubtful.any():
+            return found
+        # The error of the base's own variances is not known, so a few rows measure it.
+        with torch.no_grad():
+            checked = doubtful & (doubtful.cumsum(0) % max(int(doubtful.sum()) // _CHECKED, 1) == 0)
+            squares = self._as_squares(found, checked, rows)
+            errors, shares = ((v / variances)[checked].abs() for v in (found - squares, squares))
+        lost |= doubtful & (found < WORST_CONDITION * errors.max() * variances)
+        if lost.sum() <= max(self.equations.count, _MOST_REDONE // self.size):
+            return self._as_squares(found, lost, rows)
+        if errors.sum() > EPS * HOPELESS_CONDITION * shares.sum():
+            warnings.warn(_FEW_DIGITS, NumericalWarning, stacklevel=2)
+        return found
+
+    def _less_explained(self, variances: Tensor, rows: Sparse) -> Tensor:
         # `F⁻¹ = Fᵀ G⁻¹` for the factor F of G, so these are the rows of `F⁻¹ B C`.
         unit = identity(self.equations.count, self.device)
         for part in chunks(len(unit), max(self.size, len(variances))):
             weights = self._gram.solve(self._gram.times(unit[part]))
-            explained = rows(self.base.multiply(self.rows.T.times(weights)))
+            explained = rows.times(self.base.multiply(self.rows.T.times(weights)))
             variances = variances - explained.square().sum(0)
         if self._fit is not None:
-            variances = variances + rows(self._fit.directions).square().sum(0)
+            variances = variances + rows.times(self._fit.directions).square().sum(0)
         return variances.clamp_min(0)
 
     def _without_cancellation(self, found: Tensor, given: Tensor) -> Tensor:
@@ -241,16 +277,16 @@ class Conditioned(Covariance):
             self._warn_if_imprecise()
         error = EPS * given.detach().square() / least
         lost = (found < _NEARLY_EXPLAINED * given) & (error > _ACCURACY * found.maximum(least))
-        return self._as_squares(found, lost)
+        return self._as_squares(found, lost, self._values)
 
-    def _as_squares(self, found: Tensor, lost: Tensor) -> Tensor:
-        """`found`, with the `lost` variances from the root, one by one."""
+    def _as_squares(self, found: Tensor, lost: Tensor, rows: Sparse) -> Tensor:
+        """`found`, with the variances of the `lost` rows from the root, one by one."""
         (index,) = lost.nonzero().unbind(1)
         for part in chunks(len(index), self.size) if len(index) else ():
-            units = found.new_zeros(part.stop - part.start, self.size)
+            units = found.new_zeros(part.stop - part.start, len(found))
             units.scatter_(1, index[part, None], 1.0)
             # Projecting twice wins back the digits that G squares away.
-            white = self.root_transpose(self._transposed(units))
+            white = self.root_transpose(self._transposed(rows.T.times(units)))
             found = found.index_copy(0, index[part], white.square().sum(1))
         return found
 

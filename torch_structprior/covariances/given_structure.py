@@ -36,6 +36,7 @@ from .dense import Dense
 from .diagonal import Diagonal
 from .low_rank import LowRankUpdate, capacitance_factor
 from .restricted import SMALL, Restricted
+from .tightened import conditioned_on
 
 _MOST_PRODUCTS = 2 * 10**8  # numbers in the products that form a Gram matrix: a few seconds
 
@@ -125,7 +126,7 @@ class _Kriging(_Route):
         if self.whole is not structure:
             assert only_ties(self.space)
             equations = equations_in(structure, self.space, base.device)
-            self.covariance = conditioned = Conditioned(self.tied, equations)
+            self.covariance = conditioned = conditioned_on(self.tied, equations)
             self.kriged = equations, conditioned
 
     def _coordinates(self, w: Tensor) -> Tensor:

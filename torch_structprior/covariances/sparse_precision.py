@@ -1,6 +1,7 @@
 """A covariance that is known by its regular sparse inverse."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -19,6 +20,18 @@ from .row_variances import FEW_ROWS, beside_full_columns, by_products, in_two_wa
 
 # The seconds that a factorisation may take where conjugate gradients could do without it.
 WORTH_FACTORISING = 30.0
+
+
+@torch.no_grad()
+def amplifications(inverse: Callable[[Tensor], Tensor], diagonal: Tensor) -> Tensor:
+    """Each value's growth in one step of inverse iteration on a precision with a unit diagonal.
+
+    The step starts from a constant, since it is smooth vectors that a stiff prior leaves free,
+    and from random signs, since it is their differences that the parts of a sum leave free.
+    """
+    scale, signs = diagonal.sqrt(), fixed_probes(1, len(diagonal), diagonal.device).sign()
+    starts = torch.cat([scale[None], scale * signs])
+    return (scale * inverse(starts)).abs().amax(0)
 
 
 class SparsePrecision(Covariance):
@@ -45,16 +58,10 @@ class SparsePrecision(Covariance):
             )
         return factorise(self.matrix)
 
-    @torch.no_grad()
     def condition_number(self) -> float:
-        """That of Q scaled to a unit diagonal, from one step of inverse iteration.
-
-        The step starts from a constant, since it is smooth vectors that a stiff prior leaves free,
-        and from random signs, since it is their differences that the parts of a sum leave free.
-        """
-        scale, signs = self.matrix.diagonal().sqrt(), fixed_probes(1, self.size, self.device).sign()
-        starts = torch.cat([scale[None], scale * signs])
-        return float((scale * self.multiply(starts)).abs().max()) if self.size else 1.0
+        """That of Q scaled to a unit diagonal."""
+        diagonal = self.matrix.diagonal()
+        return float(amplifications(self.multiply, diagonal).max()) if self.size else 1.0
 
     @torch.no_grad()
     def is_regular(self) -> bool:

@@ -18,12 +18,13 @@ from .._sparse.fill import READ_SECONDS, Forecast, forecast
 from .._sparse.matrix import Sparse
 from ..covariances import Covariance, Diagonal
 from ..covariances.base import SparseForm
-from ..covariances.conditioned import FEW_EQUATIONS, Conditioned
+from ..covariances.conditioned import FEW_EQUATIONS
 from ..covariances.diagonal import as_independent
 from ..covariances.flat import SparseFlat
 from ..covariances.innovations import UNDETERMINED
 from ..covariances.intrinsic import Intrinsic, with_precision
 from ..covariances.sparse_precision import SparsePrecision
+from ..covariances.tightened import conditioned_on
 from ..measurements.design import Design
 from ..measurements.entries import coordinate_rows, entry_rows
 from ..measurements.observations import EvidenceTerms, Observations
@@ -206,7 +207,7 @@ class SparseCholesky(Solution):
             # Rounding gives H a false pull towards zero, which a large level or trend magnifies.
             x = x + self.covariance.multiply(self._gradient(x))
         if equations is not None:
-            self.covariance = conditioned = Conditioned(self.covariance, equations)
+            self.covariance = conditioned = conditioned_on(self.covariance, equations)
             if isinstance(self.known, KnownCoordinates):
                 x = self.known.solution(x, conditioned.conditional)
             else:
