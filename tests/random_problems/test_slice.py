@@ -74,6 +74,7 @@ RARE = {
     "bounds on a sum that exact rows fix, after the dual solver": 200010382,
     "counts with no mode, where a float32 row repeats another": 210010869,
     "a noisy row that repeats an exact one beside an undetermined covariate": 220201346,
+    "a sum whose error by iteration is above its estimate": 240019386,
 }
 RARE_AT_MID_SIZE = {
     "exact rows beside what the normal equations leave undetermined": 143000062,

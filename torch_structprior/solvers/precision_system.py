@@ -34,6 +34,7 @@ PROBES = 8  # of G, from which a preconditioner is built
 # The tolerance is on the residual. The error of x, in the prior's norm, may be this many times as
 # large, which common problems meet with no further step. One that needs refining aims lower.
 _ERROR_PER_TOLERANCE, _REFINED_PER_TOLERANCE = 1e4, 1e2
+_MARGINS = 4, _ERROR_PER_TOLERANCE / _REFINED_PER_TOLERANCE  # the least and most, on its estimate
 ROUNDING_MARGIN = 16  # a product's error is at most about this many times its precision
 _WORTH_A_WARNING = precision(torch.float32) ** 0.5  # an error that takes half of float32's digits
 TINY = torch.finfo(torch.float64).tiny
@@ -214,19 +215,21 @@ class PrecisionSystem(ABC):
         before: Iterate,
         goal: Goal,
         accuracy: float,
-        at_first: Tensor | float = 0.0,
+        at_first: Tensor | None = None,
     ) -> Iterate:
         """What to add to `before`, which leaves this residual, for a relative `accuracy`.
 
         Unless M is C, `_error` can be far too low. So it gets a margin where nothing else guards
-        the answer: where its value `at_first` shows that the tolerance alone would not do.
+        the answer, and more where its value `at_first` shows that the tolerance would not do.
         """
 
         def trusted(step: Iterate, left: Iterate) -> Tensor:
             norm = self._norm(Iterate(before.x + step.x, before.dual + step.dual))
-            margin = at_first * self.guessed / (_ERROR_PER_TOLERANCE * norm.clamp_min(TINY))
-            margin = margin.clamp(1, _ERROR_PER_TOLERANCE / _REFINED_PER_TOLERANCE)
-            return margin * self._error(left) <= accuracy * norm
+            error = self._error(left)
+            if at_first is not None and self.guessed:
+                margin = at_first / (_ERROR_PER_TOLERANCE * norm.clamp_min(TINY))
+                error = error * margin.clamp(*_MARGINS)
+            return error <= accuracy * norm
 
         goal = goal._replace(trusted=trusted)
         return conjugate_gradients(
