@@ -87,6 +87,7 @@ def problem(size, span, totals, lengthscale, order, seen=0, solver="auto"):
         (120, 3, 40, 100, 4, 2, "dual"),
         (120, 3, 40, 100, 4, 2, "qr"),
         (1200, 4, 300, 10, 4, 12, "sparse"),
+        (480, 30, 8, 1000, 4, 96, "dual"),
         (480, 30, 14, 100, 3, 96, "sparse"),
     ],
     ids=str,

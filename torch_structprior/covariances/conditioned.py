@@ -180,7 +180,15 @@ class Conditioned(Covariance):
         return x - self.rows.T.times(multipliers)
 
     def multiply(self, x: Tensor) -> Tensor:
-        return self._kept(self.base.multiply(x if self._fit is None else self._transposed(x)))
+        return self._kept(self.base.multiply(self._transposed(x) if self._two_sided else x))
+
+    @lazy
+    def _two_sided(self) -> bool:
+        """Whether K is applied as `Π C Πᵀ`. Π would leave the rounding of a far larger `C x`."""
+        if self._fit is not None:
+            return True
+        by_gram = self.base.as_diagonal() is None and self._saddle_point is None
+        return by_gram and self.gram_condition() > WORST_CONDITION
 
     def root_multiply(self, u: Tensor) -> Tensor:
         return self._kept(self.base.root_multiply(u))
@@ -244,11 +252,11 @@ class Conditioned(Covariance):
         # The error of the base's own variances is not known, so a few rows measure it.
         with torch.no_grad():
             checked = doubtful & (doubtful.cumsum(0) % max(int(doubtful.sum()) // _CHECKED, 1) == 0)
-            squares = self._as_squares(found, checked, rows)
-            errors, shares = ((v / variances)[checked].abs() for v in (found - squares, squares))
+            redone = self._redone(found, checked, rows)
+            errors, shares = ((v / variances)[checked].abs() for v in (found - redone, redone))
         lost |= doubtful & (found < WORST_CONDITION * errors.max() * variances)
         if lost.sum() <= max(self.equations.count, _MOST_REDONE // self.size):
-            return self._as_squares(found, lost, rows)
+            return self._redone(found, lost, rows)
         if errors.sum() > EPS * HOPELESS_CONDITION * shares.sum():
             warnings.warn(_FEW_DIGITS, NumericalWarning, stacklevel=2)
         return found
@@ -277,18 +285,23 @@ class Conditioned(Covariance):
             self._warn_if_imprecise()
         error = EPS * given.detach().square() / least
         lost = (found < _NEARLY_EXPLAINED * given) & (error > _ACCURACY * found.maximum(least))
-        return self._as_squares(found, lost, self._values)
+        return self._redone(found, lost, self._values)
 
-    def _as_squares(self, found: Tensor, lost: Tensor, rows: Sparse) -> Tensor:
-        """`found`, with the variances of the `lost` rows from the root, one by one."""
+    def _redone(self, found: Tensor, lost: Tensor, rows: Sparse) -> Tensor:
+        """`found`, with the variances of the `lost` rows found one by one."""
         (index,) = lost.nonzero().unbind(1)
         for part in chunks(len(index), self.size) if len(index) else ():
             units = found.new_zeros(part.stop - part.start, len(found))
             units.scatter_(1, index[part, None], 1.0)
-            # Projecting twice wins back the digits that G squares away.
-            white = self.root_transpose(self._transposed(rows.T.times(units)))
-            found = found.index_copy(0, index[part], white.square().sum(1))
+            found = found.index_copy(0, index[part], self._variances_of(rows.T.times(units)))
         return found
+
+    def _variances_of(self, rows: Tensor) -> Tensor:
+        """Of dense rows. Projecting again wins back the digits that G squares away."""
+        projected = self._transposed(rows)
+        if self.base.as_diagonal() is not None:
+            return self.root_transpose(projected).square().sum(1)
+        return (rows * self._kept(self.base.multiply(projected))).sum(1).clamp_min(0)
 
     def _warn_if_imprecise(self) -> None:
         """A pivot far below its diagonal entry of G is what is left of a cancellation."""
@@ -325,7 +338,7 @@ class Conditioned(Covariance):
         if self.equations.count == self.size:
             return 0 * rows
         plain = self._uncorrelated(scales)
-        return plain.root_transpose(plain._transposed(rows))  # twice, as in `_as_squares`
+        return plain.root_transpose(plain._transposed(rows))  # twice, as in `_variances_of`
 
     def dense_root(self) -> Tensor:
         require_memory(6 * self.size**2, f"a dense root of order {self.size}", "draw samples")
