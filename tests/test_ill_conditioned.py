@@ -210,7 +210,7 @@ def test_the_error_of_the_mean_puts_no_member_off_the_support(solver):
     close(found.log_prob(expected.mean), expected.log_prob(expected.mean), 1e-6)
 
 
-@pytest.mark.parametrize(("lengthscale", "order"), [(20.0, 4), (40.0, 4), (300.0, 2)])
+@pytest.mark.parametrize(("lengthscale", "order"), [(20.0, 4), (40.0, 4), (300.0, 2), (1e4, 4)])
 def test_sums_that_explain_nearly_all_of_a_smooth_prior(lengthscale, order):
     shape, seen = (3, 50), np.arange(0, 150, 7)
     steps = [(2 * lengthscale * np.sin(np.pi * np.arange(n) / 2 / n)) ** 2 for n in shape]
@@ -268,7 +268,7 @@ def test_a_float32_process_with_more_offset_features_than_points():
 
 
 def test_equations_that_a_smooth_prior_makes_alike_are_refused_by_name():
-    structure = sp.known_sums((3, 50), 0, 0.0)
+    structure = sp.constrained(400, np.kron(np.eye(50, 100), np.ones(4)))
     with pytest.raises(torch.linalg.LinAlgError, match="cannot tell the structure's equations"):
         sp.StructuredPrior(structure, base_covariance=sp.Smooth(1e4, 4)).sample()
 

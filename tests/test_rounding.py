@@ -14,6 +14,7 @@ from linear_operator.utils.warnings import NumericalWarning
 import torch_structprior as sp
 from tests import oracle
 from tests.oracle import close
+from torch_structprior.covariances import tightened
 
 CASES = int(os.environ.get("STRUCTPRIOR_CASES", "250"))  # of each kind, in each dtype
 both_dtypes = pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -165,7 +166,7 @@ def test_nearly_dependent_float32_equations_contradict_no_member(gap):
 
 
 @pytest.mark.parametrize("solver", ["auto", "qr", "cholesky", "dual"])
-def test_exact_entries_count_where_float32_equations_leave_little_of_a_walk(solver):
+def test_exact_entries_count_where_float32_equations_leave_little_of_a_walk(solver, monkeypatch):
     random = np.random.default_rng(0)
     A = random.normal(size=(60, 100)).astype(np.float32)
     free = scipy.linalg.null_space(A.astype(float))
@@ -173,15 +174,16 @@ def test_exact_entries_count_where_float32_equations_leave_little_of_a_walk(solv
     prior = sp.StructuredPrior(sp.constrained((100,), A), base_covariance=sp.RandomWalk(3))
     y = w[seen].astype(np.float32)
     arguments = np.eye(100, dtype=np.float32)[seen], y, 0.0
-    if solver == "dual":  # which squares away what is left
-        with pytest.warns(NumericalWarning, match="solver='qr' would keep them"):
-            prior.condition(*arguments, solver=solver)
-        return
     posterior = prior.condition(*arguments, solver=solver)
     steps = np.diff(free, 3, axis=0)
     spread = free @ np.linalg.solve(steps.T @ steps, free[seen].T)
     expected = spread @ np.linalg.solve(spread[seen], y)
     assert np.abs(posterior.mean.detach().numpy() - expected).max() < 1e-4
+    if solver == "dual":  # which squares away what is left, if kriging starts from the walk itself
+        monkeypatch.setattr(tightened, "_QUICK_FACTOR", 0)
+        prior = sp.StructuredPrior(prior.structure, base_covariance=sp.RandomWalk(3))
+        with pytest.warns(NumericalWarning, match="solver='qr' would keep them"):
+            prior.condition(*arguments, solver=solver)
 
 
 @pytest.mark.parametrize("solver", ["auto", "qr", "cholesky"])
