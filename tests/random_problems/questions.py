@@ -28,6 +28,8 @@ def _ask(examination, pair, questions, prefix="", part=1.0):
     choices = pair.problem.choices
     for question, share, applies in questions:
         name = prefix + question.__name__
+        if choices.forced.get("only", name) != name:
+            continue
         if pair.iterative and pair.problem.size == "mid":
             share *= MANY_SOLVES.get(name, 1)
         if choices.chance(f"ask {name}", share * part) or choices.forced.get("ask") == name:

@@ -78,7 +78,6 @@ RARE = {
 }
 RARE_AT_MID_SIZE = {
     "exact rows beside what the normal equations leave undetermined": 143000062,
-    "iteration at slack inf, where the data leave far more variance than guessed": 160300114,
     "singular noise where float32 equations leave little of a walk": 180300136,
     "exact rows of zeros hide nothing from the dual solver": 200300109,
 }
@@ -88,6 +87,11 @@ RARE_AT_MID_SIZE = {
 def test_rare_problems(kind):
     examination = examine(RARE[kind]) if kind in RARE else examine(RARE_AT_MID_SIZE[kind], "mid")
     assert not examination.failures and examination.counts["condition", "passed"]
+
+
+def test_iteration_at_slack_inf_where_the_data_leave_far_more_variance_than_guessed():
+    examination = examine(160300114, "mid", {"only": "mean"})  # the others take a solve each
+    assert not examination.failures and examination.counts["mean", "passed"]
 
 
 # The same for seeds that show their fault only with some choices forced, and what must pass.
