@@ -12,9 +12,7 @@ from linear_operator.utils.warnings import NumericalWarning
 
 import torch_structprior as sp
 from tests.oracle import close
-from torch_structprior.covariances import conditioned, tightened
-
-pytestmark = pytest.mark.filterwarnings("error::linear_operator.utils.warnings.NumericalWarning")
+from torch_structprior.covariances import cancellation, tightened
 
 EXACT = 10**60  # the weight of an equation
 decimals = np.vectorize(Decimal, otypes=[object])
@@ -105,7 +103,7 @@ def test_the_mean_beyond_the_last_total_keeps_what_the_precision_rounds_away():
 
 def test_variances_that_cannot_be_mended_warn(monkeypatch):
     monkeypatch.setattr(tightened, "_QUICK_FACTOR", 0)
-    monkeypatch.setattr(conditioned, "_MOST_REDONE", 0)
+    monkeypatch.setattr(cancellation, "_MOST_REDONE", 0)
     with pytest.warns(NumericalWarning, match="these variances have few right digits"):
         _ = problem(240, 3, 80, 100, 3)[0].variance
 

@@ -31,6 +31,7 @@ from .._sparse.matrix import SHORT_ROW, Sparse
 from .._sparse.saddle_point import SaddlePoint
 from .._sparse.schur import factorise_rows
 from .base import Covariance, DataPrecision, Preconditioner, SparseForm
+from .cancellation import NEARLY_EXPLAINED, checked, redone
 from .diagonal import Diagonal
 from .sparse_precision import amplifications
 
@@ -39,17 +40,10 @@ from .sparse_precision import amplifications
 FEW_EQUATIONS = 2048
 # A saddle point's factor fills in more than a Cholesky factor, so it serves only within these.
 _MANY, _QUICK_FACTOR = 64, 1.0
-_NEARLY_EXPLAINED = 1e-2  # the share of a variance that is left
 _ACCURACY = 1e-9  # relative, of a variance
-_MOST_REDONE = 10**8  # numbers in the products that give variances one by one: a few seconds
-_CHECKED = 16  # variances that are found both ways
 _TOO_ALIKE = (
     "under this covariance, float64 cannot tell the structure's equations apart; for sp.Smooth, "
     "use a shorter lengthscale or a lower order"
-)
-_FEW_DIGITS = (
-    "these variances have few right digits, because the equations explain nearly all of "
-    "base_covariance; for sp.Smooth, use a shorter lengthscale or a lower order"
 )
 
 
@@ -243,23 +237,9 @@ class Conditioned(Covariance):
     def _given_equations(self, variances: Tensor, rows: Sparse) -> Tensor:
         """The variances of these rows, from those under the base."""
         found = self._less_explained(variances, rows)
-        lost = WORST_CONDITION * found < variances
         if not self.rank:  # only flat directions are left, whose scale is arbitrary
-            return found * ~lost
-        doubtful = found < _NEARLY_EXPLAINED * variances
-        if not readable(found) or not doubtful.any():
-            return found
-        # The error of the base's own variances is not known, so a few rows measure it.
-        with torch.no_grad():
-            checked = doubtful & (doubtful.cumsum(0) % max(int(doubtful.sum()) // _CHECKED, 1) == 0)
-            redone = self._redone(found, checked, rows)
-            errors, shares = ((v / variances)[checked].abs() for v in (found - redone, redone))
-        lost |= doubtful & (found < WORST_CONDITION * errors.max() * variances)
-        if lost.sum() <= max(self.equations.count, _MOST_REDONE // self.size):
-            return self._redone(found, lost, rows)
-        if errors.sum() > EPS * HOPELESS_CONDITION * shares.sum():
-            warnings.warn(_FEW_DIGITS, NumericalWarning, stacklevel=2)
-        return found
+            return found * (WORST_CONDITION * found >= variances)
+        return checked(found, variances, rows, self._variances_of, self.equations.count)
 
     def _less_explained(self, variances: Tensor, rows: Sparse) -> Tensor:
         # `F⁻¹ = Fᵀ G⁻¹` for the factor F of G, so these are the rows of `F⁻¹ B C`.
@@ -284,17 +264,8 @@ class Conditioned(Covariance):
         if given.detach().max() > HOPELESS_CONDITION * least:
             self._warn_if_imprecise()
         error = EPS * given.detach().square() / least
-        lost = (found < _NEARLY_EXPLAINED * given) & (error > _ACCURACY * found.maximum(least))
-        return self._redone(found, lost, self._values)
-
-    def _redone(self, found: Tensor, lost: Tensor, rows: Sparse) -> Tensor:
-        """`found`, with the variances of the `lost` rows found one by one."""
-        (index,) = lost.nonzero().unbind(1)
-        for part in chunks(len(index), self.size) if len(index) else ():
-            units = found.new_zeros(part.stop - part.start, len(found))
-            units.scatter_(1, index[part, None], 1.0)
-            found = found.index_copy(0, index[part], self._variances_of(rows.T.times(units)))
-        return found
+        lost = (found < NEARLY_EXPLAINED * given) & (error > _ACCURACY * found.maximum(least))
+        return redone(found, lost, self._values, self._variances_of)
 
     def _variances_of(self, rows: Tensor) -> Tensor:
         """Of dense rows. Projecting again wins back the digits that G squares away."""
