@@ -19,6 +19,7 @@ def test_random_problems(size, seeds):
 def test_random_problems_as_if_their_beliefs_were_stiff(monkeypatch):
     taken = []
     monkeypatch.setattr(tightened, "WORST_CONDITION", 0)
+    monkeypatch.setattr(tightened, "_TOLERABLE", 0)
     monkeypatch.setattr(tightened, "_pays", lambda *_: not taken.append(1))
     forced = {"structure": "sums,sparse_rows", "covariance": "base", "C": "smooth,walk,graph"}
     examinations = [examine(seed, forced=forced) for seed in range(20)]

@@ -19,7 +19,10 @@ from .intrinsic import with_precision
 from .sparse_precision import amplifications
 
 _QUICK_FACTOR = 2.0  # seconds, by the forecast
-_MOST_PAIRS = 2e8  # of values that one equation reads, whose assembly alone takes as long
+# The forecast misses the fill of long rows: the column sums of a 256×256 image give four times as
+# many entries of `Bᵀ B` as this, and take 37 s.
+_MOST_ENTRIES = 1 << 22
+_TOLERABLE = 1e9  # a condition number of the Gram matrix that leaves kriging seven digits
 
 
 def conditioned_on(base: Covariance, equations: SparseEquations) -> Conditioned:
@@ -40,7 +43,7 @@ def conditioned_on(base: Covariance, equations: SparseEquations) -> Conditioned:
     if before <= WORST_CONDITION:
         return plain
     # Long rows make the new factor dear, but they are few enough to ask their Gram matrix first.
-    if np.diff(rows.starts).max() > SHORT_ROW and plain.gram_condition() <= WORST_CONDITION:
+    if np.diff(rows.starts).max() > SHORT_ROW and plain.gram_condition() <= _TOLERABLE:
         return plain
     tight = with_precision(precision + _penalty(rows, diagonal), plain.sparse_flat(), True)
     pays = _pays(before, _amplifications(tight, diagonal), read)
@@ -55,8 +58,9 @@ def _pays(before: Tensor, after: Tensor, read: Tensor) -> bool:
 
 def _quick_precision(base: Covariance, rows: Sparse) -> Sparse | None:
     """Q, if it is sparse and not diagonal, and a factor of `Q + Bᵀ B` is quick."""
-    pairs = np.square(np.diff(rows.starts), dtype=float).sum()
-    if base.as_diagonal() is not None or rows.shape[0] < 2 or pairs > _MOST_PAIRS:
+    lengths = np.diff(rows.starts).astype(float)
+    entries = min(np.square(lengths[lengths > SHORT_ROW]).sum(), base.size**2)
+    if base.as_diagonal() is not None or len(lengths) < 2 or entries > _MOST_ENTRIES:
         return None
     form = None if is_transformed() else base.sparse_form()
     if form is None or not readable(form.precision.values):
