@@ -19,6 +19,7 @@ from .._plumbing.compat import anywhere, extremes, has_values
 from .._plumbing.lazy import lazy
 from .._plumbing.limits import chunks, require_memory
 from .._plumbing.random import ROUGH_DRAWS, fixed_probes
+from ..covariances.sparse_precision import amplifications
 from ..measurements.design import Design
 from ..measurements.observations import EvidenceTerms, Observations
 from ..measurements.summaries import as_blocks
@@ -141,10 +142,20 @@ class Dual(Solution):
         number, (marginal, noise) = condition_number(self.lower), self._diagonals
         terms = marginal.maximum(self._uncancelled())
         if len(terms) and has_values(terms):
-            number *= extremes((terms / marginal).where(marginal > 0, 1.0))[1]
+            number = self._with_cancellation(number, terms)
         cancels = anywhere((terms > _CANCELLING_RATIO * noise) & (noise > 0))
         cancels = cancels and number < HOPELESS_CONDITION
         return math.inf if self.dependent is not None or cancels else number
+
+    def _with_cancellation(self, number: float, terms: Tensor) -> float:
+        """The condition number `number`, where each row of S has the error of its `terms`."""
+        marginal, _ = self._diagonals
+        _, most = extremes((terms / marginal).where(marginal > 0, 1.0))
+        if most <= 1:
+            return number
+        # The row that cancels most need not be one that S⁻¹ magnifies.
+        _, magnified = extremes(amplifications(self._solve, terms))
+        return min(number * most, max(number, len(terms) * magnified))
 
     @torch.no_grad()
     def _uncancelled(self) -> Tensor:
