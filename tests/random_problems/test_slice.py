@@ -76,6 +76,8 @@ RARE = {
     "counts with no mode, where a float32 row repeats another": 210010869,
     "a noisy row that repeats an exact one beside an undetermined covariate": 220201346,
     "a sum whose error by iteration is above its estimate": 240019386,
+    "a noisy row that the structure fixes, beside ill-conditioned exact ones": 243004667,
+    "a maximum where two outputscales are large together": 243012889,
 }
 RARE_AT_MID_SIZE = {
     "exact rows beside what the normal equations leave undetermined": 143000062,

@@ -108,15 +108,17 @@ class _Search:
 
     def scan(self, most: float) -> None:
         """Climb from the peaks above the best place, and do so again if that gives a new best."""
+        # A column that needs two parts at once makes a peak only where they rise together.
+        together = [np.sum(self.variances, 0)] if len(self.variances) > 1 else []
         for _ in self.variances:
-            scanned = self.best
-            for start in [peak for own in self.variances for peak in self._peaks_above(own, most)]:
+            scanned, ways = self.best, self.variances + together
+            for start in [peak for own in ways for peak in self._peaks_above(own, most)]:
                 self.climb_from(start)
             if self.best is scanned:
                 break
 
     def _peaks_above(self, variance: np.ndarray, most: float) -> list[np.ndarray]:
-        """The peaks of the evidence as this variance rises, until its log over the noise is `most`.
+        """The peaks of the evidence as these variances rise, until a log over the noise is `most`.
 
         A column in small units counts only under a large variance, and makes a peak there.
         """
