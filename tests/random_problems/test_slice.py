@@ -78,6 +78,7 @@ RARE = {
     "a sum whose error by iteration is above its estimate": 240019386,
     "a noisy row that the structure fixes, beside ill-conditioned exact ones": 243004667,
     "a maximum where two outputscales are large together": 243012889,
+    "a small total before an intersection's large equations": 244011684,
 }
 RARE_AT_MID_SIZE = {
     "exact rows beside what the normal equations leave undetermined": 143000062,

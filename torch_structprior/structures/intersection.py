@@ -116,8 +116,24 @@ def _restrict(
             elimination = eliminated(parent, equations, eps, amplification)
             found = Constrained.solved(parent, elimination, **shared)
             if not written or resolves(found):
+                _refine_offset(found, rest)
                 return found
     return SparseConstrained(parent, **shared)
+
+
+def _refine_offset(found: Constrained, rest: list[Structure]) -> None:
+    """Clear small equations of the rounding that the large ones of a later part have left."""
+    offset = found.offset_flat(torch.device("cpu"))
+    if len(rest) < 2 or offset is None or found.shift is None:
+        return
+    member, equations = offset.numpy(), [part.sparse_equations() for part in rest]
+    gaps = [(matrix, right - matrix @ member) for matrix, right in equations]
+    bound = agreement_bound(found.eps, found.amplification)
+    if any((np.abs(gap) > bound * (abs(matrix) @ np.abs(member))).any() for matrix, gap in gaps):
+        # Redundant equations may differ by rounding, which no offset mends.
+        with contextlib.suppress(ConstraintConflictError):
+            change = eliminated(found.parent, gaps, found.eps, found.amplification, True)
+            found.shift = found.shift + change.solution.to(found.shift.device)
 
 
 def _stays_sparse(parts: list[Structure]) -> bool:
