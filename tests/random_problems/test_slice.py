@@ -79,6 +79,7 @@ RARE = {
     "a noisy row that the structure fixes, beside ill-conditioned exact ones": 243004667,
     "a maximum where two outputscales are large together": 243012889,
     "a small total before an intersection's large equations": 244011684,
+    "learning from float32 rows that see the structure only by their rounding": 245014864,
 }
 RARE_AT_MID_SIZE = {
     "exact rows beside what the normal equations leave undetermined": 143000062,

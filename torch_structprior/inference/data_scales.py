@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._dense.rounding import EPS
+from .._dense.rounding import EPS, rank_bound
 from .._plumbing.random import ROUGH_DRAWS, fixed_probes, seeded
 from ..covariances import Covariance, isotropic
 from ..covariances.base import scalar_variance
@@ -89,11 +89,14 @@ def _regular(block: Block) -> Block:
 
 
 @torch.no_grad()
-def is_blind(prior: PriorParameters, device: torch.device, design: TensorDesign) -> bool:
+def is_blind(
+    prior: PriorParameters, device: torch.device, design: TensorDesign, row_eps: float
+) -> bool:
     """Whether the rows measure only what the structure fixes, and so say nothing of outputscale.
 
     They then see rounding error, which a huge outputscale would turn into signal. It is told by
-    comparing each row's measurements of the prior with those of the prior without its structure.
+    comparing each row's measurements of the prior with those of the prior without its structure,
+    and with what the rows' own rounding to `row_eps` would measure.
     """
     structure, source = prior.structure, prior.base_covariance
     if structure.rank == structure.size or structure.size > LISTABLE:
@@ -106,9 +109,12 @@ def is_blind(prior: PriorParameters, device: torch.device, design: TensorDesign)
         free: Covariance = isotropic(_mean_variance(current), structure.size, device)
     else:
         free = source.covariance(structure.shape, device)
-    seen = design.times(along.space.expand_flat(along.covariance.draw(1, seeded())))
+    w = along.space.expand_flat(along.covariance.draw(1, seeded()))
+    # Random factors keep a row's terms from cancelling.
+    terms = design.times(w * fixed_probes(ROUGH_DRAWS, structure.size, device)).abs().amax(0)
     whole = design.times(free.draw(1, seeded()) if free.flat is None else typical_draws(free)[:1])
-    return not current.latent.rank or bool((seen.abs() <= _BLIND * whole.abs()).all())
+    error = _BLIND * whole.abs() + rank_bound(0, row_eps) * terms
+    return not current.latent.rank or bool((design.times(w).abs() <= error).all())
 
 
 def require_identifiable(design: Design) -> None:

@@ -107,7 +107,7 @@ def learn(
             stacklevel=5,
         )
     design = measurements.design
-    if unknowns.parameters and design and is_blind(prior, start.device, design):
+    if unknowns.parameters and design and is_blind(prior, start.device, design, raw.row_eps):
         others = [p for p in unknowns.parameters if p is not prior.raw_outputscale]
         unknowns = replace(unknowns, parameters=others)
     factor = maximize(prior, raw if raw.has_exact else data, start.device, unknowns)

@@ -120,7 +120,8 @@ def _maximize(objective: JointObjective, unknowns: Unknowns) -> None:
     design = objective.observed.checked.design
     assert design is not None
     parts = objective.prior.parts if unknowns.parameters else ()
-    blind = {part.raw_outputscale for part in parts if is_blind(part, objective.device, design)}
+    device, row_eps = objective.device, objective.observed.checked.data.row_eps
+    blind = {part.raw_outputscale for part in parts if is_blind(part, device, design, row_eps)}
     wanted = dict.fromkeys([*unknowns.parameters, *own])
     learned = [p for p in wanted if p.requires_grad and p not in blind]
     count = sum(parameter.numel() for parameter in learned) + unknowns.noise
