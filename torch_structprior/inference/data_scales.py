@@ -110,11 +110,12 @@ def is_blind(
     else:
         free = source.covariance(structure.shape, device)
     w = along.space.expand_flat(along.covariance.draw(1, seeded()))
-    # Random factors keep a row's terms from cancelling.
-    terms = design.times(w * fixed_probes(ROUGH_DRAWS, structure.size, device)).abs().amax(0)
-    whole = design.times(free.draw(1, seeded()) if free.flat is None else typical_draws(free)[:1])
-    error = _BLIND * whole.abs() + rank_bound(0, row_eps) * terms
-    return not current.latent.rank or bool((design.times(w).abs() <= error).all())
+    unstructured = free.draw(1, seeded()) if free.flat is None else typical_draws(free)[:1]
+    scrambled = w * fixed_probes(ROUGH_DRAWS, structure.size, device)  # whose terms do not cancel
+    measured = design.times(torch.cat([w, unstructured, scrambled])).abs()
+    seen, whole, terms = measured[0], measured[1], measured[2:].amax(0)
+    error = _BLIND * whole + rank_bound(0, row_eps) * terms
+    return not current.latent.rank or bool((seen <= error).all())
 
 
 def require_identifiable(design: Design) -> None:
