@@ -80,6 +80,7 @@ RARE = {
     "a maximum where two outputscales are large together": 243012889,
     "a small total before an intersection's large equations": 244011684,
     "learning from float32 rows that see the structure only by their rounding": 245014864,
+    "counts that need no variance, beyond a dip in the evidence": 246200780,
 }
 RARE_AT_MID_SIZE = {
     "exact rows beside what the normal equations leave undetermined": 143000062,

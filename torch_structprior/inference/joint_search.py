@@ -101,9 +101,11 @@ class _Search:
         return np.where(trends, self.best.place + _ASIDE, self.usual)
 
     def near_starts(self) -> Iterator[np.ndarray]:
-        """Two variances may each explain the same, so each in turn starts far smaller."""
+        """Each variance in turn starts far smaller, since the others or the noise may explain
+        the same.
+        """
         variances = self.variances + [self.noise] * self.objective.learns_noise
-        yield from (self.usual + _ASIDE * own for own in variances if len(variances) > 1)
+        yield from (self.usual + _ASIDE * own for own in variances)
         yield from (self.usual + step * own for own in self.lengthscales for step in _OTHER_LENGTHS)
 
     def scan(self, most: float) -> None:
