@@ -123,9 +123,10 @@ def _restrict(
 
 def _refine_offset(found: Constrained, rest: list[Structure]) -> None:
     """Clear small equations of the rounding that the large ones of a later part have left."""
-    offset = found.offset_flat(torch.device("cpu"))
-    if len(rest) < 2 or offset is None or found.shift is None:
+    if len(rest) < 2 or found.shift is None:
         return
+    offset = found.offset_flat(torch.device("cpu"))
+    assert offset is not None
     member, equations = offset.numpy(), [part.sparse_equations() for part in rest]
     gaps = [(matrix, right - matrix @ member) for matrix, right in equations]
     bound = agreement_bound(found.eps, found.amplification)
