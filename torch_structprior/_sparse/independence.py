@@ -236,10 +236,13 @@ def _by_qr(
     units = np.ones(size) if units is None else units
     rows, mixing = echelon(dense[kept], np.diag(1 / lengths[kept]), rank_bound(size), units)
     # What rounded rows leave where they cancel would pass for a coefficient in a small unit.
-    terms = (np.abs(mixing) * lengths[kept]) @ np.abs(dense[kept])
+    weights = mixing * lengths[kept]
+    terms = np.abs(weights) @ np.abs(dense[kept])
     rows[np.abs(rows) <= rank_bound(0, eps) * np.minimum(terms, 1.0)] = 0
     norms = np.linalg.norm(rows / units, axis=1, keepdims=True)
-    gain = (np.linalg.norm(terms, axis=1) / np.linalg.norm(rows, axis=1)).max()
+    # The given rows are rounded independently, so their errors add as squares.
+    errors = np.linalg.norm(weights * np.linalg.norm(dense[kept], axis=1), axis=1)
+    gain = (errors / np.linalg.norm(rows, axis=1)).max()
     return Independent(kept, csr_array(rows / units / norms), csr_array(mixing / norms), gain=gain)
 
 
