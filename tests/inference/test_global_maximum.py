@@ -252,3 +252,39 @@ def test_the_rounding_of_float32_columns_is_no_small_column(noise):
     sp.maximize_evidence(single, X.astype(np.float32), y, noise)
     sp.maximize_evidence(double, X, y, noise)
     close(single.outputscale, double.outputscale, 1e-3)
+
+
+def under_a_walk(X, y):
+    """The root and the data that are left beside a walk's free level."""
+    sums = X @ np.tri(X.shape[1])
+    contrasts = scipy.linalg.null_space(sums[:, :1].T).T
+    return contrasts @ sums[:, 1:], contrasts @ y
+
+
+def walk(size):
+    return sp.StructuredPrior(sp.unstructured((size,)), base_covariance=sp.RandomWalk(1)).double()
+
+
+@pytest.mark.parametrize("noise", [None, 0.01])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("solver", "decades"), [("auto", 9), ("cholesky", 5), ("sparse", 9)])
+def test_columns_in_different_units_under_a_flat_prior(decades, dtype, solver, noise):
+    X, Y = in_mixed_units(60, 8, decades)
+    X, prior = X.astype(dtype), walk(8)
+    design = scipy.sparse.csr_array(X) if solver == "sparse" else X
+    found = sp.maximize_evidence(prior, design, Y[:, 0], noise, solver)
+    root, Y = under_a_walk(X.astype(float), Y)
+    roots = [root * ratio**0.5 for ratio in RATIOS]
+    best = max(log_evidence(r, Y, noise) if noise else best_over_noise(r, Y) for r in roots)
+    assert log_evidence(root * prior.outputscale.item() ** 0.5, Y, found.noise.item()) > best - 0.1
+
+
+@pytest.mark.parametrize("rank", [0, 1, 3])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_flat_prior_takes_no_rounding_error_for_a_small_column(dtype, rank):
+    for seed in range(4):
+        random = np.random.default_rng(seed)
+        X = random.normal(size=(30, rank + 1)) @ np.vstack([[1] * 6, random.normal(size=(rank, 6))])
+        y, prior = X @ random.normal(size=6) + random.normal(size=30), walk(6)
+        sp.maximize_evidence(prior, X.astype(dtype), y, noise=1e-6)
+        assert prior.outputscale < 1000

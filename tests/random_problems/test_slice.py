@@ -82,6 +82,7 @@ RARE = {
     "learning from float32 rows that see the structure only by their rounding": 245014864,
     "counts that need no variance, beyond a dip in the evidence": 246200780,
     "a small contradiction of dense float32 equations in mixed units": 250006674,
+    "two maxima of a flat prior, the higher between the steps of its search": 250007813,
 }
 RARE_AT_MID_SIZE = {
     "exact rows beside what the normal equations leave undetermined": 143000062,

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from .._dense.rounding import EPS
 from .._plumbing.scales import own_scales, scales_in
+from ..solvers.repeated import FEW_UNKNOWNS, scan_pays
 from .ascent import Point, ascend
 from .joint_objective import JointObjective
 from .optimise import Bounds, assign, flattened
 from .parameters import source_of
 
-_SMALL = 500  # unknowns or rows up to which further starts are tried
 _ASIDE, _OTHER_LENGTHS = -7.0, (-2.0, 2.0)  # how those move the log of a variance or a lengthscale
 _REPEATS = 3  # up to so many, a season is too like a trend for that to make a second maximum
 # Of a scan in the log of a variance. A peak can be near only while a step lowers the misfit.
@@ -32,8 +32,8 @@ def climb_to_highest(objective: JointObjective, bounds: dict[Tensor, Bounds], ra
     search = _Search(objective, bounds)
     unknowns, design = objective.observed.prior.space.rank, objective.observed.checked.design
     assert design is not None
-    small = max(unknowns, objective.data.rows) <= _SMALL
-    scans = not design.reads_entries and (unknowns <= _SMALL or objective.solver != "sparse")
+    small = max(unknowns, objective.data.rows) <= FEW_UNKNOWNS
+    scans = scan_pays(design.reads_entries, unknowns, objective.solver)
     for start in search.near_starts() if small else ():
         search.climb_from(start)
     if (stiff := search.stiff_start()) is not None:

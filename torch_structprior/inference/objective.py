@@ -19,10 +19,10 @@ from ..measurements.summaries import as_blocks, sufficient_statistics
 from ..solvers.choice import Costs, chosen_solver, direct_solver
 from ..solvers.costs import FLOP_SECONDS, INSTANT, VECTOR_SECONDS
 from ..solvers.problem import Gaussian, Snapshot
-from ..solvers.repeated import for_many_solves
+from ..solvers.repeated import for_many_solves, scan_pays
 from ..solvers.whole_grid import is_whole_grid
 from .data_scales import DataScales, data_scales
-from .evidence import Evidence, Solving, evidence_function, solving, spectral_evidence
+from .evidence import Evidence, evidence_function, solving, spectral_evidence
 from .parameters import PriorParameters, covariance_snapshot, snapshot
 from .profile import SOLVES, Profile
 from .spectrum import Spectrum, grid_spectra, is_diagonal_problem, spectrum_of, summarised
@@ -81,7 +81,7 @@ class Objective:
         self._evidence: Evidence | None = None
         self._spectrum_at: Callable[[Snapshot], Spectrum] | None = None
         self._spectrum: Spectrum | None = None
-        self._solved: Solving | None = None
+        self._profile_at: Callable[[Snapshot], Profile] | None = None
 
     def flat_solver(self) -> str:
         """The solver for a prior with flat directions, which cannot simulate data for probes."""
@@ -93,7 +93,9 @@ class Objective:
         name = self.unknowns.solver
         if name == "auto":
             name = for_many_solves(self.costs, direct_solver(self.costs))
-        return chosen_solver(self.costs, name)
+        name = chosen_solver(self.costs, name)
+        # Normal equations would hide the peaks that lie beyond their digits.
+        return "qr" if name == "cholesky" and self.costs.seconds("qr") < INSTANT else name
 
     def _beyond_flat(self, sizes: DataScales) -> DataScales:
         """What is left of the data after a fit whose signal is as large as the noise.
@@ -135,7 +137,10 @@ class Objective:
     def summarise(self, solver: str) -> None:
         """Read the rows, before `spectrum` is called. `solver` is the one that learning takes."""
         if self.flat:
-            self._solved = solving(self.start, self.data, solver)
+            reads_entries = all(block.design.reads_coordinates for block in self.data.blocks)
+            scans = scan_pays(reads_entries and not self.data.normal, self.costs.unknowns, solver)
+            solved = solving(self.start, self.data, solver)
+            self._profile_at = lambda now: Profile(now, solved, scans)
             return
         prior = self.start.gaussian()
         # Normal equations are quicker to gather than a QR factor, but keep half as many digits.
@@ -160,8 +165,8 @@ class Objective:
     def spectrum(self) -> Spectrum | Profile:
         """At the prior's current numbers."""
         current = self.snapshot()
-        if self._solved is not None:
-            return Profile(current, self._solved)
+        if self._profile_at is not None:
+            return self._profile_at(current)
         if self._spectrum is not None:
             spectrum = self._spectrum.scaled(current.outputscale / self.start.outputscale)
         else:

@@ -1,14 +1,20 @@
 """The best factors on the prior's covariance and on the noise, where no spectrum gives them."""
 
+import itertools
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
 import torch
+from torch import Tensor
 
 from .._dense.linalg import LOG_2PI
-from .._dense.rounding import HOPELESS_CONDITION
+from .._dense.rounding import HOPELESS_CONDITION, rank_bound
+from .._plumbing.random import ROUGH_DRAWS, fixed_probes
+from ..measurements.observations import Observations
 from ..solvers.problem import Snapshot
 from ..solvers.repeated import trusted_condition
 from .evidence import Solving
@@ -19,7 +25,18 @@ SOLVES = 25  # about how many one search takes
 _STEP = 3.0  # in log ρ. Each term of the evidence bends over a width of about 1, on both sides
 _STRAIGHT = 0.01  # a bend below this share of the way up to the best point hides no higher one
 _ROUNDING = 1e-11  # of the evidence, relative to itself
+_UNDETERMINED = 0.1  # of one direction, a share that can hide no peak
+_NEAR_TOP = 3.0  # nats
 _ACCURACY = 3e-3  # of log ρ, which 100,000 values leave uncertain by ten times that
+
+
+class _Step(NamedTuple):
+    """One solve."""
+
+    peak: Peak
+    logdet: float = math.nan  # its slope in log ρ counts the directions that the data determine
+    directions: int = 0  # the most that they can
+    fit: tuple[Observations, Tensor] | None = None  # the rows and the mean, if it scans
 
 
 class Profile:
@@ -29,44 +46,52 @@ class Profile:
     by c and adds `rows · log c` to its log-determinant, so the best c is the mean square.
     """
 
-    def __init__(self, prior: Snapshot, solved: Solving) -> None:
-        self.prior, self.solved = prior, solved
+    def __init__(self, prior: Snapshot, solved: Solving, scans: bool) -> None:
+        """If it `scans`, it looks beyond a steady fall for the peak of a column in small units."""
+        self.prior, self.solved, self.scans = prior, solved, scans
         self._trusted: float | None = None  # the largest condition number, after the first solve
 
     def peak(self, signal: Bounds, noise: Bounds, usual_ratio: float) -> Peak:
         """The highest evidence with log t and log f in these bounds. Ties go to `usual_ratio`."""
         ends = signal[0] - noise[1], signal[1] - noise[0]
-        seen: dict[float, Peak] = {}
+        seen: dict[float, _Step] = {}
 
-        def height(ratio: float) -> float:
+        def at(ratio: float) -> _Step:
             if ratio not in seen:
                 lower, upper = max(noise[0], signal[0] - ratio), min(noise[1], signal[1] - ratio)
                 seen[ratio] = self._best_at(ratio, -usual_ratio, (lower, upper))
-            return seen[ratio].log_evidence
+            return seen[ratio]
+
+        def height(ratio: float) -> float:
+            return at(ratio).peak.log_evidence
 
         def depth(ratio: float) -> float:
             return TIE * abs(ratio - usual_ratio) - height(ratio)
 
         middle = float(np.clip(usual_ratio, *ends))
-        for end in ends:
-            heights, ratio = [height(middle)], middle
-            while ratio != end and not _has_settled(heights, max(map(height, seen))):
+        for end, scans in zip(ends, (False, self.scans), strict=True):
+            steps, ratio = [at(middle)], middle
+            while ratio != end and not _has_ended(steps, max(map(height, seen)), scans):
                 ratio += float(np.clip(end - ratio, -_STEP, _STEP))
-                heights.append(height(ratio))
-        ratios = sorted(seen)
-        best = ratios.index(min(ratios, key=depth))
-        around = [ratio for ratio in ratios[max(best - 1, 0) : best + 2] if depth(ratio) < math.inf]
-        if len(around) > 1:
-            bounds, options = (around[0], around[-1]), {"xatol": _ACCURACY}
-            with np.errstate(invalid="ignore"):
-                scipy.optimize.minimize_scalar(depth, bounds=bounds, options=options)
+                steps.append(at(ratio))
+                if scans and _only_rounding_is_fitted(*steps[-2:]):
+                    del seen[ratio]
+                    break
+        if self.scans:
+            # Two peaks can share one step, so the steps near the top are halved.
+            top = max(map(height, seen))
+            for lower, upper in itertools.pairwise(sorted(seen)):
+                low, high = sorted((height(lower), height(upper)))
+                if high > top - _NEAR_TOP and high - low > TIE:
+                    at((lower + upper) / 2)
+        _descend_into_valleys(depth, sorted(seen))
         ratios, found = sorted(seen), min(seen, key=depth)
         beyond = ratios[max(ratios.index(found) - 1, 0) : ratios.index(found) + 2]
         # What could not be computed may be higher, so the peak answers for it.
-        lost = [seen[ratio].condition for ratio in beyond if height(ratio) == -math.inf]
-        return seen[found]._replace(condition=max(lost, default=1.0))
+        lost = [at(ratio).peak.condition for ratio in beyond if height(ratio) == -math.inf]
+        return at(found).peak._replace(condition=max(lost, default=1.0))
 
-    def _best_at(self, ratio: float, log_noise: float, bounds: Bounds) -> Peak:
+    def _best_at(self, ratio: float, log_noise: float, bounds: Bounds) -> _Step:
         """For this log ρ, from a solve at `log_noise`, with log f within the bounds."""
         prior, signal = self.prior, math.exp(ratio + log_noise)
         scaled = replace(prior, outputscale=prior.outputscale * signal, slack=prior.slack * signal)
@@ -80,14 +105,60 @@ class Profile:
                 trusted_condition(solution) if condition < math.inf else HOPELESS_CONDITION
             )
         if not condition <= self._trusted:
-            return Peak(-math.inf, ratio + log_noise, log_noise, condition)
+            return _Step(Peak(-math.inf, ratio + log_noise, log_noise, condition))
         data = solution.data
         square, rows, logdet = map(float, data.constant.plus(*solution.terms))
         with np.errstate(divide="ignore"):
             log_f = float(np.clip(log_noise + np.log(square / (data.outputs * rows)), *bounds))
         common = log_f - log_noise
         total = square * math.exp(-common) + data.outputs * (rows * (common + LOG_2PI) + logdet)
-        return Peak(-total / 2, ratio + log_f, log_f, condition)
+        peak = Peak(-total / 2, ratio + log_f, log_f, condition)
+        fit = (data, solution.deviation) if self.scans and data.normal is None else None
+        return _Step(peak, logdet, min(round(rows), solution.prior.covariance.rank), fit)
+
+
+def _has_ended(steps: list[_Step], best: float, scans: bool) -> bool:
+    """A scan goes on while a direction may be left that only a larger ρ lets the data determine."""
+    if not _has_settled([step.peak.log_evidence for step in steps], best):
+        return False
+    before, last = steps[-2:]
+    return not (scans and (last.logdet - before.logdet) / _STEP < last.directions - _UNDETERMINED)
+
+
+def _only_rounding_is_fitted(before: _Step, last: _Step) -> bool:
+    """Whether the mean has moved along columns that cancel down to their rounding error.
+
+    Normal equations need no such test, since their condition number ends the search first.
+    """
+    if before.fit is None or last.fit is None:
+        return False
+    data, move = last.fit[0], last.fit[1] - before.fit[1]
+
+    def length(x: Tensor) -> float:
+        return sum(float(b.noise.quadratic(b.design.forward(x))) for b in data.blocks) ** 0.5
+
+    # Random factors keep the columns from cancelling.
+    probes = fixed_probes(ROUGH_DRAWS, move.shape[1], move.device) / ROUGH_DRAWS**0.5
+    terms = length(move.norm(dim=0) * probes)
+    if data.column_sizes is not None:
+        terms = max(terms, float((move * data.column_sizes).norm()))
+    return length(move) < rank_bound(0, data.row_eps) * terms
+
+
+def _descend_into_valleys(depth: Callable[[float], float], ratios: list[float]) -> None:
+    """Minimise `depth` around each of these ratios that may lie in the deepest valley.
+
+    A convex valley goes on falling by no more than it rises to the next ratio.
+    """
+    deepest = math.inf
+    for index in sorted(range(len(ratios)), key=lambda index: depth(ratios[index])):
+        around = [r for r in ratios[max(index - 1, 0) : index + 2] if depth(r) < math.inf]
+        here, depths = depth(ratios[index]), [depth(ratio) for ratio in around]
+        if len(around) > 1 and here == min(depths) and 2 * here - max(depths) < deepest:
+            bounds, options = (around[0], around[-1]), {"xatol": _ACCURACY}
+            with np.errstate(invalid="ignore"):
+                found = scipy.optimize.minimize_scalar(depth, bounds=bounds, options=options)
+            deepest = min(deepest, here, found.fun)
 
 
 def _has_settled(heights: list[float], best: float) -> bool:

@@ -12,6 +12,7 @@ from .costs import INSTANT
 from .sparse import SparseCholesky
 
 EXACT_SOLVES = 60  # about what exact learning costs. Probes cost about one iterative solve
+FEW_UNKNOWNS = 500  # up to which a search can afford many more solves than one climb
 
 
 def seconds_for_a_step(costs: Costs) -> float:
@@ -31,6 +32,11 @@ def for_many_solves(costs: Costs, name: str) -> str:
     if costs.obstacle("sparse") or prefers_probes(costs):
         return name
     return "sparse" if costs.seconds("sparse") < costs.seconds(name) else name
+
+
+def scan_pays(reads_entries: bool, unknowns: int, name: str) -> bool:
+    """Whether to look for the far peak that a column in small units gives the evidence."""
+    return not reads_entries and (unknowns <= FEW_UNKNOWNS or name != "sparse")
 
 
 def dense_is_instant(costs: Costs) -> bool:
