@@ -288,3 +288,13 @@ def test_a_flat_prior_takes_no_rounding_error_for_a_small_column(dtype, rank):
         y, prior = X @ random.normal(size=6) + random.normal(size=30), walk(6)
         sp.maximize_evidence(prior, X.astype(dtype), y, noise=1e-6)
         assert prior.outputscale < 1000
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_parts_that_cancel_in_a_large_column_leave_a_small_one_its_peak(dtype):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(100, 4))
+    y = X.sum(1) + 0.01 * random.normal(size=100)
+    white = sp.StructuredPrior(sp.unstructured((4,))).double()
+    prior, design = white + sp.Covariates(np.ones((4, 1))), X * [1, 1e-4, 10, 1]
+    assert sp.maximize_evidence(prior, design.astype(dtype), y).noise < 2e-4

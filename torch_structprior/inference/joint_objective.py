@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from .._dense.linalg import LOG_2PI
 from .._dense.rounding import EPS, HOPELESS_CONDITION, WORST_CONDITION, rank_bound
-from .._plumbing.random import fixed_probes
+from .._plumbing.random import ROUGH_DRAWS, fixed_probes
 from .._plumbing.scales import own_scales
 from ..covariances import Covariance
 from ..covariances.arguments import as_noise
@@ -171,18 +171,26 @@ class JointObjective:
         rest = solution.data.outputs * (rows * LOG_2PI + logdet)
         return _Evaluation(solution, torch.as_tensor(square), torch.as_tensor(rest))
 
-    def rounding_of_fit(self) -> float:
-        """About how far the rounding of the rows moves `Φ w`, in deviations of the noise."""
+    def fits_rounding(self, earlier: Tensor) -> bool:
+        """Whether the way from this deviation to the present one moves `Φ w` by more than the
+        noise, but by little more than the rounding of the rows does.
+        """
         solution, checked = self.evaluated().solution, self.observed.checked
         space, (rows, _, noise, _) = solution.prior.space, checked.data.blocks[0]
+        move = solution.deviation - earlier
         # Random factors keep the parts from cancelling each other, and then the entries.
-        x = solution.deviation * fixed_probes(1, space.rank, self.device)
+        x = move.norm(dim=0) * fixed_probes(ROUGH_DRAWS, space.rank, self.device)
         if checked.design is None or space.size > LISTABLE:
             terms = rows.forward(x)
         else:
-            w = space.expand_flat(x) * fixed_probes(1, space.size, self.device)
+            w = space.expand_flat(x) * fixed_probes(ROUGH_DRAWS, space.size, self.device).sign()
             terms = checked.design.times(w)
-        return checked.data.row_eps * float(noise.quadratic(terms) / self.noise_factor()) ** 0.5
+        moved, size = (
+            float(noise.quadratic(values) / self.noise_factor()) ** 0.5
+            for values in (rows.forward(move), terms / ROUGH_DRAWS**0.5)
+        )
+        eps = checked.data.row_eps
+        return eps * size > 1 and moved < rank_bound(0, eps) * size
 
     @torch.enable_grad()
     def point(self, tensors: list[Tensor], place: np.ndarray, strict: bool = False) -> Point:

@@ -75,12 +75,10 @@ class _Search:
 
     def _fits_rounding(self, point: Point) -> bool:
         """Whether it owes its fit to terms that cancel down to the rounding error of the rows."""
-        before, error = (self._rounding_of_fit(each) for each in (self.best, point))
-        return error > max(1.0, 4 * before)
-
-    def _rounding_of_fit(self, point: Point) -> float:
+        assign(self.tensors, self.best.place)
+        earlier = self.objective.evaluated().solution.deviation
         assign(self.tensors, point.place)
-        return self.objective.rounding_of_fit()
+        return self.objective.fits_rounding(earlier)
 
     def settle(self) -> None:
         start = self.at(self.best.place, strict=True)
