@@ -36,7 +36,7 @@ class _Step(NamedTuple):
     peak: Peak
     logdet: float = math.nan  # its slope in log ρ counts the directions that the data determine
     directions: int = 0  # the most that they can
-    fit: tuple[Observations, Tensor] | None = None  # the rows and the mean, if it scans
+    mean: Tensor | None = None  # if it scans
 
 
 class Profile:
@@ -50,6 +50,7 @@ class Profile:
         """If it `scans`, it looks beyond a steady fall for the peak of a column in small units."""
         self.prior, self.solved, self.scans = prior, solved, scans
         self._trusted: float | None = None  # the largest condition number, after the first solve
+        self._data: Observations | None = None  # as the solver holds them, alike for every ρ
 
     def peak(self, signal: Bounds, noise: Bounds, usual_ratio: float) -> Peak:
         """The highest evidence with log t and log f in these bounds. Ties go to `usual_ratio`."""
@@ -74,16 +75,11 @@ class Profile:
             while ratio != end and not _has_ended(steps, max(map(height, seen)), scans):
                 ratio += float(np.clip(end - ratio, -_STEP, _STEP))
                 steps.append(at(ratio))
-                if scans and _only_rounding_is_fitted(*steps[-2:]):
+                if scans and _only_rounding_is_fitted(self._data, *steps[-2:]):
                     del seen[ratio]
                     break
         if self.scans:
-            # Two peaks can share one step, so the steps near the top are halved.
-            top = max(map(height, seen))
-            for lower, upper in itertools.pairwise(sorted(seen)):
-                low, high = sorted((height(lower), height(upper)))
-                if high > top - _NEAR_TOP and high - low > TIE:
-                    at((lower + upper) / 2)
+            _halve_steps_near_the_top(height, sorted(seen))
         _descend_into_valleys(depth, sorted(seen))
         ratios, found = sorted(seen), min(seen, key=depth)
         beyond = ratios[max(ratios.index(found) - 1, 0) : ratios.index(found) + 2]
@@ -106,15 +102,15 @@ class Profile:
             )
         if not condition <= self._trusted:
             return _Step(Peak(-math.inf, ratio + log_noise, log_noise, condition))
-        data = solution.data
+        self._data = data = solution.data
         square, rows, logdet = map(float, data.constant.plus(*solution.terms))
         with np.errstate(divide="ignore"):
             log_f = float(np.clip(log_noise + np.log(square / (data.outputs * rows)), *bounds))
         common = log_f - log_noise
         total = square * math.exp(-common) + data.outputs * (rows * (common + LOG_2PI) + logdet)
         peak = Peak(-total / 2, ratio + log_f, log_f, condition)
-        fit = (data, solution.deviation) if self.scans and data.normal is None else None
-        return _Step(peak, logdet, min(round(rows), solution.prior.covariance.rank), fit)
+        mean = solution.deviation if self.scans else None
+        return _Step(peak, logdet, min(round(rows), solution.prior.covariance.rank), mean)
 
 
 def _has_ended(steps: list[_Step], best: float, scans: bool) -> bool:
@@ -125,14 +121,14 @@ def _has_ended(steps: list[_Step], best: float, scans: bool) -> bool:
     return not (scans and (last.logdet - before.logdet) / _STEP < last.directions - _UNDETERMINED)
 
 
-def _only_rounding_is_fitted(before: _Step, last: _Step) -> bool:
+def _only_rounding_is_fitted(data: Observations | None, before: _Step, last: _Step) -> bool:
     """Whether the mean has moved along columns that cancel down to their rounding error.
 
     Normal equations need no such test, since their condition number ends the search first.
     """
-    if before.fit is None or last.fit is None:
+    if data is None or data.normal is not None or before.mean is None or last.mean is None:
         return False
-    data, move = last.fit[0], last.fit[1] - before.fit[1]
+    move = last.mean - before.mean
 
     def length(x: Tensor) -> float:
         return sum(float(b.noise.quadratic(b.design.forward(x))) for b in data.blocks) ** 0.5
@@ -143,6 +139,15 @@ def _only_rounding_is_fitted(before: _Step, last: _Step) -> bool:
     if data.column_sizes is not None:
         terms = max(terms, float((move * data.column_sizes).norm()))
     return length(move) < rank_bound(0, data.row_eps) * terms
+
+
+def _halve_steps_near_the_top(height: Callable[[float], float], ratios: list[float]) -> None:
+    """Two peaks can share one step."""
+    top = max(map(height, ratios))
+    for lower, upper in itertools.pairwise(ratios):
+        low, high = sorted((height(lower), height(upper)))
+        if high > top - _NEAR_TOP and high - low > TIE:
+            height((lower + upper) / 2)
 
 
 def _descend_into_valleys(depth: Callable[[float], float], ratios: list[float]) -> None:
