@@ -298,3 +298,14 @@ def test_parts_that_cancel_in_a_large_column_leave_a_small_one_its_peak(dtype):
     white = sp.StructuredPrior(sp.unstructured((4,))).double()
     prior, design = white + sp.Covariates(np.ones((4, 1))), X * [1, 1e-4, 10, 1]
     assert sp.maximize_evidence(prior, design.astype(dtype), y).noise < 2e-4
+
+
+@pytest.mark.parametrize("rank", [1, 2])
+def test_a_sum_does_not_climb_into_rounding_error_from_too_little_noise(rank):
+    for seed in range(4):
+        random = np.random.default_rng(seed)
+        X = random.normal(size=(40, rank)) @ random.normal(size=(rank, 4))
+        y = X @ random.normal(size=4) + random.normal(size=40)
+        white = sp.StructuredPrior(sp.unstructured((4,))).double()
+        sp.maximize_evidence(white + sp.Covariates(np.ones((4, 1))), X.astype(np.float32), y, 1e-6)
+        assert white.outputscale < 1e4

@@ -83,6 +83,7 @@ RARE = {
     "counts that need no variance, beyond a dip in the evidence": 246200780,
     "a small contradiction of dense float32 equations in mixed units": 250006674,
     "two maxima of a flat prior, the higher between the steps of its search": 250007813,
+    "a part that the flat direction of another hides": 252010738,
 }
 RARE_AT_MID_SIZE = {
     "exact rows beside what the normal equations leave undetermined": 143000062,

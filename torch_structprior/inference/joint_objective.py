@@ -172,9 +172,7 @@ class JointObjective:
         return _Evaluation(solution, torch.as_tensor(square), torch.as_tensor(rest))
 
     def fits_rounding(self, earlier: Tensor) -> bool:
-        """Whether the way from this deviation to the present one moves `Φ w` by more than the
-        noise, but by little more than the rounding of the rows does.
-        """
+        """Whether the way from that deviation to the present one moves `Φ w` only by rounding."""
         solution, checked = self.evaluated().solution, self.observed.checked
         space, (rows, _, noise, _) = solution.prior.space, checked.data.blocks[0]
         move = solution.deviation - earlier
@@ -185,12 +183,8 @@ class JointObjective:
         else:
             w = space.expand_flat(x) * fixed_probes(ROUGH_DRAWS, space.size, self.device).sign()
             terms = checked.design.times(w)
-        moved, size = (
-            float(noise.quadratic(values) / self.noise_factor()) ** 0.5
-            for values in (rows.forward(move), terms / ROUGH_DRAWS**0.5)
-        )
-        eps = checked.data.row_eps
-        return eps * size > 1 and moved < rank_bound(0, eps) * size
+        error = rank_bound(0, checked.data.row_eps) ** 2 * noise.quadratic(terms) / ROUGH_DRAWS
+        return bool(noise.quadratic(rows.forward(move)) < error)
 
     @torch.enable_grad()
     def point(self, tensors: list[Tensor], place: np.ndarray, strict: bool = False) -> Point:

@@ -21,6 +21,7 @@ _REPEATS = 3  # up to so many, a season is too like a trend for that to make a s
 _STRIDE, _SHORT_STRIDE, _FALL = 4.0, 1.0, 0.2
 # The log of a signal-to-noise ratio from which the rows' rounding error makes peaks of its own.
 _ROUNDING_SHOWS = -2 * math.log(16 * EPS)
+_FAR = 7.0  # above the data's own scale, the log of a variance that may fit rounding error
 _ENOUGH, _ENOUGH_IF_SMALL = 2e-3, 1e-5  # nats
 
 
@@ -58,7 +59,13 @@ class _Search:
         self.lengthscales = [own for name, own in scales if name == "lengthscale" and own.any()]
         self.noise = self._indicator(objective.log_noise)
         self.usual = flattened(self.tensors).clip(*self.limits)
-        self._keep(ascend(self.at, self.at(self.usual, strict=True), self.limits, _ENOUGH))
+        self._keep(self._climbed(self.at(self.usual, strict=True)))
+        if (risen := self._risen_by_rounding(self.usual, self.best.place)) is not None:
+            self.limits[1, risen] = self.usual[risen]
+            self._keep(self._climbed(self.at(self.usual, strict=True)))
+
+    def _climbed(self, start: Point, enough: float = _ENOUGH) -> Point:
+        return ascend(self.at, start, self.limits, enough)
 
     def _keep(self, end: Point) -> None:
         self.best, self.is_stiff = end, self.objective.is_stiff
@@ -68,21 +75,25 @@ class _Search:
 
     def climb_from(self, place: np.ndarray) -> None:
         start = self.at(place.clip(*self.limits))
-        if start.height > -math.inf:
-            end = ascend(self.at, start, self.limits, _ENOUGH)
-            if end.height > self.best.height + _ENOUGH and not self._fits_rounding(end):
-                self._keep(end)
+        if start.height == -math.inf:
+            return
+        end = self._climbed(start)
+        is_higher = end.height > self.best.height + _ENOUGH
+        if is_higher and self._risen_by_rounding(self.best.place, end.place) is None:
+            self._keep(end)
 
-    def _fits_rounding(self, point: Point) -> bool:
-        """Whether it owes its fit to terms that cancel down to the rounding error of the rows."""
-        assign(self.tensors, self.best.place)
+    def _risen_by_rounding(self, before: np.ndarray, after: np.ndarray) -> int | None:
+        """The variance that has grown so far that the rounding of the rows fits the data."""
+        rises = (after - self.usual) * np.sum(self.variances, 0)
+        if rises.max() < _FAR:
+            return None
+        assign(self.tensors, before)
         earlier = self.objective.evaluated().solution.deviation
-        assign(self.tensors, point.place)
-        return self.objective.fits_rounding(earlier)
+        assign(self.tensors, after)
+        return int(rises.argmax()) if self.objective.fits_rounding(earlier) else None
 
     def settle(self) -> None:
-        start = self.at(self.best.place, strict=True)
-        self._keep(ascend(self.at, start, self.limits, _ENOUGH_IF_SMALL))
+        self._keep(self._climbed(self.at(self.best.place, strict=True), _ENOUGH_IF_SMALL))
 
     def stiff_start(self) -> np.ndarray | None:
         """A rough trend also explains a season, and then leaves it nothing. So the
