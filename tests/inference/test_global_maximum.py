@@ -296,7 +296,7 @@ def test_parts_that_cancel_in_a_large_column_leave_a_small_one_its_peak(dtype):
     X = random.normal(size=(100, 4))
     y = X.sum(1) + 0.01 * random.normal(size=100)
     white = sp.StructuredPrior(sp.unstructured((4,))).double()
-    prior, design = white + sp.Covariates(np.ones((4, 1))), X * [1, 1e-4, 10, 1]
+    prior, design = white + sp.Covariates(np.ones((4, 1))), X * [1, 1e-4, 1e4, 1]
     assert sp.maximize_evidence(prior, design.astype(dtype), y).noise < 2e-4
 
 

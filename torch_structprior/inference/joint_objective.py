@@ -24,6 +24,7 @@ from ..solvers.choice import QUICK, Costs
 from ..solvers.dual import with_copied_designs
 from ..solvers.problem import Gaussian
 from ..solvers.repeated import solve_step, too_stiff, trusted_condition
+from ..structures.base import precision_of
 from ..structures.labelled import LISTABLE
 from .ascent import Curvature, Point
 from .data_scales import typical_draws
@@ -175,16 +176,19 @@ class JointObjective:
         """Whether the way from that deviation to the present one moves `Φ w` only by rounding."""
         solution, checked = self.evaluated().solution, self.observed.checked
         space, (rows, _, noise, _) = solution.prior.space, checked.data.blocks[0]
-        move = solution.deviation - earlier
+        move, of_rows = solution.deviation - earlier, rank_bound(0, checked.data.row_eps)
         # Random factors keep the parts from cancelling each other, and then the entries.
-        x = move.norm(dim=0) * fixed_probes(ROUGH_DRAWS, space.rank, self.device)
+        apart = move.norm(dim=0) * fixed_probes(ROUGH_DRAWS, space.rank, self.device)
         if checked.design is None or space.size > LISTABLE:
-            terms = rows.forward(x)
+            errors = of_rows * rows.forward(apart)
         else:
-            w = space.expand_flat(x) * fixed_probes(ROUGH_DRAWS, space.size, self.device).sign()
-            terms = checked.design.times(w)
-        error = rank_bound(0, checked.data.row_eps) ** 2 * noise.quadratic(terms) / ROUGH_DRAWS
-        return bool(noise.quadratic(rows.forward(move)) < error)
+            # All parts share the rounding of the rows, but each has that of its own products.
+            own = max(checked.design.eps, solution.prior.flat_eps, precision_of(space).basis)
+            sizes = of_rows * space.expand_flat(move).norm(dim=0)
+            sizes = sizes + rank_bound(0, own) * space.expand_flat(apart).abs()
+            signs = fixed_probes(ROUGH_DRAWS, space.size, self.device).sign()
+            errors = checked.design.times(sizes * signs)
+        return bool(noise.quadratic(rows.forward(move)) < noise.quadratic(errors) / ROUGH_DRAWS)
 
     @torch.enable_grad()
     def point(self, tensors: list[Tensor], place: np.ndarray, strict: bool = False) -> Point:
