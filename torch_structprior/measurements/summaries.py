@@ -60,6 +60,7 @@ def as_blocks(data: Observations) -> Observations:
         data,
         blocks=(Block.from_matrix(rows, residual, 1.0), *data.blocks),
         normal=None,
+        row_eps=max(data.row_eps, factor.eps),  # to which the directions that they miss are known
         constant=data.constant.plus(-residual.square().sum(), -len(rows)),
     )
 
