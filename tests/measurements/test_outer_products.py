@@ -89,3 +89,14 @@ def test_exact_rows_that_only_float32_rounding_tells_apart(solver):
     mean, covariance, _ = oracle.posterior(np.zeros(9), np.eye(9), rows, rows @ W, 0.0)
     close(posterior.mean.flatten(), mean[0], 1e-4)
     close(posterior.variance.flatten(), covariance.diagonal(), 1e-4)
+
+
+@pytest.mark.parametrize("shape", [(4, 4), (4, 4, 4), (2, 2, 2)])
+def test_an_exact_row_that_the_closed_kernel_cancels_adds_nothing_to_the_evidence(shape):
+    random = np.random.default_rng(0)
+    prior = sp.StructuredPrior(sp.skew_symmetric(shape)).double()
+    for _ in range(8):
+        factors = [random.normal(size=(1, size)) for size in shape[1:]]
+        factors.append(sum(random.normal() * factor for factor in factors))
+        found = prior.condition(sp.OuterProducts(factors), [0.0], 0.0, "dual")
+        close(found.log_evidence, 0.0)

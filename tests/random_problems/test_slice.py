@@ -85,6 +85,7 @@ RARE = {
     "two maxima of a flat prior, the higher between the steps of its search": 250007813,
     "a part that the flat direction of another hides": 252010738,
     "rows rebuilt from singular normal equations, under a flat prior": 253008567,
+    "exact rows under a closed kernel that is 0": 253008715,
 }
 RARE_AT_MID_SIZE = {
     "exact rows beside what the normal equations leave undetermined": 143000062,

@@ -14,6 +14,7 @@ from .._sparse.equations import MET
 from ..covariances import Covariance
 from ..measurements.observations import ContradictionError, Observations, RowSizes
 from .exact_rows import cancelled_scale, require_met, tilt, typical_scale
+from .kernel import has_closed_kernel
 from .problem import Gaussian
 
 # The kernel matrix squares the rows, so it keeps only half of their digits.
@@ -57,9 +58,12 @@ class ExactKernel:
     def _row_scales(self, variances: Tensor) -> Tensor:
         """Scales that bring S to a unit diagonal, but keep its rounding error below its rank bound.
 
-        The error of a row enters S squared. That of a product with a singular C does not.
+        The error of a row enters S squared. That of a product with a singular C does not, nor
+        that of a closed form, whose terms are about as large as what it leaves of a typical row.
         """
         error = self.error**2 + 4 * MET * self.prior.covariance.singular
+        if has_closed_kernel(self.prior, *(block.design for block in self.data.blocks)):
+            error += rank_bound(0) * self.prior.structure.rank / self.prior.structure.size
         squares = variances.abs() + self.lengths.square() * error / rank_bound(len(variances))
         return squares.where(squares > 0, 1.0).sqrt()
 

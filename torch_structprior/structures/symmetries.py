@@ -92,7 +92,7 @@ class Symmetric(Labelled):
 
     def outer_kernel(self, left: Factors, right: Factors, dot: Dot) -> Tensor:
         u, v = ([side[d] for d in self.dims] for side in (left, right))
-        if len(u) > 1 and (is_power(u) or is_power(v)):  # already symmetric
+        if len(u) > 1 and (is_power(u) or is_power(v) or not self.rank):  # nothing to average
             return inner_product(left, right, dot) * (0 if self._skew else 1)
         if self._skew:
             pairs = torch.stack([dot(a, b) for a in u for b in v], -1)
