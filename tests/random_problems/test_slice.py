@@ -86,6 +86,7 @@ RARE = {
     "a part that the flat direction of another hides": 252010738,
     "rows rebuilt from singular normal equations, under a flat prior": 253008567,
     "exact rows under a closed kernel that is 0": 253008715,
+    "the dual solver under equations that leave nothing free": 254011572,
 }
 RARE_AT_MID_SIZE = {
     "exact rows beside what the normal equations leave undetermined": 143000062,

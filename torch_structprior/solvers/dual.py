@@ -162,7 +162,8 @@ class Dual(Solution):
         """About each row's variance before equations took their share of it, or 0 if none did."""
         covariance, (marginal, _) = self.prior.covariance, self._diagonals
         plain = not covariance.singular or covariance.as_diagonal() is not None
-        if plain or len(marginal) < self.data.rows:  # the latter for whitened rows
+        is_whitened = len(marginal) < self.data.rows
+        if plain or is_whitened or not covariance.rank:  # with nothing free, products are exactly 0
             return torch.zeros_like(marginal)
         probes = fixed_probes(ROUGH_DRAWS, covariance.size, covariance.device).sign()
         return self._measure(probes * covariance.scales()).square().mean(0)
