@@ -87,6 +87,7 @@ RARE = {
     "rows rebuilt from singular normal equations, under a flat prior": 253008567,
     "exact rows under a closed kernel that is 0": 253008715,
     "the dual solver under equations that leave nothing free": 254011572,
+    "the sparse solver's mean where a sum leaves nothing free": 255013980,
 }
 RARE_AT_MID_SIZE = {
     "exact rows beside what the normal equations leave undetermined": 143000062,

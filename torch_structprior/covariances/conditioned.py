@@ -174,7 +174,7 @@ class Conditioned(Covariance):
         return x - self.rows.T.times(multipliers)
 
     def multiply(self, x: Tensor) -> Tensor:
-        return self._kept(self.base.multiply(self._transposed(x) if self._two_sided else x))
+        return self.kept(self.base.multiply(self._transposed(x) if self._two_sided else x))
 
     @lazy
     def _two_sided(self) -> bool:
@@ -185,12 +185,12 @@ class Conditioned(Covariance):
         return by_gram and self.gram_condition() > WORST_CONDITION
 
     def root_multiply(self, u: Tensor) -> Tensor:
-        return self._kept(self.base.root_multiply(u))
+        return self.kept(self.base.root_multiply(u))
 
     def root_transpose(self, x: Tensor) -> Tensor:
         return self.base.root_transpose(self._transposed(x))
 
-    def _kept(self, x: Tensor) -> Tensor:
+    def kept(self, x: Tensor) -> Tensor:
         """`Π x`. With nothing free it is 0, and not rounding error that a large scale inflates."""
         return self.conditional(x) if self.equations.count < self.size else 0 * x
 
@@ -199,7 +199,7 @@ class Conditioned(Covariance):
         return self.base.root_size
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
-        return self._kept(self.base.draw(count, generator))
+        return self.kept(self.base.draw(count, generator))
 
     def solve(self, x: Tensor) -> Tensor:
         return self.base.solve(x)
@@ -272,7 +272,7 @@ class Conditioned(Covariance):
         projected = self._transposed(rows)
         if self.base.as_diagonal() is not None:
             return self.root_transpose(projected).square().sum(1)
-        return (rows * self._kept(self.base.multiply(projected))).sum(1).clamp_min(0)
+        return (rows * self.kept(self.base.multiply(projected))).sum(1).clamp_min(0)
 
     def _warn_if_imprecise(self) -> None:
         """A pivot far below its diagonal entry of G is what is left of a cancellation."""

@@ -211,7 +211,7 @@ class SparseCholesky(Solution):
             if isinstance(self.known, KnownCoordinates):
                 x = self.known.solution(x, conditioned.conditional)
             else:
-                x = conditioned.conditional(x)
+                x = conditioned.kept(x)
         x, lost = self._whole(x), self.covariance.flat
         if isinstance(lost, SparseFlat):  # which stay at the prior's mean
             if self.known is not None:
