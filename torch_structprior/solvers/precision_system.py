@@ -221,14 +221,21 @@ class PrecisionSystem(ABC):
 
         Unless M is C, `_error` can be far too low. So it gets a margin where nothing else guards
         the answer, and more where its value `at_first` shows that the tolerance would not do.
+        How far x has moved since the tolerance was first met shows how low it was there.
         """
+        met: list[tuple[Iterate, Tensor]] = []
 
         def trusted(step: Iterate, left: Iterate) -> Tensor:
             norm = self._norm(Iterate(before.x + step.x, before.dual + step.dual))
             error = self._error(left)
             if at_first is not None and self.guessed:
                 margin = at_first / (_ERROR_PER_TOLERANCE * norm.clamp_min(TINY))
-                error = error * margin.clamp(*_MARGINS)
+                if not met:
+                    met.append((Iterate(step.x.clone(), step.dual.clone()), error))
+                ((then, estimate),) = met
+                moved = self._norm(Iterate(step.x - then.x, step.dual - then.dual))
+                shown = _MARGINS[0] * moved / estimate.clamp_min(TINY)
+                error = error * margin.clamp(*_MARGINS).maximum(shown)
             return error <= accuracy * norm
 
         goal = goal._replace(trusted=trusted)
