@@ -102,9 +102,19 @@ def test_rare_problems(kind):
     assert not examination.failures and examination.counts["condition", "passed"]
 
 
-def test_iteration_at_slack_inf_where_the_data_leave_far_more_variance_than_guessed():
-    examination = examine(160300114, "mid", {"only": "mean"})  # the others take a solve each
-    assert not examination.failures and examination.counts["mean", "passed"]
+# These are asked one question, since the others take a solve each.
+RARE_IN_ITERATION = {
+    "the data leave far more variance than guessed": (160300114, "mean"),
+    "the residual hides most of the error": (256400023, "mean"),
+    "float32 equations leak into what is undetermined": (256400159, "complete"),
+}
+
+
+@pytest.mark.parametrize("kind", RARE_IN_ITERATION)
+def test_rare_problems_of_iteration_with_flat_directions(kind):
+    seed, question = RARE_IN_ITERATION[kind]
+    examination = examine(seed, "mid", {"only": question})
+    assert not examination.failures and examination.counts[question, "passed"]
 
 
 # The same for seeds that show their fault only with some choices forced, and what must pass.

@@ -1,5 +1,6 @@
 """The system of the posterior precision for a prior with flat directions, matrix-free."""
 
+import contextlib
 import copy
 import math
 
@@ -178,16 +179,16 @@ class FlatForm(CovarianceForm):
 
     @torch.no_grad()
     def refined(self, right: Right) -> Iterate:
-        """Rounding outside the range of H can make the iteration diverge. It then starts again
-        with the null space pinned, which costs a solve for each flat direction.
+        """Rounding outside the range of H can make the iteration diverge, or stop short where
+        it exceeds the tolerance. The null space is then pinned, at a solve for each flat direction.
 
         That is no jitter: `(H + c NᵀN)⁻¹` is a generalised inverse of H for any c > 0.
         """
-        try:
+        if self.undetermined is None or self.flat.count > SOLVES:
             return super().refined(right)
-        except NotConvergedError:
-            if self.undetermined is None or self.flat.count > SOLVES:
-                raise
+        if self.data.tilt < self.stopping.tolerance:
+            with contextlib.suppress(NotConvergedError):
+                return super().refined(right)
         regular = copy.copy(self)
         regular.pins, regular.undetermined = self._lost_in_units, None
         return self._without_drift(regular.refined(right))
