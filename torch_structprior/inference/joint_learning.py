@@ -19,9 +19,14 @@ from ..covariances.processes import Process
 from ..measurements.grouping import group_entries
 from ..measurements.likelihood import Likelihood
 from ..solvers.choice import Costs, automatic_solver, chosen_solver, direct_solver, solve
-from ..solvers.costs import INSTANT
 from ..solvers.kernel import has_closed_kernel, kernel_diagonal
-from ..solvers.repeated import for_many_solves, prefers_probes, seconds_for_a_step, solve_step
+from ..solvers.repeated import (
+    for_many_solves,
+    prefers_probes,
+    qr_if_instant,
+    seconds_for_a_step,
+    solve_step,
+)
 from .count_posterior import posterior_given
 from .data_scales import is_blind, typical_draws
 from .experiment import Experiment, Observed, in_best_form
@@ -108,8 +113,7 @@ def _solver(objective: JointObjective, asked: str, parameters: int) -> str:
         name = _solver_for_steps(costs, may_probe and parameters <= MOST_PARAMETERS)
         if name == "iterative" and not costs.prior.orthonormal:  # whose parts precondition poorly
             name = automatic_solver(costs)
-        name = for_many_solves(costs, name)
-        asked = "qr" if name == "cholesky" and costs.seconds("qr") < INSTANT else name
+        asked = qr_if_instant(costs, for_many_solves(costs, name))
     if asked == "iterative" and parameters > MOST_PARAMETERS:
         raise too_many_for_probes(parameters)
     return chosen_solver(costs, asked)

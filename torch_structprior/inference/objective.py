@@ -19,7 +19,7 @@ from ..measurements.summaries import as_blocks, sufficient_statistics
 from ..solvers.choice import Costs, chosen_solver, direct_solver
 from ..solvers.costs import FLOP_SECONDS, INSTANT, VECTOR_SECONDS
 from ..solvers.problem import Gaussian, Snapshot
-from ..solvers.repeated import for_many_solves, scan_pays
+from ..solvers.repeated import for_many_solves, qr_if_instant, scan_pays
 from ..solvers.whole_grid import is_whole_grid
 from .data_scales import DataScales, data_scales
 from .evidence import Evidence, evidence_function, solving, spectral_evidence
@@ -93,9 +93,7 @@ class Objective:
         name = self.unknowns.solver
         if name == "auto":
             name = for_many_solves(self.costs, direct_solver(self.costs))
-        name = chosen_solver(self.costs, name)
-        # Normal equations would hide the peaks that lie beyond their digits.
-        return "qr" if name == "cholesky" and self.costs.seconds("qr") < INSTANT else name
+        return qr_if_instant(self.costs, chosen_solver(self.costs, name))
 
     def _beyond_flat(self, sizes: DataScales) -> DataScales:
         """What is left of the data after a fit whose signal is as large as the noise.

@@ -34,6 +34,11 @@ def for_many_solves(costs: Costs, name: str) -> str:
     return "sparse" if costs.seconds("sparse") < costs.seconds(name) else name
 
 
+def qr_if_instant(costs: Costs, name: str) -> str:
+    """In the place of "cholesky", which would hide the peaks that lie beyond its digits."""
+    return "qr" if name == "cholesky" and costs.seconds("qr") < INSTANT else name
+
+
 def scan_pays(reads_entries: bool, unknowns: int, name: str) -> bool:
     """Whether to look for the far peak that a column in small units gives the evidence."""
     return not reads_entries and (unknowns <= FEW_UNKNOWNS or name != "sparse")
