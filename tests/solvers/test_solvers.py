@@ -246,6 +246,8 @@ def test_gradients_of_the_closed_form(slack):
     )
 
 
+# Rounding decides whether "cholesky" refuses, or answers with this warning.
+@pytest.mark.filterwarnings("ignore:solver='cholesky' met a condition number")
 @pytest.mark.parametrize("count", [40, 9])
 def test_an_ill_conditioned_design_keeps_its_digits(count):
     size = min(count, 12)
