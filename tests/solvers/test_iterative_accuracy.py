@@ -242,3 +242,20 @@ def test_precise_float32_rows_that_leave_some_flat_directions_undetermined():
     prior = sp.StructuredPrior(sp.hankel((3, 3)), slack=math.inf, base_covariance=variances)
     found, expected = (prior.condition(X, y, 2.0**-20, s).mean for s in ("iterative", "qr"))
     close(found, expected, 1e-3)
+
+
+@pytest.mark.parametrize("level_is_seen", [False, True])
+def test_a_level_that_is_spread_over_many_entries_is_not_overlooked(level_is_seen):
+    # TF32 hides its share in each of these entries, as float32 does among millions.
+    n = 5000
+    prior = sp.StructuredPrior(sp.unstructured((n,)), base_covariance=sp.RandomWalk(1))
+
+    def design(w):
+        return in_tf32(w.float() if level_is_seen else w.float().diff())
+
+    y = design(torch.full((n,), 3.0))
+    posterior = prior.condition(design, y, 1.0, "iterative", max_iterations=200)
+    found = posterior.predict(torch.eye(1, n).roll(n // 2))
+    middle = 5**-0.5  # of the inverse of I + DᵀD
+    assert found.variance.item() == pytest.approx(middle if level_is_seen else math.inf, rel=0.01)
+    assert found.mean.item() == pytest.approx(3.0 * level_is_seen, abs=0.01)

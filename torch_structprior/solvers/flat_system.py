@@ -35,6 +35,7 @@ from .problem import Gaussian, rough_units
 _SEEN_PER_TOLERANCE = 100  # a row does not see a direction whose cosine with it is below this
 # Rounds of `_unseen`. Each handles rows a tolerance smaller, so four pass float64's range.
 _MOST_SCALES = 4
+_LEAST_LENGTH = 0.1  # four probes have less than this along a direction once in 80,000 times
 _LOST_IN_PROJECTING = 1e3  # of the tolerance, where a right side is itself the result of a solve
 
 
@@ -83,7 +84,7 @@ class FlatForm(CovarianceForm):
             self.left_by_data = 1 / reach.where(reach > 0, math.inf)
             if has_values(probes):
                 negligible = max(stopping.tolerance, ROUNDING_MARGIN * data.eps, data.tilt) ** 0.5
-                missed, variance = self._unseen(probes, self.cosine, negligible)
+                missed, variance = self._unseen_however_thin(probes, negligible)
                 self.clearly_undetermined = lost = missed.abs().amax(0) > negligible
                 self.undetermined = missed * self.units if lost.any() else None
                 self.left_by_data = self.left_by_data.clamp_min(variance)
@@ -109,6 +110,21 @@ class FlatForm(CovarianceForm):
         along = self._dual_along(x)
         spread = self.covariance.multiply(x - along)
         return spread - self._along(spread) + self.variance * self.units**2 * along
+
+    def _unseen_however_thin(self, probes: Tensor, negligible: float) -> tuple[Tensor, float]:
+        """`_unseen`, with directions that are spread too thinly to stand out in any one entry.
+
+        The level of m entries has the share `1/√m` in each. Raised to the size of the probes, it
+        outlasts a second projection, and error does not.
+        """
+        missed, variance = self._unseen(probes, self.cosine, negligible)
+        thin = missed * (missed.abs().amax(0) <= negligible)
+        if thin.norm() < _LEAST_LENGTH:
+            return missed, variance
+        peak = thin.abs().amax()
+        raised, of_thin = self._unseen(thin / peak, self.cosine, negligible)
+        lasts = peak * raised.norm() >= _LEAST_LENGTH
+        return missed + raised * lasts, max(variance, of_thin)
 
     @torch.no_grad()
     def _unseen(self, x: Tensor, cosine: float, negligible: float = 0.0) -> tuple[Tensor, float]:
