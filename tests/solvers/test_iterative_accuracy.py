@@ -259,3 +259,27 @@ def test_a_level_that_is_spread_over_many_entries_is_not_overlooked(level_is_see
     middle = 5**-0.5  # of the inverse of I + DᵀD
     assert found.variance.item() == pytest.approx(middle if level_is_seen else math.inf, rel=0.01)
     assert found.mean.item() == pytest.approx(3.0 * level_is_seen, abs=0.01)
+
+
+def flat_problem(kind):
+    entries = torch.eye(100, dtype=torch.float64)
+    if kind == "slack":
+        return sp.StructuredPrior(sp.hankel((10, 10)), slack=math.inf).double(), randn(90, 100)
+    walk = sp.StructuredPrior(sp.unstructured((100,)), base_covariance=sp.RandomWalk(2)).double()
+    return walk, {"one": entries[50:51], "few": entries[::20], "steps": entries.diff(dim=0)}[kind]
+
+
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-4])
+@pytest.mark.parametrize("kind", ["slack", "one", "few", "steps"])
+def test_a_loose_tolerance_leaves_the_same_directions_undetermined(kind, tolerance):
+    prior, X = flat_problem(kind)
+    y, rows = randn(len(X)), torch.cat([X[:3], torch.eye(100, dtype=torch.float64)[::33]])
+    found = prior.condition(X, y, 0.1, "iterative", tolerance=tolerance).predict(rows)
+    expected = prior.condition(X, y, 0.1, "qr").predict(rows)
+    torch.testing.assert_close(found.variance, expected.variance, rtol=0.02, atol=0)
+
+
+def test_undetermined_directions_that_are_judged_at_a_loose_tolerance_are_told():
+    prior, X = flat_problem("slack")
+    with pytest.warns(NumericalWarning, match="which flat directions.*do not trust the variances"):
+        prior.condition(X, randn(90), 0.1, "iterative", tolerance=0.1, max_iterations=30)

@@ -3,8 +3,10 @@
 import contextlib
 import copy
 import math
+import warnings
 
 import torch
+from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from .._dense.conjugate_gradients import (
@@ -22,6 +24,7 @@ from .._plumbing.random import ROUGH_DRAWS, fixed_probes, seeded
 from ..covariances.base import Preconditioner
 from ..covariances.flat import Flat, SparseFlat
 from .precision_system import (
+    NAME,
     ROUNDING_MARGIN,
     SOLVES,
     TINY,
@@ -32,7 +35,7 @@ from .precision_system import (
 )
 from .problem import Gaussian, rough_units
 
-_SEEN_PER_TOLERANCE = 100  # a row does not see a direction whose cosine with it is below this
+_SEEN_PER_TOLERANCE = 100
 # Rounds of `_unseen`. Each handles rows a tolerance smaller, so four pass float64's range.
 _MOST_SCALES = 4
 _LEAST_LENGTH = 0.1  # four probes have less than this along a direction once in 80,000 times
@@ -46,6 +49,16 @@ def _units_of_columns(data: DataTerm) -> Tensor | None:
     if lengths is None:
         lengths = data.total(data.draw(ROUGH_DRAWS, seeded())).norm(dim=0)
     return rough_units(1 / lengths.where(lengths > 0, lengths.amax().clamp_min(TINY)))
+
+
+def _warn_of_rough_projections(stopping: Stopping) -> None:
+    warnings.warn(
+        f"{NAME} could not tell in {stopping.max_iterations} iterations which flat directions the "
+        f"data determine, and judged that at the tolerance {stopping.tolerance:.0e}: do not trust "
+        "the variances; raise max_iterations, or use a proper prior",
+        NumericalWarning,
+        stacklevel=2,
+    )
 
 
 class FlatForm(CovarianceForm):
@@ -71,7 +84,8 @@ class FlatForm(CovarianceForm):
         if units is not None and isinstance(flat, SparseFlat):
             self.flat, self.units = flat.in_units(units), units
             self.stays_in_range = False
-        self.cosine = max(_SEEN_PER_TOLERANCE * stopping.tolerance, 4 * data.tilt)
+        # What is undetermined is a matter of rank, which a loose tolerance must not change.
+        self.projecting = stopping._replace(tolerance=min(stopping.tolerance, Stopping().tolerance))
         with torch.no_grad():
             # What the structure may leave of whitened rows that it cancels.
             given = 0.0 if data.column_sizes is None else (data.column_sizes * self.units).norm()
@@ -82,12 +96,30 @@ class FlatForm(CovarianceForm):
             pairs = zip(images, data.weights(images), strict=True)
             reach = torch.stack([dot(*pair) for pair in pairs]).sum() / probes.square().sum()
             self.left_by_data = 1 / reach.where(reach > 0, math.inf)
-            if has_values(probes):
-                negligible = max(stopping.tolerance, ROUNDING_MARGIN * data.eps, data.tilt) ** 0.5
-                missed, variance = self._unseen_however_thin(probes, negligible)
-                self.clearly_undetermined = lost = missed.abs().amax(0) > negligible
-                self.undetermined = missed * self.units if lost.any() else None
-                self.left_by_data = self.left_by_data.clamp_min(variance)
+        if not has_values(probes):
+            return
+        try:
+            self._find_undetermined()
+        except NotConvergedError:
+            if self.projecting == stopping:
+                raise
+            self.projecting = stopping
+            self._find_undetermined()
+            _warn_of_rough_projections(stopping)
+
+    @property
+    def cosine(self) -> float:
+        """A row does not see a direction whose cosine with it is below this."""
+        return max(_SEEN_PER_TOLERANCE * self.projecting.tolerance, 4 * self.data.tilt)
+
+    @torch.no_grad()
+    def _find_undetermined(self) -> None:
+        error = max(self.projecting.tolerance, ROUNDING_MARGIN * self.data.eps, self.data.tilt)
+        negligible = error**0.5
+        missed, variance = self._unseen_however_thin(self._probes, negligible)
+        self.clearly_undetermined = lost = missed.abs().amax(0) > negligible
+        self.undetermined = missed * self.units if lost.any() else None
+        self.left_by_data = self.left_by_data.clamp_min(variance)
 
     @unlocked_property
     @torch.no_grad()
@@ -156,7 +188,7 @@ class FlatForm(CovarianceForm):
                     lambda point: self._pull(self.data.measure(point.x * self.units)),
                     self.flat.project,
                     total,
-                    self.stopping,
+                    self.projecting,
                     goal=goal._replace(eps=EPS),
                 ).x
             variances = dot(step, step) / dot(step, total).abs().clamp_min(TINY)
@@ -184,7 +216,7 @@ class FlatForm(CovarianceForm):
             return torch.cat([*self.data.weights(self.data.measure(pull * self.units)), pull], 1)
 
         right = torch.cat([*images, images[0].new_zeros(len(images[0]), sizes[-1])], 1)
-        found = conjugate_gradients(measured, descent, right, self.stopping, goal=goal)
+        found = conjugate_gradients(measured, descent, right, self.projecting, goal=goal)
         return found.x.split(sizes, 1)[-1]
 
     def prior_term(self, point: Iterate) -> Tensor:
@@ -230,7 +262,7 @@ class FlatForm(CovarianceForm):
             squares = torch.stack([dot(u, block.noise.multiply(u)) for block, u in pairs])
             floor = floor + self._residue * squares.sum(0).sqrt()
         if right.rest is not None and self.undetermined is not None:
-            lost = max(_LOST_IN_PROJECTING * self.stopping.tolerance, rounding)
+            lost = max(_LOST_IN_PROJECTING * self.projecting.tolerance, rounding)
             floor = floor + lost * (right.rest * self.units).norm(dim=1, keepdim=True)
         return floor
 
