@@ -223,16 +223,17 @@ class PrecisionSystem(ABC):
         the answer, and more where its value `at_first` shows that the tolerance would not do.
         How far x has moved since the tolerance was first met shows how low it was there.
         """
-        met: list[tuple[Iterate, Tensor]] = []
+        first_met: tuple[Iterate, Tensor] | None = None
 
         def trusted(step: Iterate, left: Iterate) -> Tensor:
+            nonlocal first_met
             norm = self._norm(Iterate(before.x + step.x, before.dual + step.dual))
             error = self._error(left)
             if at_first is not None and self.guessed:
                 margin = at_first / (_ERROR_PER_TOLERANCE * norm.clamp_min(TINY))
-                if not met:
-                    met.append((Iterate(step.x.clone(), step.dual.clone()), error))
-                ((then, estimate),) = met
+                if first_met is None:
+                    first_met = Iterate(step.x.clone(), step.dual.clone()), error
+                then, estimate = first_met
                 moved = self._norm(Iterate(step.x - then.x, step.dual - then.dual))
                 shown = _MARGINS[0] * moved / estimate.clamp_min(TINY)
                 error = error * margin.clamp(*_MARGINS).maximum(shown)
