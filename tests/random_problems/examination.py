@@ -23,7 +23,10 @@ CANCELLED = {torch.float64: 2e-12, torch.float32: 32 * 2.0**-23}
 # A comparison that must allow more than this says nothing.
 LOOSEST = 0.03
 # The warnings that the manual promises. The answer is judged all the same.
-DOCUMENTED = ".*(products with the design are rounded to (1e-07|6e-08)|their labels first occur)"
+DOCUMENTED = (
+    ".*(products with the design are rounded to (1e-07|6e-08)|their labels first occur"
+    r"|solver='(cholesky|dual)' met a condition number of \de\+1[234])"
+)
 
 
 class Wrong(AssertionError):

@@ -28,6 +28,17 @@ def test_a_precision_too_stiff_for_a_sparse_factor_goes_elsewhere(size, taken):
     assert torch.allclose(prior.covariance @ weighted, posterior.mean, atol=1e-3)
 
 
+@pytest.mark.parametrize(("solver", "rows"), [("cholesky", 20), ("dual", 60)])
+def test_a_solver_that_was_asked_for_keeps_its_digits_or_warns(solver, rows):
+    prior = sp.StructuredPrior(sp.unstructured((40,))).double()
+    X = torch.randn(rows, 40, dtype=torch.float64)
+    y = X @ prior.sample()
+    found, expected = (prior.condition(X, y, 1e-6, name) for name in (solver, "qr"))
+    torch.testing.assert_close(found.variance, expected.variance, rtol=1e-4, atol=0)
+    with pytest.warns(NumericalWarning, match="solver='qr' would keep them"):
+        prior.condition(X, y, 1e-11, solver)
+
+
 def test_learning_leaves_probes_that_do_not_converge(monkeypatch):
     monkeypatch.setattr("torch_structprior.solvers.repeated.seconds_for_a_step", lambda _: 0.0)
     priors = [

@@ -46,8 +46,6 @@ QUICK = 1.0  # seconds below which any exact solver is preferred to iteration
 PATIENCE = 5.0  # seconds that the digits of QR are worth
 EXACTNESS = 2.0  # how many times longer an exact solver may take than iteration
 LARGEST_DENSE = 10_000  # the order of a matrix that is still factorised if there is another way
-# A solver that was asked for warns only here. Lower estimates mostly come with right answers.
-_NO_DIGITS = 1e15
 SHORTER_GAPS = (
     "a prior of lower order; or shorten the longest gap or forecast, which stiffens a walk"
 )
@@ -177,7 +175,7 @@ def _checked(costs: Costs, name: str, asked: str) -> Solution:
     condition = solution.condition_number()
     if condition > WORST_CONDITION and hands_on:
         return costs.run("qr")
-    if (_NO_DIGITS if asked == name else HOPELESS_CONDITION) < condition < math.inf:
+    if HOPELESS_CONDITION < condition < math.inf:
         cure = "solver='qr' would keep them" if fits(8 * unknowns**2) else "more noise would help"
         _warn_of_lost_digits(name, condition, cure)
     return solution
