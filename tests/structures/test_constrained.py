@@ -134,3 +134,11 @@ def test_samples_meet_the_constraints_and_the_covariance(name, dtype, device):
     w = w.double().cpu().numpy()
     assert abs(w @ case.A.T - case.b).max(initial=0) < 200 * torch.finfo(dtype).eps
     close(np.cov(w.T), 2 * case.projector, 0.05)
+
+
+def test_a_large_fixed_entry_leaves_no_rounding_in_a_small_one_that_equations_tie_to_it():
+    units = torch.tensor([1e6 / 3, 1e2 / 7, 0.3, 1e-6 / 9, 1.0], dtype=torch.float64)
+    chain = torch.eye(5, dtype=torch.float64).diff(dim=0)[:3]
+    fixed = sp.fixed_entries(torch.arange(5) == 0, units)
+    structure = sp.constrained((5,), chain / units) & fixed
+    close(structure.offset / units, torch.tensor([1.0, 1, 1, 1, 0]))
