@@ -13,6 +13,7 @@ from torch import Tensor
 from ._checks.arrays import Array, as_count
 from ._checks.labels import held_labels
 from ._dense.rounding import count_above, rank_bound
+from ._dense.svd import svd
 from ._plumbing.limits import require_memory
 from .covariances import WithSlack
 from .covariances.base import scalar_variance
@@ -73,7 +74,7 @@ class _Whitened:
         return torch.cat([along, prior.bases.complement.mT / prior.slack.sqrt()])
 
     def solve(self, rows: Tensor, right: Tensor, rank: int) -> Tensor:
-        left, values, directions = torch.linalg.svd(rows, full_matrices=False)
+        left, values, directions = svd(rows)
         rank = min(rank, count_above(values, rank_bound(max(rows.shape)) * values[:1]))
         w = (right.mT @ left[:, :rank] / values[:rank]) @ directions[:rank]
         return (w if self.multi_output else w[0]).unflatten(-1, self.shape).to(self.dtype)

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._plumbing.compat import extremes, has_values
 from .linalg import graded_qr, log_volume, solve_lower
 from .rounding import count_above, rank_bound, require_within
+from .svd import svd
 
 
 class Dependence(NamedTuple):
@@ -30,7 +31,7 @@ class Dependence(NamedTuple):
         """Singular values up to `error` count as zero, unless the `rank` is known."""
         has_length = lengths > 0
         lengths = lengths.detach().where(has_length, 1.0)
-        left, values, _ = torch.linalg.svd(rows.detach() / lengths[:, None], full_matrices=False)
+        left, values, _ = svd(rows.detach() / lengths[:, None])
         rank = count_above(values, error) if rank is None else rank
         weakest = extremes(values[rank - 1])[0] if rank and has_values(values) else 1.0
         return cls(lengths, left[:, :rank], weakest, error, has_length[:, None])

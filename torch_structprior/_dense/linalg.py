@@ -19,6 +19,7 @@ from .._plumbing.compat import (
     unwrapped,
 )
 from .rounding import EPS, amplified, count_above, rank_bound, residue, surely_regular
+from .svd import svd
 
 M = TypeVar("M")
 
@@ -293,7 +294,7 @@ def complement(columns: Tensor) -> Tensor:
 def narrowed(root: Tensor, rank: int, scales: Tensor) -> Tensor:
     """A root of `root rootᵀ` that has only `rank` columns. `scales` are those of its rows."""
     unit = root / scales.where(scales > 0, 1.0)[:, None]
-    left = torch.linalg.svd(unit.detach(), full_matrices=False).U[:, :rank]
+    left = svd(unit.detach())[0][:, :rank]
     return root @ torch.linalg.qr(unit.mT @ left).Q
 
 
@@ -321,7 +322,7 @@ def _as_staircase(basis: Tensor, scales: Tensor, error: float) -> Tensor:
     reach = torch.full_like(scales, len(left))
     for band in bands.unique()[:-1]:
         rows = basis.detach()[bands == band] @ left
-        _, values, turn = torch.linalg.svd(rows, full_matrices=len(rows) < left.shape[1])
+        _, values, turn = svd(rows, full=len(rows) < left.shape[1])
         new, left = (left @ turn.mT).tensor_split([count_above(values, error)], 1)
         taken.append(new)
         reach = reach.masked_fill(bands == band, len(left) - left.shape[1])

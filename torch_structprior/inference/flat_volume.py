@@ -18,6 +18,7 @@ from torch import Tensor
 from .._checks.arrays import Shape
 from .._dense.linalg import log_diagonal
 from .._dense.rounding import EPS
+from .._dense.svd import svd
 from .._plumbing.limits import require_memory
 from .._plumbing.random import fixed_probes
 from .._sparse.cholesky import factorise
@@ -78,7 +79,7 @@ def _flat_tensors(parts: list[Gaussian], design: TensorDesign) -> Tensor:
 
 
 def _independent(rows: Tensor, least: float) -> Tensor:
-    _, values, basis = torch.linalg.svd(rows, full_matrices=False)
+    _, values, basis = svd(rows)
     return basis[values > least]
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._dense.linalg import LOG_2PI
 from .._dense.rounding import EPS, rank_bound
+from .._dense.svd import svd
 from ..covariances.base import scalar_variance
 from ..covariances.smooth import MaternField
 from ..measurements.observations import EvidenceTerms, Observations
@@ -182,7 +183,7 @@ def spectrum_of(prior: Gaussian, data: Observations) -> Spectrum:
         rows, residual = rows - rows @ fixed @ fixed.mT, residual - rows @ start
     if rows.shape[1] > len(rows):  # a square matrix with the same left singular vectors
         rows = torch.linalg.qr(rows.mT, mode="r").R.mT
-    left, singular, _ = torch.linalg.svd(rows, full_matrices=False)
+    left, singular, _ = svd(rows)
     seen = singular > error
     seen[prior.covariance.rank :] = False
     doubtful = seen & (singular < error * data.row_eps / EPS)

@@ -7,6 +7,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from .._dense.rounding import EPS, count_above, membership_bound
+from .._dense.svd import svd
 from ..structures.labelled import Labelled
 
 
@@ -18,7 +19,7 @@ class Frame(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Tensor, rank: int) -> "Frame":
-        left, _, right = torch.linalg.svd(matrix, full_matrices=False)
+        left, _, right = svd(matrix)
         return cls(left[:, :rank], right[:rank].mT)
 
     def following(self, matrix: Tensor) -> "Frame":

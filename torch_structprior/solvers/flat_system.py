@@ -18,6 +18,7 @@ from .._dense.conjugate_gradients import (
     dot,
 )
 from .._dense.rounding import EPS, rank_bound
+from .._dense.svd import svd
 from .._plumbing.compat import has_values
 from .._plumbing.lazy import unlocked_property
 from .._plumbing.random import ROUGH_DRAWS, fixed_probes, seeded
@@ -269,9 +270,7 @@ class FlatForm(CovarianceForm):
     @unlocked_property
     def _lost_in_units(self) -> Tensor:
         """Orthonormal rows that span the null space of H, for `x / units`."""
-        left, values, _ = torch.linalg.svd(
-            self._unseen(self.flat.basis(), 0.0)[0].mT, full_matrices=False
-        )
+        left, values, _ = svd(self._unseen(self.flat.basis(), 0.0)[0].mT)
         return left[:, values > 0.5].mT
 
     @unlocked_property

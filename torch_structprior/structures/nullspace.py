@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._dense.linalg import identity, solve_upper
 from .._dense.rounding import agreement_bound, amplified, count_above, disagrees, rank_bound
+from .._dense.svd import svd
 from .._plumbing.limits import require_memory
 from .checks import conflict
 
@@ -114,9 +115,7 @@ class Elimination:
         noise = max(arithmetic, rank_bound(0, amplified(eps[0], 4 * self.amplification)))
         noise *= max(1.0, len(rows) ** 0.5 / 4)
         # The tall form is the one that LAPACK is quick at.
-        directions, values, mixing = torch.linalg.svd(
-            self.space.reduce(rows).mT, full_matrices=False
-        )
+        directions, values, mixing = svd(self.space.reduce(rows).mT)
         count = count_above(values, noise)
         directions, values, mixing = directions[:, :count].mT, values[:count], mixing[:count]
         solution, misfit = self.solution, right - rows @ self.solution

@@ -8,6 +8,7 @@ from .._checks.arrays import Array, as_tensor, device_of, float_dtype, require_f
 from .._checks.labels import labels_of
 from .._dense.linalg import identity, orthonormal_by_rows, pivot_order, solve_upper
 from .._dense.rounding import amplified, given_precision, rank_bound
+from .._dense.svd import svd
 from .._plumbing.module import cached
 from .._sparse.independence import GRADED, balancing
 from .base import Structure
@@ -109,7 +110,7 @@ def _spectrum(columns: Tensor) -> tuple[Tensor, Tensor]:
     """The singular values and right vectors of the columns, each over its length."""
     lengths = columns.norm(dim=0)
     upper = torch.linalg.qr(columns / lengths.where(lengths > 0, 1.0), mode="r").R
-    return torch.linalg.svd(upper)[1:]
+    return svd(upper, full=True)[1:]
 
 
 def _require_independent(columns: Tensor, eps: float) -> float:
