@@ -128,12 +128,11 @@ def resolves(basis: Constrained) -> bool:
 
     It may not where columns are in very different units, or where small equations conflict.
     """
-    count = len(basis.sparse_equations()[1] if basis.right is None or basis.parts else basis.right)
-    independent = count == basis.size - basis.rank and basis.amplification < EPS**-0.25
+    matrix, right = basis.sparse_equations()
+    independent = len(right) == basis.size - basis.rank and basis.amplification < EPS**-0.25
     # A shift in the basis of a parent spreads the rounding of large entries over the small ones.
     if independent and not (basis.parts and basis.shift is not None):
         return True
-    matrix, right = basis.sparse_equations()
     if column_units(matrix) is not None:
         return False
     offset = basis.offset_flat(torch.device("cpu"))
