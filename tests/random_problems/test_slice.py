@@ -89,6 +89,7 @@ RARE = {
     "the dual solver under equations that leave nothing free": 254011572,
     "the sparse solver's mean where a sum leaves nothing free": 255013980,
     "a large fixed entry that equations tie to a small one": 261019973,
+    "covariates beside a variance in the smallest entry alone": 264007965,
 }
 RARE_AT_MID_SIZE = {
     "exact rows beside what the normal equations leave undetermined": 143000062,

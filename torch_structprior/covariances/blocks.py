@@ -102,11 +102,13 @@ class BlockDiagonal(Covariance):
     def scales(self) -> Tensor:
         """A block that is flat throughout borrows the largest, in its units. A fixed one has 0."""
         scales = [block.scales() for block in self.blocks]
-        own = [s for block, s in zip(self.blocks, scales, strict=True) if block.rank]
+        stated = torch.cat(scales)
         if not self.size:
-            return torch.cat(scales)
-        lent = torch.cat(own or scales).amax().expand(self.size)
-        lent = lent if self.units is None else lent * self.units
+            return stated
+        units = torch.ones_like(stated) if self.units is None else self.units
+        # Only entries of a small unit may have a variance, so each scale is taken over its unit.
+        own = [s for block, s in self._pairs(stated / units) if block.rank]
+        lent = torch.cat(own or scales).amax() * units
         borrowed = [z * (block.flat is not None) for block, z in self._pairs(lent)]
         found = zip(self.blocks, scales, borrowed, strict=True)
         return torch.cat([s if block.rank else z for block, s, z in found])
