@@ -25,8 +25,7 @@ def sum_units(parts: list[Gaussian]) -> SumUnits | None:
     scales = torch.stack([scales, *(_moved_alike(part, scales) * known for part in flat)]).amax(0)
     if not known.all():  # such an entry has the unit that the flat parts give it, or the smallest
         weights, largest = scales.reciprocal().where(known, 0.0), scales.max()
-        own = [entry_scales(part.space, _of_coordinates(part, weights, largest)) for part in flat]
-        lent = torch.stack(own).norm(dim=0)
+        lent = torch.stack([_lent_by(part, weights, largest) for part in flat]).norm(dim=0)
         scales = scales.where(known, lent.where(lent > 0, scales[known].min()))
     if (rough := rough_units(scales)) is None:
         return None
@@ -41,6 +40,14 @@ def _stated_scales(parts: list[Gaussian]) -> Tensor | None:
         sizes = (row_sizes(part.space, part.device) for part in parts)
         stated = [own for own in sizes if own is not None]
     return torch.stack(stated).norm(dim=0) if stated else None
+
+
+def _lent_by(part: Gaussian, weights: Tensor, largest: Tensor) -> Tensor:
+    """How far a flat part moves each entry, when it moves the known ones by `1 / weights`."""
+    sizes = row_sizes(part.space, part.device)
+    if sizes is not None and (reach := (sizes * weights).norm()) > 0:
+        return sizes / reach  # a basis may have zeros where the covariates have none
+    return entry_scales(part.space, _of_coordinates(part, weights, largest))
 
 
 def _moved_alike(part: Gaussian, scales: Tensor) -> Tensor:
