@@ -121,6 +121,11 @@ def test_rare_problems_of_iteration_with_flat_directions(kind):
 
 # The same for seeds that show their fault only with some choices forced, and what must pass.
 RARE_IF_FORCED = {
+    "a direction shared with a part that shares another, in unequal units": (
+        265601892,
+        "parts",
+        "theme=sum_in_own_units",
+    ),
     "a float32 function that hardly sees a flat direction": (
         163000506,
         "mean",

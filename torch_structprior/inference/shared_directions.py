@@ -74,9 +74,25 @@ def shared_directions(parts: list[Gaussian], units: SumUnits | None) -> list[Sha
                 j: solve_lower(upper.mT, _directions(old.rows, old.mixing @ w))
                 for (j, old), w in pairs
             }
-            found[k], mixing = Shared(basis.mT, earlier), scipy.linalg.null_space(own.T)
+            found[k] = Shared(basis.mT, _passed_on(earlier, found))
+            mixing = scipy.linalg.null_space(own.T)
         kept[k] = _Kept(rows, tensors, mixing)
     return found
+
+
+def _passed_on(earlier: dict[int, Tensor], found: list[Shared | None]) -> dict[int, Tensor]:
+    """The same tensors, with what each part itself shares handed to the parts before it.
+
+    What a part keeps is orthogonal to that only in the entries' units, and its share must be so
+    as it is.
+    """
+    passed = dict(earlier)
+    for j, directions in earlier.items():
+        if (shared := found[j]) is not None:
+            amounts = directions @ shared.own.mT
+            for i, same in {**shared.earlier, j: -shared.own}.items():
+                passed[i] = passed[i] + amounts @ same
+    return passed
 
 
 def _in_units(flat: SparseFlat, units: Tensor) -> Sparse:
